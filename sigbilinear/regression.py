@@ -60,7 +60,7 @@ def uses_kernel(features: int, device: torch.device) -> bool:
 def add_gram(gram: Tensor, rows: Tensor) -> None:
     """Add rowsᵀ rows to the upper triangle of `gram`; the lower one is left meaningless."""
     if uses_kernel(len(gram), rows.device) and checks.is_readable(rows):
-        from sigbilinear.kernels.gram import upper_gram
+        from sigbilinear.kernels.cpu.gram import upper_gram
 
         gram += upper_gram(rows)
         return

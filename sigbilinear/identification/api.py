@@ -18,7 +18,7 @@ from sigbilinear.identification.record import Clock
 from sigbilinear.identification.result import in_user_units
 from sigbilinear.identification.search import Search
 from sigbilinear.kernels import ops
-from sigbilinear.kernels.threads import threads_for_kernels_only
+from sigbilinear.kernels.cpu.threads import threads_for_kernels_only
 from sigbilinear.layers.identified import IdentifiedSystem
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction.realisation import Realisation, check_model

@@ -37,7 +37,7 @@ class Guide:
 
     def run(self, u: Tensor) -> Tensor:
         """The outputs (B, L, p) from rest."""
-        from sigbilinear.kernels.narx import free_run
+        from sigbilinear.kernels.cpu.narx import free_run
 
         table = _table(u, u.new_zeros(*u.shape[:2], len(self.coefficients)))
         free_run(

@@ -133,7 +133,7 @@ def _register(name: str, arguments: str, cpu_module: str, dense: bool = False) -
     ):
         _LIBRARY.impl(each, _on_use(cpu_module, each), "CPU")
         if dense:
-            _LIBRARY.impl(each, _on_use("cuda", each), "CUDA")
+            _LIBRARY.impl(each, _on_use("cuda.rollout", each), "CUDA")
         torch.library.register_fake(each_op, fake, lib=_LIBRARY)
         torch.library.register_vmap(each_op, partial(_batched, each_op, per_run), lib=_LIBRARY)
     torch.library.register_autograd(
@@ -153,9 +153,9 @@ def _differentiated_by_transform() -> bool:
     return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
-signature = _register("signature", "int depth", "cpu_signature")
-rollout = _register("rollout", "Tensor A, bool euler", "cpu_rollout", dense=True)
+signature = _register("signature", "int depth", "cpu.signature.operators")
+rollout = _register("rollout", "Tensor A, bool euler", "cpu.rollout.operators", dense=True)
 sparse_rollout = _register(
-    "sparse_rollout", "Tensor values, Tensor index, float rate, int degree, bool euler", "cpu_rollout"
+    "sparse_rollout", "Tensor values, Tensor index, float rate, int degree, bool euler", "cpu.rollout.operators"
 )
 rollout_backward = torch.ops.sigbilinear.rollout_backward.default

@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from sigbilinear import checks, regression, runs
-from sigbilinear.kernels.threads import threads_for_kernels_only
+from sigbilinear.kernels.cpu.threads import threads_for_kernels_only
 from sigbilinear.progress import progress_bar
 from sigbilinear.regression import LeastSquares
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sigbilinear.kernels.jit import kernel
+from sigbilinear.kernels.cpu.jit import kernel
 from sigbilinear.plants._plant import record
 
 # The law is a number rather than a function because Numba cannot cache a kernel that takes a function.

@@ -11,8 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from sigbilinear.kernels.jit import kernel
-from sigbilinear.kernels.threads import run_blocks
+from sigbilinear.kernels.cpu.jit import kernel
+from sigbilinear.kernels.cpu.threads import run_blocks
 from sigbilinear.plants._checks import as_array, check_entries, step_lengths
 from sigbilinear.progress import progress_bar
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sigbilinear.checks import whole_number
-from sigbilinear.kernels.jit import kernel
+from sigbilinear.kernels.cpu.jit import kernel
 from sigbilinear.plants._plant import Plant, Values, record
 
 __all__ = ["ReactionDiffusion"]

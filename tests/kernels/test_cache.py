@@ -8,8 +8,8 @@ import sigbilinear
 
 SCRIPT = """
 import torch, sigbilinear as sb
-from sigbilinear.kernels import horner
-print(sb.Signature(1, 1)(torch.ones(4, 1), 0.5)[-1, 2].item(), sum(horner.forward.stats.cache_hits.values()))
+from sigbilinear.kernels.cpu.signature import sweeps
+print(sb.Signature(1, 1)(torch.ones(4, 1), 0.5)[-1, 2].item(), sum(sweeps.forward.stats.cache_hits.values()))
 """
 
 
@@ -17,7 +17,7 @@ def test_kernels_are_cached_where_the_package_cannot_be_written_to(tmp_path):
     package = tmp_path / "site" / "sigbilinear"
     shutil.copytree(Path(sigbilinear.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     # A file in the place of the cache folder blocks it even for root, whom permissions do not stop.
-    (package / "kernels" / "__pycache__").touch()
+    (package / "kernels" / "cpu" / "signature" / "__pycache__").touch()
     (tmp_path / "blocked").touch()
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
 

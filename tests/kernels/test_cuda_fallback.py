@@ -10,7 +10,8 @@ import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from sigbilinear.kernels import cuda, reference
+from sigbilinear.kernels import reference
+from sigbilinear.kernels.cuda import rollout as cuda
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -149,7 +150,7 @@ def test_the_self_check_passes_inside_an_operator_in_the_callers_context(kernels
 
 def test_without_triton_there_is_one_warning(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
-    monkeypatch.delitem(sys.modules, "sigbilinear.kernels.triton_rollout", raising=False)
+    monkeypatch.delitem(sys.modules, "sigbilinear.kernels.cuda.rollout_kernels", raising=False)
     with pytest.warns(RuntimeWarning, match="Triton could not be loaded") as caught:
         assert_right(problem())
         assert_right(problem(order=20, dtype=torch.float64))
@@ -157,5 +158,5 @@ def test_without_triton_there_is_one_warning(monkeypatch):
 
 
 def test_the_kernels_are_imported_on_use_only():
-    script = "import sys, sigbilinear.kernels.cuda; print('sigbilinear.kernels.triton_rollout' in sys.modules)"
+    script = "import sys, sigbilinear.kernels.cuda; print('sigbilinear.kernels.cuda.rollout_kernels' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.strip() == "False"

@@ -9,7 +9,8 @@ import torch
 
 pytest.importorskip("triton")
 
-from sigbilinear.kernels import cuda, triton_rollout
+from sigbilinear.kernels import cuda
+from sigbilinear.kernels.cuda import rollout_kernels
 
 NAMES = "y", "last", "grad_w", "grad_state", "grad_readout", "grad_A"
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}
@@ -55,8 +56,8 @@ def problem(dtype=torch.float32, *, batch=2, length=3, inputs=2, order=5, output
 
 def kernel_results(interpret, case, need_inputs=True, need_matrices=True):
     arguments = list(case.values())
-    values = interpret(triton_rollout.rollout, *arguments[2:])
-    gradients = interpret(triton_rollout.rollout_backward, *arguments, need_inputs, need_matrices)
+    values = interpret(rollout_kernels.rollout, *arguments[2:])
+    gradients = interpret(rollout_kernels.rollout_backward, *arguments, need_inputs, need_matrices)
     return dict(zip(NAMES, (*values, *gradients), strict=True))
 
 
@@ -174,7 +175,7 @@ def test_a_state_that_decays_in_one_step_keeps_its_relative_accuracy(interpret):
 def test_a_step_that_overflows_gives_no_finite_value(interpret):
     case = problem(batch=1, length=2, order=2, step=1e30)
     case["A"][0] += 10 * torch.eye(2)
-    y, _ = interpret(triton_rollout.rollout, *list(case.values())[2:])
+    y, _ = interpret(rollout_kernels.rollout, *list(case.values())[2:])
     assert not y.isfinite().any()
 
 

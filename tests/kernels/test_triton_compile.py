@@ -9,7 +9,7 @@ triton = pytest.importorskip("triton")
 
 from triton.backends.compiler import GPUTarget  # noqa: E402
 
-from sigbilinear.kernels import triton_rollout  # noqa: E402
+from sigbilinear.kernels.cuda import rollout_kernels  # noqa: E402
 
 # What one program may use on the smallest device of either generation (compute capability 8.6).
 SHARED_MEMORY = 99 * 1024
@@ -42,8 +42,8 @@ def launch(dtype, *, order, batch=2, length=3, inputs=2, outputs=2, euler=False)
     readout = None if outputs is None else zeros(outputs, order)
     problem = zeros(batch, length, inputs), zeros(batch, length), zeros(batch, order), readout
     problem += zeros(inputs + 1, order, order), euler
-    y, last = triton_rollout.rollout(*problem)
-    triton_rollout.rollout_backward(y, last, *problem, euler, not euler)
+    y, last = rollout_kernels.rollout(*problem)
+    rollout_kernels.rollout_backward(y, last, *problem, euler, not euler)
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def test_gradcheck(options, batch, size):
 
 @pytest.mark.parametrize(("length", "dt"), [(700, 1e-2), (3, 500.0)])
 def test_long_and_stiff_backward_passes_match_the_twin(length, dt, monkeypatch):
-    monkeypatch.setattr("sigbilinear.kernels.launch._HISTORY_BYTES", 2**18)
+    monkeypatch.setattr("sigbilinear.kernels.cpu.launch._HISTORY_BYTES", 2**18)
     gradients = []
     for backend in "auto", "torch":
         system, u = random_system(24, inputs=1, backend=backend), randn(5, length, 1).requires_grad_()

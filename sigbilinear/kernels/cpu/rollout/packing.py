@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sigbilinear.kernels import launch
-from sigbilinear.kernels.jit import kernel
-from sigbilinear.kernels.series import Operator
-from sigbilinear.kernels.simd import LANES
+from sigbilinear.kernels.cpu import launch
+from sigbilinear.kernels.cpu.jit import kernel
+from sigbilinear.kernels.cpu.rollout.series import Operator
+from sigbilinear.kernels.cpu.simd import LANES
 
 _MAX_ORDER_ON_LANES = 96  # above it, a matrix for each lane no longer fits the second-level cache
 _NO_PATTERN = np.zeros(0, np.int64)

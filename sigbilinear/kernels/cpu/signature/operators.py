@@ -5,9 +5,10 @@ from functools import cache
 import numpy as np
 from torch import Tensor
 
-from sigbilinear.kernels import horner, launch
-from sigbilinear.kernels.simd import LANES
-from sigbilinear.kernels.threads import run_blocks, worker_count
+from sigbilinear.kernels.cpu import launch
+from sigbilinear.kernels.cpu.signature import sweeps
+from sigbilinear.kernels.cpu.simd import LANES
+from sigbilinear.kernels.cpu.threads import run_blocks, worker_count
 
 
 @cache
@@ -23,7 +24,7 @@ def signature(u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, dept
 
     def work(worker: int, begin: int, end: int) -> None:
         scratch = launch.scratch(y.dtype, starts[-1], starts[-2], inputs + 1)
-        horner.forward(data, (y, last), starts, scratch, LANES, begin, end)
+        sweeps.forward(data, (y, last), starts, scratch, LANES, begin, end)
 
     run_blocks(work, -(-batch // LANES), 8.0 * batch * length * starts[-1])
     return launch.tensor(y), launch.states(last)
@@ -52,7 +53,7 @@ def signature_backward(
         grads = launch.gradient_data(grad_y, grad_last, letters)
         sizes = len(data[3]), size, lower, letters, lower, letters, kept * max(length, 1)
         scratch = [launch.scratch(dtype, *sizes) for _ in range(worker_count(groups, cost))]
-        run_blocks(lambda i, *span: horner.backward(data, grads, starts, scratch[i], LANES, *span), groups, cost, True)
+        run_blocks(lambda i, *span: sweeps.backward(data, grads, starts, scratch[i], LANES, *span), groups, cost, True)
         grad_C = launch.summed([arrays[0] for arrays in scratch], LANES)
         grad_C = grad_C.reshape((0,) if readout is None else readout.shape)
         return launch.tensor(grads[2]), launch.states(grads[3]), launch.tensor(grad_C), u.new_zeros(0)

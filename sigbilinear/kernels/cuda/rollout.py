@@ -107,7 +107,7 @@ def _run(u: Tensor, A: Tensor, fused: Callable[[ModuleType], Any], twin: Callabl
 def _kernels() -> ModuleType | None:
     """The module of Triton kernels, or None, with a warning, where it cannot be imported."""
     try:
-        return importlib.import_module("sigbilinear.kernels.triton_rollout")
+        return importlib.import_module("sigbilinear.kernels.cuda.rollout_kernels")
     except Exception as failure:
         warnings.warn(
             f"Triton could not be loaded ({failure!r}), so bilinear systems on CUDA use the torch path, which launches "

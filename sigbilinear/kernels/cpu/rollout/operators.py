@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels import launch, packing, reference, sweeps
-from sigbilinear.kernels.series import MAX_TERMS, SUBSTEP_NORM, Operator
-from sigbilinear.kernels.simd import LANES
-from sigbilinear.kernels.threads import run_blocks, worker_count
+from sigbilinear.kernels import reference
+from sigbilinear.kernels.cpu import launch
+from sigbilinear.kernels.cpu.rollout import packing, sweeps
+from sigbilinear.kernels.cpu.rollout.series import MAX_TERMS, SUBSTEP_NORM, Operator
+from sigbilinear.kernels.cpu.simd import LANES
+from sigbilinear.kernels.cpu.threads import run_blocks, worker_count
 
 _DENSE_SUBSTEPS = 64  # beyond this, scaling and squaring the matrix is cheaper than stepping the state
 _SPARSE_SUBSTEP_VECTORS = 2**21  # memory for the sub-steps of one sparse step

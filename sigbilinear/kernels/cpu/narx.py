@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sigbilinear.kernels.jit import kernel
+from sigbilinear.kernels.cpu.jit import kernel
 
 
 @kernel

@@ -3,10 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-from sigbilinear.kernels import lanes
-from sigbilinear.kernels.jit import bare_helper, bare_routine
-from sigbilinear.kernels.products import numbers_times_vectors, vectors_times_numbers, vectors_times_vectors
-from sigbilinear.kernels.simd import (
+from sigbilinear.kernels.cpu import streams
+from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine
+from sigbilinear.kernels.cpu.matvec import numbers_times_vectors, vectors_times_numbers, vectors_times_vectors
+from sigbilinear.kernels.cpu.simd import (
     LANES,
     Array,
     Pointer,
@@ -156,7 +156,7 @@ def advance(op: Operator, x: Pointer, w: Pointer, M: Pointer, terms: Pointer, no
             if not any_above(dropped, full(x, op.tolerance)):
                 break
         count += 1
-    lanes.copy(x, skip(terms, count * stride), size)
+    streams.copy(x, skip(terms, count * stride), size)
     for done in range(count):  # from the smallest term up
         term = skip(terms, (count - 1 - done) * stride)
         for i in range(size):

@@ -7,9 +7,9 @@ A step is S ← S ⊗ exp(w). Level k of the result is g_k in Horner's scheme
 `starts[j]` is where level j begins. The g_j of lower levels are kept at the same places of a scratch array.
 """
 
-from sigbilinear.kernels import lanes
-from sigbilinear.kernels.jit import bare_helper, bare_kernel, bare_routine
-from sigbilinear.kernels.simd import LANES, Array, Pointer, add, fma, full, load, pointer, skip, store, times
+from sigbilinear.kernels.cpu import streams
+from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine
+from sigbilinear.kernels.cpu.simd import LANES, Array, Pointer, add, fma, full, load, pointer, skip, store, times
 
 
 @bare_helper
@@ -55,7 +55,7 @@ def _step_backward(
     depth: int,
 ) -> None:
     """Pull the adjoint back through the step that starts from S, and set dw to the gradient in w."""
-    lanes.clear(dw, letters)
+    streams.clear(dw, letters)
     store(g, 0, load(S, 0))
     for k in range(1, depth + 1):  # upwards, so that each level's adjoint is used before it changes
         for j in range(1, k):
@@ -83,13 +83,13 @@ def forward(data: Array, results: Array, levels: Array, scratch: Array, width: i
     size = starts[depth + 1]
     for group in range(begin, end):
         at = group * width, min(width, len(inputs) - group * width), width
-        u, dt, y = lanes.stream(inputs, *at), lanes.stream(steps, *at), lanes.stream(results[0], *at)
-        lanes.start_from(S, lanes.stream(state, *at), size)
+        u, dt, y = streams.stream(inputs, *at), streams.stream(steps, *at), streams.stream(results[0], *at)
+        streams.start_from(S, streams.stream(state, *at), size)
         for k in range(inputs.shape[1]):
-            lanes.load_increments(w, u, dt, k)
+            streams.load_increments(w, u, dt, k)
             _step(S, g, w, starts, letters, depth)
-            lanes.emit(y, C, S, size, k)
-        lanes.finish_in(lanes.stream(results[1], *at), S)
+            streams.emit(y, C, S, size, k)
+        streams.finish_in(streams.stream(results[1], *at), S)
 
 
 @bare_kernel
@@ -105,23 +105,23 @@ def backward(data: Array, grads: Array, levels: Array, scratch: Array, width: in
     size, kept = starts[depth + 1], starts[depth] if len(scratch[6]) else 0
     for group in range(begin, end):
         at = group * width, min(width, len(inputs) - group * width), width
-        u, dt = lanes.stream(inputs, *at), lanes.stream(steps, *at)
-        grad_y, grad_w = lanes.stream(grads[0], *at), lanes.stream(grads[2], *at)
-        lanes.start_from(S, lanes.stream(state, *at), size)
+        u, dt = streams.stream(inputs, *at), streams.stream(steps, *at)
+        grad_y, grad_w = streams.stream(grads[0], *at), streams.stream(grads[2], *at)
+        streams.start_from(S, streams.stream(state, *at), size)
         for k in range(length):
-            lanes.copy(skip(history, k * kept * LANES), S, kept)
-            lanes.load_increments(w, u, dt, k)
+            streams.copy(skip(history, k * kept * LANES), S, kept)
+            streams.load_increments(w, u, dt, k)
             _step(S, g, w, starts, letters, depth)
             if len(C):
-                lanes.add_readout_gradient(grad_C, grad_y, S, size, k)
+                streams.add_readout_gradient(grad_C, grad_y, S, size, k)
         if kept == 0:  # only the readout's gradient is wanted
             continue
         adjoint = S
-        lanes.start_from(adjoint, lanes.stream(grads[1], *at), size)
+        streams.start_from(adjoint, streams.stream(grads[1], *at), size)
         for done in range(length):
             k = length - 1 - done
-            lanes.absorb(adjoint, grad_y, C, size, k)
-            lanes.load_increments(w, u, dt, k)
+            streams.absorb(adjoint, grad_y, C, size, k)
+            streams.load_increments(w, u, dt, k)
             _step_backward(adjoint, dw, skip(history, k * kept * LANES), g, dg, w, starts, letters, depth)
-            lanes.store_increments(grad_w, dw, k)
-        lanes.finish_in(lanes.stream(grads[3], *at), adjoint)
+            streams.store_increments(grad_w, dw, k)
+        streams.finish_in(streams.stream(grads[3], *at), adjoint)

@@ -9,11 +9,11 @@ so the adjoint is the same series run with Mᵀ, and each series stops when it h
 
 from typing import NamedTuple
 
-from sigbilinear.kernels import lanes
-from sigbilinear.kernels.jit import bare_helper, bare_kernel, bare_routine
-from sigbilinear.kernels.products import BLOCK, vectors_times_numbers, vectors_times_vectors
-from sigbilinear.kernels.series import Operator, advance, dense_times, divide_step, form, unpacked
-from sigbilinear.kernels.simd import LANES, Array, Pointer, fma, full, load, pointer, skip, spread, store, times
+from sigbilinear.kernels.cpu import streams
+from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine
+from sigbilinear.kernels.cpu.matvec import BLOCK, vectors_times_numbers, vectors_times_vectors
+from sigbilinear.kernels.cpu.rollout.series import Operator, advance, dense_times, divide_step, form, unpacked
+from sigbilinear.kernels.cpu.simd import LANES, Array, Pointer, fma, full, load, pointer, skip, spread, store, times
 
 PENDING = 48  # outer products gathered before they are added to the gradient of A, as one matrix product
 
@@ -45,14 +45,14 @@ def forward(data: Array, results: Array, system: Array, scratch: Array, limit: i
     op = unpacked(system)
     for group in range(begin, end):
         at = group * op.width, min(op.width, len(inputs) - group * op.width), op.width
-        u, dt, y = lanes.stream(inputs, *at), lanes.stream(steps, *at), lanes.stream(results[0], *at)
-        lanes.start_from(x, lanes.stream(state, *at), op.size)
+        u, dt, y = streams.stream(inputs, *at), streams.stream(steps, *at), streams.stream(results[0], *at)
+        streams.start_from(x, streams.stream(state, *at), op.size)
         for k in range(inputs.shape[1]):
-            lanes.load_increments(w, u, dt, k)
+            streams.load_increments(w, u, dt, k)
             if not _step(op, x, w, M, terms, limit):
                 return False
-            lanes.emit(y, C, x, op.size, k)
-        lanes.finish_in(lanes.stream(results[1], *at), x)
+            streams.emit(y, C, x, op.size, k)
+        streams.finish_in(streams.stream(results[1], *at), x)
     return True
 
 
@@ -98,7 +98,7 @@ def _add_pair(op: Operator, pairs: _Pending, count: int, w: Pointer, z: Pointer,
     for a in range(op.letters):
         for i in range(op.size):
             store(pairs.left, count * pairs.left_stride + a * op.size + i, times(load(w, a), load(z, i)))
-    lanes.copy(skip(pairs.right, count * pairs.right_stride * LANES), t, op.size)
+    streams.copy(skip(pairs.right, count * pairs.right_stride * LANES), t, op.size)
     if count + 1 < PENDING:
         return count + 1
     _flush(op, pairs, count + 1)
@@ -128,28 +128,28 @@ def backward(
     )
     for group in range(begin, end):
         at = group * op.width, min(op.width, len(inputs) - group * op.width), op.width
-        u, dt = lanes.stream(inputs, *at), lanes.stream(steps, *at)
-        grad_y, grad_w = lanes.stream(grads[0], *at), lanes.stream(grads[2], *at)
-        lanes.start_from(x, lanes.stream(state, *at), size)
+        u, dt = streams.stream(inputs, *at), streams.stream(steps, *at)
+        grad_y, grad_w = streams.stream(grads[0], *at), streams.stream(grads[2], *at)
+        streams.start_from(x, streams.stream(state, *at), size)
         for k in range(length):
-            lanes.copy(skip(pointer(history), k * stride), x, size)
-            lanes.load_increments(w, u, dt, k)
+            streams.copy(skip(pointer(history), k * stride), x, size)
+            streams.load_increments(w, u, dt, k)
             if not _step(op, x, w, M, terms, limit):
                 return False
             if len(C):
-                lanes.add_readout_gradient(pointer(grad_C), grad_y, x, size, k)
-        lanes.start_from(adjoint, lanes.stream(grads[1], *at), size)
+                streams.add_readout_gradient(pointer(grad_C), grad_y, x, size, k)
+        streams.start_from(adjoint, streams.stream(grads[1], *at), size)
         for done in range(length):
             k = length - 1 - done
-            lanes.absorb(adjoint, grad_y, C, size, k)
-            lanes.load_increments(w, u, dt, k)
-            lanes.clear(dw, op.letters)
+            streams.absorb(adjoint, grad_y, C, size, k)
+            streams.load_increments(w, u, dt, k)
+            streams.clear(dw, op.letters)
             substeps, norm = divide_step(op, w, limit)
             form(op, w, M)
             form(transposed, w, Mt)
             before = skip(pointer(history), k * stride)  # the later steps' places are free for this one's sub-steps
             for sub in range(1, substeps):
-                lanes.copy(skip(before, sub * stride), skip(before, (sub - 1) * stride), size)
+                streams.copy(skip(before, sub * stride), skip(before, (sub - 1) * stride), size)
                 advance(op, skip(before, sub * stride), w, M, terms, norm)
             for sub in range(substeps):
                 start = skip(before, (substeps - 1 - sub) * stride)
@@ -162,8 +162,8 @@ def backward(
                         _add_increment_gradient(op, dw, z, t, product, 1.0 / substeps)
                     if len(grad_A):
                         pending = _add_pair(op, pairs, pending, w, z, t)
-            lanes.store_increments(grad_w, dw, k)
-        lanes.finish_in(lanes.stream(grads[3], *at), adjoint)
+            streams.store_increments(grad_w, dw, k)
+        streams.finish_in(streams.stream(grads[3], *at), adjoint)
     if pending:
         _flush(op, pairs, pending)
     return True

@@ -7,8 +7,8 @@ lie along the lanes, padded with zeros to whole vectors.
 
 from typing import Any, NamedTuple
 
-from sigbilinear.kernels.jit import bare_helper, bare_routine
-from sigbilinear.kernels.simd import (
+from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine
+from sigbilinear.kernels.cpu.simd import (
     LANES,
     Array,
     Pointer,

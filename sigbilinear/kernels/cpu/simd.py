@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
-from sigbilinear.kernels.jit import intrinsic
+from sigbilinear.kernels.cpu.jit import intrinsic
 
 Pointer: TypeAlias = Any
 Array: TypeAlias = Any

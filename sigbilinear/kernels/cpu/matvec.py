@@ -13,8 +13,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from sigbilinear.kernels.jit import intrinsic
-from sigbilinear.kernels.simd import emit_address, emit_fma, emit_spread
+from sigbilinear.kernels.cpu.jit import intrinsic
+from sigbilinear.kernels.cpu.simd import emit_address, emit_fma, emit_spread
 
 BLOCK = 13  # sums kept at once: with two operands they fill 15 of AVX2's 16 registers
 

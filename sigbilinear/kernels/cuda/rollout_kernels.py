@@ -2,7 +2,7 @@
 
 One program takes one batch item through all of its steps, with the state in registers. Nothing is read back to the
 host. Sizes and options are run-time arguments, so a dtype and a tile size determine the compiled code: the code that
-`cuda.py` checks on a small problem is the code that then runs on every other.
+`rollout.py` checks on a small problem is the code that then runs on every other.
 """
 
 import inspect
@@ -14,8 +14,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from sigbilinear.kernels.cuda.exponential import step, step_adjoint
 from sigbilinear.kernels.reference import increments
-from sigbilinear.kernels.triton_exponential import step, step_adjoint
 
 # Warps per program for each tile size.
 WARPS = {16: 1, 32: 4, 64: 8}
@@ -182,7 +182,7 @@ def _launch(
 def rollout(
     u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, euler: bool
 ) -> tuple[Tensor, Tensor]:
-    """Outputs (B, L, p) and last state (B, r), in one launch. The arguments are those of `cuda.rollout`."""
+    """Outputs (B, L, p) and last state (B, r), in one launch. The arguments are those of `rollout.rollout`."""
     y = u.new_empty(*u.shape[:2], A.shape[-1] if readout is None else len(readout))
     last = u.new_empty(state.shape)
     _launch(forward_kernel, u, dt, state, readout, A, y, last, euler=euler)
@@ -201,7 +201,7 @@ def rollout_backward(
     need_inputs: bool,
     need_matrices: bool,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The gradients of `cuda.rollout_backward`, in two launches: one recomputes the states, one goes back over them."""
+    """The gradients of `rollout`, in two launches: one recomputes the states, one goes back over them."""
     batch, length = u.shape[:2]
     states, _ = rollout(u, dt, state, None, A, euler)
     grad_w = u.new_zeros(batch, length, len(A))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels.simd import LANES
+from sigbilinear.kernels.cpu.simd import LANES
 
 _CACHE_LINE = 64
 _HISTORY_BYTES = 2**23  # states that one thread keeps for a backward pass

@@ -3,11 +3,11 @@
 import numpy as np
 from torch import Tensor
 
-from sigbilinear.kernels import launch
-from sigbilinear.kernels.jit import bare_kernel
-from sigbilinear.kernels.products import vectors_times_numbers
-from sigbilinear.kernels.simd import LANES, Array, pointer, skip
-from sigbilinear.kernels.threads import run_blocks, worker_count
+from sigbilinear.kernels.cpu import launch
+from sigbilinear.kernels.cpu.jit import bare_kernel
+from sigbilinear.kernels.cpu.matvec import vectors_times_numbers
+from sigbilinear.kernels.cpu.simd import LANES, Array, pointer, skip
+from sigbilinear.kernels.cpu.threads import run_blocks, worker_count
 
 _ROWS, _VECTORS = 32, 12  # a panel that stays in the first-level cache
 

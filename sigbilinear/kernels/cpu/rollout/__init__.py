@@ -1,0 +1,1 @@
+"""The rollout of a dense or sparse bilinear system on the CPU."""

@@ -1,0 +1,1 @@
+"""The plain signature on the CPU."""
