@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from sigbilinear import checks
+from sigbilinear import checks, devices
 
 # A Gram matrix holds squared singular values to about 1e-16 of the largest, which leaves five digits at this ratio.
 GRAM_RESOLUTION = 3e-6
@@ -53,13 +53,9 @@ class Spectrum:
         return torch.cat([(self.y_mean - self.x_mean @ slopes).unsqueeze(0), slopes]).T
 
 
-def uses_kernel(features: int, device: torch.device) -> bool:
-    return device.type == "cpu" and features <= _KERNEL_FEATURES
-
-
 def add_gram(gram: Tensor, rows: Tensor) -> None:
     """Add rowsᵀ rows to the upper triangle of `gram`; the lower one is left meaningless."""
-    if uses_kernel(len(gram), rows.device) and checks.is_readable(rows):
+    if rows.device.type == "cpu" and len(gram) <= _KERNEL_FEATURES and checks.is_readable(rows):
         from sigbilinear.kernels.cpu.gram import upper_gram
 
         gram += upper_gram(rows)
@@ -126,7 +122,7 @@ class _Rows:
             R = self.matrix / self.matrix[0, 0].abs()
             scale = R[:, 1:n].norm(dim=0)
             scale = torch.where(scale > 0, scale, 1.0)
-            U, values, Vh = torch.linalg.svd(R[1:n, 1:n] / scale)
+            U, values, Vh = devices.svd(R[1:n, 1:n] / scale)
             return Spectrum(values, Vh.T, U.T @ R[1:n, n:], scale, mean[1:n], mean[n:])
         moments = symmetric(self.matrix) / self.matrix[0, 0]
         scale = moments.diagonal()[1:n].sqrt()

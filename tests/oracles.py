@@ -1,8 +1,11 @@
 """Independent ways to compute what the library computes, and small problems."""
 
+import itertools
+
 import numpy as np
 import scipy.linalg
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import sigbilinear as sb
 
@@ -38,3 +41,50 @@ def random_model(inputs=2, outputs=1, depth=3, seed=0, **options):
 
 def relative_error(actual, expected):
     return float((actual.detach() - expected.detach()).abs().max() / expected.detach().abs().max())
+
+
+def block_problem(length=5, batch=3, blocks=3, size=8, inputs=4, step=0.5, dtype=torch.float64):
+    """The arguments of the blocks operator. Long steps are not damped more, so that they do not forget everything."""
+    parts = (
+        randn(length, batch, blocks, inputs),
+        step * randn(length, batch, blocks, seed=1).abs(),
+        randn(batch, blocks, size, seed=2),
+        randn(blocks, inputs + 1, size * (size - 1) // 2, seed=3) / size,
+        randn(blocks, size, seed=4).abs() / max(1, step),
+        randn(blocks, inputs + 1, size, seed=5),
+    )
+    return [part.to(dtype) for part in parts]
+
+
+def exact_blocks(u, dt, state, skew, damping, drive):
+    """The blocks' recurrence as it is written, one step and one entry at a time, in float64. Autograd can follow it."""
+    n, x, states = state.shape[-1], state.double(), []
+    A = torch.zeros(*skew.shape[:2], n + 1, n + 1, dtype=torch.float64)
+    for place, (i, j) in enumerate(itertools.combinations(range(n), 2)):
+        A[:, :, i, j], A[:, :, j, i] = skew[..., place], -skew[..., place]
+    for i in range(n):
+        A[:, 0, i, i], A[:, :, i, n] = -damping[:, i], drive[..., i]
+    for inputs, h in zip(u.double(), dt.double(), strict=True):
+        E = torch.linalg.matrix_exp(h[..., None, None] * (A[:, 0] + (inputs[..., None, None] * A[:, 1:]).sum(2)))
+        x = (E[..., :n, :n] * x.unsqueeze(-2)).sum(-1) + E[..., :n, n]
+        states.append(x)
+    return torch.stack(states), x
+
+
+def with_gradients(recurrence, arguments):
+    """A recurrence's two results, and the gradients of a fixed random sum of them in every argument."""
+    leaves = [argument.clone().requires_grad_() for argument in arguments]
+    results = recurrence(*leaves)
+    return *results, *torch.autograd.grad(results, leaves, incoming_gradients(results), materialize_grads=True)
+
+
+def incoming_gradients(results):
+    return [randn(*result.shape, seed=9).to(result.dtype) for result in results]
+
+
+class LaunchCounter(TorchDispatchMode):
+    calls = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.calls += 1
+        return function(*args, **kwargs or {})

@@ -18,7 +18,6 @@ from sigbilinear.identification.record import Clock
 from sigbilinear.identification.result import in_user_units
 from sigbilinear.identification.search import Search
 from sigbilinear.kernels import ops
-from sigbilinear.kernels.cpu.threads import threads_for_kernels_only
 from sigbilinear.layers.identified import IdentifiedSystem
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction.realisation import Realisation, check_model
@@ -72,23 +71,22 @@ def _searched(
     progress: bool,
     work: Callable[[Search], None],
 ) -> IdentifiedSystem:
-    with threads_for_kernels_only():
-        with _first_interrupt_deferred() as interrupts:
-            _compile_kernels()
-            clock = Clock(0.0 if interrupts else budget, progress)
-            search = Search(data, max_order, clock, generator)
-        with clock.bar:
-            try:
-                if interrupts:
-                    raise KeyboardInterrupt
-                work(search)
-                chosen, report = search.record.choice(interrupted=False)
-            except KeyboardInterrupt:
-                clock.budget = 0.0
-                if search.record.is_empty():
-                    work(search)  # with no time left, this only enters the first model
-                chosen, report = search.record.choice(interrupted=True)
-        system = in_user_units(chosen, data.y.new_tensor(report.chosen.rmse) / data.scaling.y_scale, search.data)
+    with _first_interrupt_deferred() as interrupts:
+        _compile_kernels()
+        clock = Clock(0.0 if interrupts else budget, progress)
+        search = Search(data, max_order, clock, generator)
+    with clock.bar:
+        try:
+            if interrupts:
+                raise KeyboardInterrupt
+            work(search)
+            chosen, report = search.record.choice(interrupted=False)
+        except KeyboardInterrupt:
+            clock.budget = 0.0
+            if search.record.is_empty():
+                work(search)  # with no time left, this only enters the first model
+            chosen, report = search.record.choice(interrupted=True)
+    system = in_user_units(chosen, data.y.new_tensor(report.chosen.rmse) / data.scaling.y_scale, search.data)
     system.report = report
     if progress:
         clock.bar.write(str(report), file=sys.stderr)
@@ -138,12 +136,14 @@ def identify(
         precisions = [
             part.dtype for part in (batches[0].u, batches[0].y) if part.dtype in (torch.float32, torch.float64)
         ]
-        return system.to(batches[0].u.device, precisions[0] if precisions else torch.get_default_dtype())
+        first = u[0] if isinstance(u, list | tuple) else u
+        device = first.device if isinstance(first, torch.Tensor) else "cpu"
+        return system.to(precisions[0] if precisions else torch.get_default_dtype()).to(device)
 
 
 def _as_candidate(system: BilinearSystem, data: Dataset) -> Candidate:
     """The system in unit scale, with a constant first state of 1, which is added if it has none."""
-    A, C, s0 = (part.detach().to("cpu", torch.float64) for part in (system.A, system.C, system.s0))
+    A, C, s0 = (part.detach().cpu().double() for part in (system.A, system.C, system.s0))
     if not Realisation(A, C, s0).has_constant_state:
         A, C, s0 = pad(A, (1, 0, 1, 0)), pad(C, (1, 0)), pad(s0, (1, 0), value=1.0)
     A, C = data.scaling.from_user(A, C * s0[0])
@@ -178,4 +178,4 @@ def refine(
         data = preparation.prepare(batches, shared_start, generator)
         start = _as_candidate(system, data)
         refined = _searched(data, max(2, start.order), budget, generator, progress, lambda search: search.refine(start))
-        return refined.to(system.A.device, system.A.dtype)
+        return refined.to(system.A.dtype).to(system.A.device)

@@ -1,42 +1,24 @@
-"""The recurrences as `torch.library` operators, with shapes, gradients and batching rules.
+"""The recurrences as operators. `sigbilinear::<name>` computes what its twin in `reference` does."""
 
-`sigbilinear::<name>(u, dt, state, readout, ...)` computes what its twin in `reference` does. The kernels are imported
-when first called. Nothing but the arguments is saved for the backward pass, which recomputes the states.
-"""
-
-import gc
-from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from sigbilinear.kernels import reference
+from sigbilinear.kernels.registration import Definition, Recurrence, register
 
-_LIBRARY = torch.library.Library("sigbilinear", "DEF")
 _SHARED = "Tensor u, Tensor dt, Tensor state, Tensor? readout"
-Recurrence = Callable[..., tuple[Tensor, Tensor]]
+_BLOCKS = "Tensor u, Tensor dt, Tensor state, Tensor skew, Tensor damping, Tensor drive"
+_INCOMING = "Tensor grad_y, Tensor grad_last"
+# On CUDA these twins make the host wait for the device, so the compiler must leave them out of its CUDA graphs.
+# The operators with Triton kernels are tagged too, because they fall back on their twins.
+_READS_ON_HOST = (torch.Tag.cudagraph_unsafe,)
 
 
-def _on_use(module: str, name: str) -> Callable[..., Any]:
-    found: list[Callable[..., Any]] = []
-
-    def call(*args: Any) -> Any:
-        if found:
-            return found[0](*args)
-        # Loading Numba creates so many objects that the collector's full passes would take a third of the time.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            found.append(getattr(import_module(f"sigbilinear.kernels.{module}"), name))
-            return found[0](*args)
-        finally:
-            if collecting:
-                gc.enable()
-
-    return call
+def _tensors(count: int) -> str:
+    return f"({', '.join(['Tensor'] * count)})"
 
 
 def _fake_forward(u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, *rest: Any) -> tuple[Tensor, Tensor]:
@@ -54,41 +36,9 @@ def _fake_backward(dense: bool, grad_y: Tensor, grad_last: Tensor, *args: Any) -
     )
 
 
-def _batched(op: Any, per_run: int, info: Any, dims: tuple, *args: Any) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
-    """The vmap rule. The first `per_run` arguments have a batch axis that the mapped axis can join."""
-    size = info.batch_size
-    if all(dim is None for dim in dims[per_run:]) and per_run > 0:
-        stacked = [
-            arg.expand(size, *arg.shape) if dim is None else arg.movedim(dim, 0)
-            for arg, dim in zip(args[:per_run], dims, strict=False)
-        ]
-        joined = op(*(arg.flatten(0, 1) for arg in stacked), *args[per_run:])
-        results = tuple(part.unflatten(0, stacked[0].shape[:2]) for part in joined)
-    else:
-        each = [
-            op(*(arg if dim is None else arg.select(dim, i) for arg, dim in zip(args, dims, strict=True)))
-            for i in range(size)
-        ]
-        results = tuple(torch.stack(parts) for parts in zip(*each, strict=True))
-    return results, (0,) * len(results)
-
-
-def _no_second_derivative(ctx: Any, *grads: Any) -> Any:
-    raise RuntimeError(
-        "The default back end has first derivatives in reverse mode only. For second or forward-mode derivatives, "
-        'build the module with backend="torch".'
-    )
-
-
-def _save_arguments(ctx: Any, inputs: tuple, output: Any) -> None:
-    ctx.save_for_backward(*(arg if isinstance(arg, Tensor) else None for arg in inputs))
-    ctx.others = [None if isinstance(arg, Tensor) else arg for arg in inputs]
-
-
-def _gradients(backward: Callable[..., Any], dense: bool, ctx: Any, grad_y: Tensor, grad_last: Tensor) -> tuple:
-    args = [other if saved is None else saved for saved, other in zip(ctx.saved_tensors, ctx.others, strict=True)]
+def _gradients(dense: bool, backward: Any, needed: tuple, grad_y: Tensor, grad_last: Tensor, *args: Any) -> tuple:
     u, dt = args[:2]
-    need_u, need_dt, need_state, need_readout, need_A = ctx.needs_input_grad[:5]
+    need_u, need_dt, need_state, need_readout, need_A = needed[:5]
     grad_w, grad_state, grad_readout, grad_A = backward(
         grad_y, grad_last, *args, need_u or need_dt, need_A if dense else need_state
     )
@@ -102,60 +52,49 @@ def _gradients(backward: Callable[..., Any], dense: bool, ctx: Any, grad_y: Tens
     )
 
 
-def _transformable(op: Any, setup: Callable[..., None], backward: Callable[..., Any]) -> Any:
-    """The operator as a Function that `torch.func` accepts, which the one made by `register_autograd` is not."""
-    members = {
-        "forward": lambda *args: op(*args),
-        "setup_context": setup,
-        "backward": backward,
-        "jvp": _no_second_derivative,
-    }
-    body = {"generate_vmap_rule": True, **{key: staticmethod(value) for key, value in members.items()}}
-    function: Any = type("SigbilinearRecurrence", (torch.autograd.Function,), body)
-    return function.apply
-
-
-def _register(name: str, arguments: str, cpu_module: str, dense: bool = False) -> Recurrence:
+def _with_readout(name: str, arguments: str, kernels: dict[str, str], tags: tuple = ()) -> Recurrence:
     """Define `name` and `name_backward`. The latter's flags say which gradients may not be left at zero."""
-    back, twin = f"{name}_backward", getattr(reference, name)
+    twin, dense = getattr(reference, name), name == "rollout"
     flags = "bool need_inputs, bool need_matrices" if dense else "bool need_inputs, bool need_state"
-    _LIBRARY.define(f"{name}({_SHARED}, {arguments}) -> (Tensor, Tensor)", tags=torch.Tag.pt2_compliant_tag)
-    _LIBRARY.define(
-        f"{back}(Tensor grad_y, Tensor grad_last, {_SHARED}, {arguments}, {flags}) -> (Tensor, Tensor, Tensor, Tensor)",
-        tags=torch.Tag.pt2_compliant_tag,
+    schema = f"({_SHARED}, {arguments}) -> {_tensors(2)}"
+    backward = Definition(
+        f"{name}_backward",
+        f"({_INCOMING}, {_SHARED}, {arguments}, {flags}) -> {_tensors(4)}",
+        lambda *args: reference.backward(twin, *args[:-2]),
+        partial(_fake_backward, dense),
+        kernels,
+        tags,
     )
-    op, back_op = getattr(torch.ops.sigbilinear, name).default, getattr(torch.ops.sigbilinear, back).default
-    _LIBRARY.impl(name, twin, "CompositeExplicitAutograd")
-    _LIBRARY.impl(back, lambda *args: reference.backward(twin, *args[:-2]), "CompositeExplicitAutograd")
-    for each, each_op, fake, per_run in (
-        (name, op, _fake_forward, 3),
-        (back, back_op, partial(_fake_backward, dense), 0),
-    ):
-        _LIBRARY.impl(each, _on_use(cpu_module, each), "CPU")
-        if dense:
-            _LIBRARY.impl(each, _on_use("cuda.rollout", each), "CUDA")
-        torch.library.register_fake(each_op, fake, lib=_LIBRARY)
-        torch.library.register_vmap(each_op, partial(_batched, each_op, per_run), lib=_LIBRARY)
-    torch.library.register_autograd(
-        op, partial(_gradients, back_op, dense), setup_context=_save_arguments, lib=_LIBRARY
+    forward = Definition(name, schema, twin, _fake_forward, kernels, tags, run_axes=(0, 0, 0, 0, 0))
+    return register(forward, backward, partial(_gradients, dense))
+
+
+def _blocks(kernels: dict[str, str]) -> Recurrence:
+    forward = Definition(
+        "blocks",
+        f"({_BLOCKS}) -> {_tensors(2)}",
+        reference.blocks,
+        lambda u, dt, state, *system: (u.new_empty(u.shape[0], *state.shape), state.new_empty(state.shape)),
+        kernels,
+        _READS_ON_HOST,
+        run_axes=(1, 1, 0, 1, 0),
     )
-    torch.library.register_autograd(back_op, _no_second_derivative, lib=_LIBRARY)
-    transformable_back = _transformable(back_op, lambda ctx, inputs, output: None, _no_second_derivative)
-    transformable = _transformable(op, _save_arguments, partial(_gradients, transformable_back, dense))
-
-    def call(*args: Any) -> tuple[Tensor, Tensor]:
-        return transformable(*args) if _differentiated_by_transform() else op(*args)
-
-    return call
-
-
-def _differentiated_by_transform() -> bool:
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    backward = Definition(
+        "blocks_backward",
+        f"({_INCOMING}, {_BLOCKS}) -> {_tensors(6)}",
+        reference.blocks_backward,
+        lambda grad_y, grad_last, *args: tuple(arg.new_empty(arg.shape) for arg in args),
+        kernels,
+        _READS_ON_HOST,
+    )
+    return register(forward, backward, lambda backward_op, needed, *args: backward_op(*args))
 
 
-signature = _register("signature", "int depth", "cpu.signature.operators")
-rollout = _register("rollout", "Tensor A, bool euler", "cpu.rollout.operators", dense=True)
-sparse_rollout = _register(
-    "sparse_rollout", "Tensor values, Tensor index, float rate, int degree, bool euler", "cpu.rollout.operators"
+_CPU_ROLLOUT = {"CPU": "cpu.rollout.operators"}
+signature = _with_readout("signature", "int depth", {"CPU": "cpu.signature.operators"})
+rollout = _with_readout("rollout", "Tensor A, bool euler", _CPU_ROLLOUT | {"CUDA": "cuda.operators"}, _READS_ON_HOST)
+sparse_rollout = _with_readout(
+    "sparse_rollout", "Tensor values, Tensor index, float rate, int degree, bool euler", _CPU_ROLLOUT, _READS_ON_HOST
 )
+blocks = _blocks({"CPU": "cpu.blocks.operators", "CUDA": "cuda.operators"})
 rollout_backward = torch.ops.sigbilinear.rollout_backward.default

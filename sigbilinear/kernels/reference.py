@@ -1,7 +1,8 @@
 """Plain torch twins. They define what the kernels compute, run on any device, and have derivatives of any order.
 
-All take `u` (B, L, m), `dt` (B, L), `state` (B, n) and `readout` (p, n), or None for the states themselves, and
-return the outputs (B, L, p) and the last state (B, n). The increment of step k is w_k = (dt_k, dt_k·u_k).
+All but `blocks` take `u` (B, L, m), `dt` (B, L), `state` (B, n) and `readout` (p, n), or None for the states
+themselves, and return the outputs (B, L, p) and the last state (B, n). Step k has the increment
+w_k = (dt_k, dt_k·u_k).
 """
 
 import inspect
@@ -14,7 +15,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sigbilinear.kernels.exponential import exponential
+
 _CHUNK_ELEMENTS = 2**22
+_LAUNCH_COST = 1e5  # arithmetic operations that take as long as starting one tensor operation
 
 
 def increments(u: Tensor, dt: Tensor) -> Tensor:
@@ -44,40 +48,6 @@ def _in_chunks(
             outputs.append(states if readout is None else states @ readout.T)
             state = states[:, -1]
     return torch.cat(outputs, dim=1), state.clone(memory_format=torch.contiguous_format)
-
-
-def _exponential_derivative(M: Tensor, direction: Tensor) -> Tensor:
-    """The derivative of exp at M: the upper right block of exp([[M, direction], [0, M]])."""
-    size = direction.detach().abs().sum((-1, -2), keepdim=True)
-    usable = size.isfinite()
-    size = torch.where(usable & (size > 0), size, 1)
-    top = torch.cat([M, direction.masked_fill(~usable, 0) / size], dim=-1)
-    block = torch.cat([top, torch.cat([torch.zeros_like(M), M], dim=-1)], dim=-2)
-    return _Exponential.apply(block)[..., : M.shape[-1], M.shape[-1] :] * size.masked_fill(~usable, math.nan)
-
-
-class _Exponential(torch.autograd.Function):
-    """`torch.linalg.matrix_exp`, whose own backward pass loses digits when the incoming gradient is large."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(M: Tensor) -> Tensor:
-        # Each squaring doubles the error, which float32 cannot afford on a stiff step. Apple's GPUs have no float64.
-        return torch.linalg.matrix_exp(M.contiguous() if M.is_mps else M.double().contiguous()).to(M.dtype)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.save_for_backward(*inputs)
-        ctx.save_for_forward(*inputs)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Tensor:
-        return _exponential_derivative(ctx.saved_tensors[0].mT, grads[0])
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return _exponential_derivative(ctx.saved_tensors[0], tangents[0])
 
 
 def _step_by_step(step: Callable[[Tensor, Tensor], Tensor], per_step: Tensor, state: Tensor) -> Tensor:
@@ -111,8 +81,7 @@ def signature(w: Tensor, state: Tensor, readout: Tensor | None, depth: int) -> t
     return _in_chunks(advance, w, state, readout, sum(sizes))
 
 
-@_from_inputs
-def rollout(w: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, euler: bool) -> tuple[Tensor, Tensor]:
+def _rollout(w: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, euler: bool) -> tuple[Tensor, Tensor]:
     """x_k = exp(M_k) x_{k−1}, or with `euler` x_k = x_{k−1} + M_k x_{k−1}, where M_k = Σ w_ki A_i."""
 
     def apply(matrix: Tensor, x: Tensor) -> Tensor:
@@ -121,13 +90,28 @@ def rollout(w: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, euler: 
 
     def advance(w: Tensor, state: Tensor) -> Tensor:
         M = torch.einsum("bki,irs->bkrs", w, A)
-        if not euler:
-            # matrix_exp picks its squarings from the norm, and must not be shown one that is not finite.
-            broken = ~M.abs().sum((-1, -2), keepdim=True).isfinite()
-            M = _Exponential.apply(M.masked_fill(broken, 0)).masked_fill(broken, math.nan)
-        return _step_by_step(apply, M, state)
+        return _step_by_step(apply, M if euler else exponential(M), state)
 
     return _in_chunks(advance, w, state, readout, A[0].numel())
+
+
+rollout = _from_inputs(_rollout)
+
+
+def _longest(dt: Tensor) -> float:
+    """The longest finite step, over all that `vmap` maps; infinite where the values cannot be read."""
+    if torch.compiler.is_compiling():
+        return math.inf
+    values = torch.func.debug_unwrap(dt.detach())
+    return float(values.abs().nan_to_num(0, 0).max()) if values.numel() else 0.0
+
+
+def _squaring_is_cheaper(reach: float, batch: int, order: int, entries: int) -> bool:
+    if reach == math.inf:
+        return True
+    terms_per_reach, products_before_squaring = 10, 6
+    series = terms_per_reach * reach * 5 * (_LAUNCH_COST + 20 * batch * entries)  # five passes through memory a term
+    return (products_before_squaring + math.log2(reach)) * 2 * batch * order**3 < series
 
 
 @_from_inputs
@@ -145,10 +129,14 @@ def sparse_rollout(
 
     The A_i must be block triangular: `rate` bounds the norm of A_0's diagonal blocks, and a product of more than
     `degree` of the other blocks vanishes. So the series needs `degree` terms more than that of exp(rate·dt).
+    Its sub-steps grow with rate·dt, and the squarings of a dense exponential with its logarithm: the cheaper is used.
     """
     letter, row, column = index
-    dt = w[..., 0]
-    reach = 0.0 if euler or rate == 0 or dt.numel() == 0 else rate * float(dt.detach().abs().nan_to_num(0, 0).max())
+    batch, order = state.shape
+    reach = 0.0 if euler or rate == 0 else rate * _longest(w[..., 0])
+    if reach > 2 and _squaring_is_cheaper(reach, batch, order, len(values)):
+        A = values.new_zeros(w.shape[-1], order, order).index_put((letter, row, column), values, accumulate=True)
+        return _rollout(w, state, readout, A, euler)
     substeps = max(1, math.ceil(reach / 2))
     terms = 1 if euler else degree + series_length(reach / substeps, torch.finfo(w.dtype).eps)
 
@@ -162,6 +150,69 @@ def sparse_rollout(
         return x
 
     return _in_chunks(lambda w, x: _step_by_step(step, w, x), w, state, readout, state.shape[-1])
+
+
+def block_generators(skew: Tensor, damping: Tensor, drive: Tensor) -> Tensor:
+    """Each block's A_i, (H, m+1, n+1, n+1), for the state (1, x): [[0, 0], [b_i, S_i − S_iᵀ]], less diag(d) in A_0."""
+    n = damping.shape[-1]
+    row, column = torch.triu_indices(n, n, 1, device=skew.device)
+    S = skew.new_zeros(*skew.shape[:2], n * n).index_add(-1, row * n + column, skew).unflatten(-1, (n, n))
+    D = torch.nn.functional.pad(torch.diag_embed(damping).unsqueeze(1), (0, 0, 0, 0, 0, skew.shape[1] - 1))
+    return torch.nn.functional.pad(torch.cat([drive.unsqueeze(-1), S - S.mT - D], dim=-1), (0, 0, 1, 0))
+
+
+def _scan(E: Tensor, x: Tensor) -> Tensor:
+    """E_k ⋯ E_1 x for every k, in about 3 log₂ L products: steps are joined in pairs, and the pairs scanned."""
+    if len(E) == 1:
+        return E @ x
+    pairs = len(E) // 2
+    after_pairs = _scan(E[1::2] @ E[: 2 * pairs : 2], x)
+    between = E[::2] @ torch.cat([x.unsqueeze(0), after_pairs])[: len(E) - pairs]
+    return torch.cat([torch.stack([between[:pairs], after_pairs], dim=1).flatten(0, 1), between[pairs:]])
+
+
+def _chunk_length(state: Tensor) -> int:
+    batch, count, n = state.shape
+    return max(16, _CHUNK_ELEMENTS // max(1, batch * count * (n + 1) ** 2))
+
+
+def blocks(u: Tensor, dt: Tensor, state: Tensor, skew: Tensor, damping: Tensor, drive: Tensor) -> tuple[Tensor, Tensor]:
+    """H systems of n states side by side, each with its own inputs and step lengths. Time is the first axis.
+
+        x' = (S_0 − S_0ᵀ − diag(d)) x + b_0 + Σ u_i ((S_i − S_iᵀ) x + b_i).
+
+    `u` is (L, B, H, m ≥ 1), `dt` (L, B, H) and `state` (B, H, n). `skew` (H, m+1, n(n−1)/2) holds the S_i above
+    the diagonal, row by row; `damping` (H, n) is d and `drive` (H, m+1, n) the b_i. Gives all states and the last.
+    """
+    A, steps = block_generators(skew, damping, drive), _chunk_length(state)
+    outputs = [state.new_zeros(0, *state.shape)]
+    for first in range(0, len(u), steps):
+        w = increments(u[first : first + steps], dt[first : first + steps])
+        start = torch.nn.functional.pad(state, (1, 0), value=1.0).unsqueeze(-1)
+        outputs.append(_scan(exponential(torch.einsum("kbhi,hirs->kbhrs", w, A)), start)[..., 1:, 0])
+        state = outputs[-1][-1]
+    return torch.cat(outputs), state.clone(memory_format=torch.contiguous_format)
+
+
+def blocks_backward(
+    grad_y: Tensor, grad_last: Tensor, u: Tensor, dt: Tensor, state: Tensor, *system: Tensor
+) -> tuple[Tensor, ...]:
+    """The gradients of `blocks` in its six arguments. Only one chunk's matrices are held at a time."""
+    chunks = list(zip(*(part.split(_chunk_length(state)) for part in (grad_y, u, dt)), strict=True))
+    starts = [state]
+    for _, *steps in chunks[:-1]:
+        starts.append(blocks(steps[0], steps[1], starts[-1], *system)[1])
+    of_steps, of_system = [], []
+    for grad_chunk, *steps in reversed(chunks):
+        grads = _vector_jacobian(blocks, (grad_chunk, grad_last), *steps, starts.pop(), *system)
+        of_steps.append(grads[:2])
+        grad_last = grads[2]
+        of_system.append(grads[3:])
+    return (
+        *(torch.cat(parts[::-1]) for parts in zip(*of_steps, strict=True)),
+        grad_last,
+        *(torch.stack(parts).sum(0) for parts in zip(*of_system, strict=True)),
+    )
 
 
 def series_length(norm: float, tolerance: float) -> int:
@@ -188,18 +239,26 @@ def backward(
     One that does not exist, because there is no readout or no dense A, has shape (0,).
     """
     dense = forward is rollout
-    with _autograd_inside_an_operator(), torch.enable_grad():
-        absent = state.new_zeros(0)
-        primals = increments(u, dt), state, absent if readout is None else readout, rest[0] if dense else absent
-        w, state, C, A = leaves = [primal.detach().requires_grad_() for primal in primals]
-        y, last = inspect.unwrap(forward)(
-            w, state, None if readout is None else C, *((A, *rest[1:]) if dense else rest)
-        )
-        grads = torch.autograd.grad((y * grad_y).sum() + (last * grad_last).sum(), leaves, materialize_grads=True)
-    grad_w, grad_state, grad_readout, grad_A = (
-        grad.detach().clone(memory_format=torch.contiguous_format) for grad in grads
-    )
+    absent = state.new_zeros(0)
+
+    def of_increments(w: Tensor, state: Tensor, C: Tensor, A: Tensor) -> tuple[Tensor, Tensor]:
+        return inspect.unwrap(forward)(w, state, None if readout is None else C, *((A, *rest[1:]) if dense else rest))
+
+    primals = increments(u, dt), state, absent if readout is None else readout, rest[0] if dense else absent
+    grad_w, grad_state, grad_readout, grad_A = _vector_jacobian(of_increments, (grad_y, grad_last), *primals)
     return grad_w, grad_state, grad_readout, grad_A
+
+
+def _vector_jacobian(
+    recurrence: Callable[..., tuple[Tensor, Tensor]], incoming: tuple[Tensor, Tensor], *primals: Tensor
+) -> tuple[Tensor, ...]:
+    with _autograd_inside_an_operator(), torch.enable_grad():
+        leaves = [primal.detach().requires_grad_() for primal in primals]
+        y, last = recurrence(*leaves)
+        grads = torch.autograd.grad(
+            (y * incoming[0]).sum() + (last * incoming[1]).sum(), leaves, materialize_grads=True
+        )
+    return tuple(grad.detach().clone(memory_format=torch.contiguous_format) for grad in grads)
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +9,6 @@ import torch.distributed as dist
 from torch import Tensor
 
 from sigbilinear import checks, regression, runs
-from sigbilinear.kernels.cpu.threads import threads_for_kernels_only
 from sigbilinear.progress import progress_bar
 from sigbilinear.regression import LeastSquares
 
@@ -61,8 +59,7 @@ def _statistics(
     parts = [LeastSquares(size, outputs, qr, ranks.device) for _ in range(1 + validate)]
     width, steps = runs.block_shape(batches, size)
     total = sum(len(batch.u) for batch in batches)
-    threads = threads_for_kernels_only() if regression.uses_kernel(size, ranks.device) and not qr else nullcontext()
-    with progress_bar("fit (QR)" if qr else "fit", total, show, unit="run", unit_scale=True) as bar, threads:
+    with progress_bar("fit (QR)" if qr else "fit", total, show, unit="run", unit_scale=True) as bar:
         for number, group in enumerate(runs.groups(batches, width)):
             state, length = None, runs.longest(group)
             for start in range(0, length, steps):

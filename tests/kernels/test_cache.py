@@ -1,10 +1,15 @@
+import errno
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import pytest
+
 import sigbilinear
+from sigbilinear.kernels.cpu import jit
 
 SCRIPT = """
 import torch, sigbilinear as sb
@@ -31,3 +36,29 @@ def test_kernels_are_cached_where_the_package_cannot_be_written_to(tmp_path):
 
     assert [run(tmp_path / "home"), run(tmp_path / "home")] == [["2.0", "0"], ["2.0", "1"]]
     assert run(tmp_path / "blocked") == ["2.0", "0"]
+
+
+def doubled(x):
+    return 2 * x
+
+
+@pytest.mark.parametrize("fault", ["empty index", "cut data", "full disk"])
+def test_a_faulty_cache_costs_a_compilation_and_no_more(fault, tmp_path, monkeypatch):
+    def no_space(*args):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def hits_of_a_new_process():
+        doubled.__qualname__ = "doubled"
+        compiled = jit.kernel(doubled)
+        assert compiled(21) == 42
+        return sum(compiled.stats.cache_hits.values())
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    if fault == "full disk":
+        monkeypatch.setattr(numba.core.caching.IndexDataCacheFile, "_open_for_write", no_space)
+        assert [hits_of_a_new_process(), hits_of_a_new_process()] == [0, 0]
+        return
+    hits_of_a_new_process()
+    (file,) = tmp_path.rglob("*.nbi" if fault == "empty index" else "*.nbc")
+    file.write_bytes(file.read_bytes()[: 0 if fault == "empty index" else 99])
+    assert [hits_of_a_new_process(), hits_of_a_new_process()] == [0, 1]

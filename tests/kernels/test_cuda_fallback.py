@@ -4,22 +4,40 @@ import functools
 import math
 import subprocess
 import sys
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
 import torch
+from oracles import block_problem
 from torch.utils.flop_counter import FlopCounterMode
 
 from sigbilinear.kernels import reference
-from sigbilinear.kernels.cuda import rollout as cuda
+from sigbilinear.kernels.cuda import operators, trust
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 @pytest.fixture(autouse=True)
 def no_verdicts(monkeypatch):
-    monkeypatch.setattr(cuda, "_trusted", {})
-    monkeypatch.setattr(cuda, "_kernels", functools.cache(cuda._kernels.__wrapped__))
+    monkeypatch.setattr(trust, "_trusted", {})
+    monkeypatch.setattr(trust, "_kernels", functools.cache(trust._kernels.__wrapped__))
+
+
+def forward(u, dt, state, readout, A, euler):
+    if A.ndim == 3:
+        return reference.rollout(u, dt, state, readout, A, euler)
+    each = [reference.rollout(u[[i]], dt[[i]], state[[i]], readout, A[i % len(A)], euler) for i in range(len(u))]
+    return tuple(map(torch.cat, zip(*each, strict=True)))
+
+
+def backward(*problem):
+    *per_run, readout, A, euler = problem
+    if A.ndim == 3:
+        return reference.backward(reference.rollout, *problem)
+    each = [backward(*(part[[i]] for part in per_run), readout, A[i % len(A)], euler) for i in range(len(per_run[0]))]
+    *grads, grad_A = map(torch.cat, zip(*each, strict=True))
+    return *grads, grad_A.view(-1, *A.shape).sum(0)
 
 
 @pytest.fixture
@@ -32,9 +50,9 @@ def kernels(monkeypatch):
         return stand_in.spoil(results)
 
     stand_in.tile_size = lambda order: next((tile for tile in (4, 8) if tile >= order), None)
-    stand_in.rollout = lambda *problem: counted(reference.rollout(*problem))
-    stand_in.rollout_backward = lambda *problem: counted(reference.backward(reference.rollout, *problem[:-2]))
-    monkeypatch.setattr(cuda, "_kernels", lambda: stand_in)
+    stand_in.rollout = lambda *problem: counted(forward(*problem))
+    stand_in.rollout_backward = lambda *problem: counted(backward(*problem[:-2]))
+    monkeypatch.setattr(trust, "_kernels", lambda: stand_in)
     return stand_in
 
 
@@ -47,9 +65,9 @@ def problem(order=3, dtype=torch.float32, batch=2, length=4):
 
 def assert_right(arguments):
     values = reference.rollout(*arguments)
-    torch.testing.assert_close(cuda.rollout(*arguments), values)
+    torch.testing.assert_close(operators.rollout(*arguments), values)
     torch.testing.assert_close(
-        cuda.rollout_backward(*values, *arguments, True, True),
+        operators.rollout_backward(*values, *arguments, True, True),
         reference.backward(reference.rollout, *values, *arguments),
     )
 
@@ -67,7 +85,7 @@ def test_right_kernels_are_checked_once_for_each_dtype_and_tile(kernels):
         kernels.calls = 0
         assert_right(arguments)
         calls.append(kernels.calls)
-    assert calls == [6, 2, 6, 6, 2]
+    assert calls == [8, 2, 8, 8, 2]
 
 
 @pytest.mark.parametrize("factor", [1.001, math.nan])
@@ -82,6 +100,23 @@ def test_an_error_in_any_result_ends_the_use_of_the_kernels(kernels, count, wron
     kernels.calls = 0
     assert_right(problem())
     assert kernels.calls == 0
+
+
+@pytest.mark.parametrize("mixes_up_the_blocks", [False, True])
+def test_the_blocks_use_the_kernels_only_if_each_program_finds_its_system(kernels, mixes_up_the_blocks):
+    arguments = block_problem(size=3)
+    values = reference.blocks(*arguments)
+    right = kernels.rollout
+    if mixes_up_the_blocks:
+        kernels.rollout = lambda *given: right(
+            *given[:4], given[4].flip(0) if given[4].ndim == 4 else given[4], given[5]
+        )
+    with pytest.warns(RuntimeWarning, match="differ") if mixes_up_the_blocks else nullcontext():
+        torch.testing.assert_close(operators.blocks(*arguments), values)
+    kernels.calls = 0
+    gradients = operators.blocks_backward(*values, *arguments)
+    torch.testing.assert_close(gradients, reference.blocks_backward(*values, *arguments))
+    assert kernels.calls == (0 if mixes_up_the_blocks else 1)
 
 
 @pytest.mark.parametrize("checked_before", [False, True])
@@ -100,16 +135,16 @@ def test_a_full_device_is_not_held_against_the_kernels(kernels, checked_before):
         assert_right(problem())
     kernels.spoil = raising(torch.OutOfMemoryError())
     with pytest.raises(torch.OutOfMemoryError):
-        cuda.rollout(*problem())
+        operators.rollout(*problem())
     kernels.spoil = lambda results: results
-    assert cuda.uses_triton(torch.device("cpu"), torch.float32, 3)
+    assert trust.uses_triton(torch.device("cpu"), torch.float32, 3)
 
 
 def test_bad_arguments_are_not_held_against_the_kernels(kernels):
     u, *rest = problem()
     with pytest.raises(RuntimeError):
-        cuda.rollout(u[:, :3], *rest)
-    assert cuda.uses_triton(torch.device("cpu"), torch.float32, 3)
+        operators.rollout(u[:, :3], *rest)
+    assert trust.uses_triton(torch.device("cpu"), torch.float32, 3)
 
 
 @pytest.mark.parametrize("options", [{"order": 9}, {"batch": 0}, {"length": 0}], ids=str)
@@ -120,7 +155,7 @@ def test_large_and_empty_problems_take_the_torch_path_in_silence(kernels, option
 
 def test_autocast_does_not_reach_the_torch_path(kernels):
     with torch.autocast("cpu"):
-        values = cuda.rollout(*problem(order=9))
+        values = operators.rollout(*problem(order=9))
     torch.testing.assert_close(values, reference.rollout(*problem(order=9)))
 
 
@@ -140,7 +175,7 @@ def test_the_self_check_passes_inside_an_operator_in_the_callers_context(kernels
 
     @torch.library.custom_op("sigbilinear_tests::check", mutates_args=())
     def check(x: torch.Tensor) -> torch.Tensor:
-        verdicts.append(cuda.uses_triton(x.device, x.dtype, 3))
+        verdicts.append(trust.uses_triton(x.device, x.dtype, 3))
         return x.clone()
 
     with context():
@@ -150,7 +185,7 @@ def test_the_self_check_passes_inside_an_operator_in_the_callers_context(kernels
 
 def test_without_triton_there_is_one_warning(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
-    monkeypatch.delitem(sys.modules, "sigbilinear.kernels.cuda.rollout_kernels", raising=False)
+    monkeypatch.delitem(sys.modules, "sigbilinear.kernels.cuda.rollout", raising=False)
     with pytest.warns(RuntimeWarning, match="Triton could not be loaded") as caught:
         assert_right(problem())
         assert_right(problem(order=20, dtype=torch.float64))
@@ -158,5 +193,5 @@ def test_without_triton_there_is_one_warning(monkeypatch):
 
 
 def test_the_kernels_are_imported_on_use_only():
-    script = "import sys, sigbilinear.kernels.cuda; print('sigbilinear.kernels.cuda.rollout_kernels' in sys.modules)"
+    script = "import sys, sigbilinear.kernels.cuda; print('sigbilinear.kernels.cuda.rollout' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.strip() == "False"

@@ -6,11 +6,13 @@ from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 import torch
+from oracles import block_problem, exact_blocks, incoming_gradients, with_gradients
 
 pytest.importorskip("triton")
 
 from sigbilinear.kernels import cuda
-from sigbilinear.kernels.cuda import rollout_kernels
+from sigbilinear.kernels.cuda import operators
+from sigbilinear.kernels.cuda import rollout as rollout_kernels
 
 NAMES = "y", "last", "grad_w", "grad_state", "grad_readout", "grad_A"
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}
@@ -195,3 +197,14 @@ def test_a_value_that_is_not_finite_spoils_its_own_item_from_there_on(interpret,
 @both_dtypes
 def test_the_kernels_pass_the_self_check(interpret, dtype):
     assert interpret(cuda.uses_triton, torch.device("cpu"), dtype, 26)
+
+
+@pytest.mark.parametrize("options", [{}, {"step": 9.0}, {"size": 1}, {"size": 16}, {"batch": 1, "blocks": 1}], ids=str)
+def test_the_blocks_have_a_program_for_each_run_and_block(interpret, options):
+    arguments = block_problem(**{"length": 2, "batch": 2, "dtype": torch.float32} | options)
+    assert interpret(cuda.uses_triton, torch.device("cpu"), torch.float32, arguments[2].shape[-1] + 1)
+    values = interpret(operators.blocks, *arguments)
+    actual = *values, *interpret(operators.blocks_backward, *incoming_gradients(values), *arguments)
+    for ours, exact in zip(actual, with_gradients(exact_blocks, arguments), strict=True):
+        assert ours.is_contiguous()
+        assert_near(ours, exact.detach())

@@ -4,12 +4,14 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from oracles import block_problem
 
 triton = pytest.importorskip("triton")
 
 from triton.backends.compiler import GPUTarget  # noqa: E402
 
-from sigbilinear.kernels.cuda import rollout_kernels  # noqa: E402
+from sigbilinear.kernels.cuda import blocks  # noqa: E402
+from sigbilinear.kernels.cuda import rollout as rollout_kernels  # noqa: E402
 
 # What one program may use on the smallest device of either generation (compute capability 8.6).
 SHARED_MEMORY = 99 * 1024
@@ -68,4 +70,6 @@ def test_one_binary_serves_every_problem_of_a_tile_size(monkeypatch):
     launch(torch.float32, order=31)
     launch(torch.float32, order=32, batch=1, length=1, inputs=0, outputs=1, euler=True)
     launch(torch.float32, order=17, batch=16, length=16, inputs=15, outputs=None)
+    arguments = block_problem(size=20, dtype=torch.float32)
+    blocks.backward(rollout_kernels, *blocks.forward(rollout_kernels, *arguments), *arguments)
     assert len(compiled) == 2

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import torch
-from oracles import exact_states, randn, relative_error
+from oracles import LaunchCounter, exact_states, randn, relative_error
 
 import sigbilinear as sb
 
@@ -78,3 +78,15 @@ def test_a_fading_model_follows_a_long_recording_and_does_not_warn(recwarn):
     model = sb.SignatureModel(1, 1, 2, poles=[[-1.0], [-2.0]], transients=False).double().fit(u[:500], y[:500], 0.1)
     assert relative_error(model(u, 0.1), y) < 1e-9
     assert not recwarn
+
+
+def test_the_torch_paths_work_grows_with_the_logarithm_of_the_rate():
+    def launches(decay):
+        layer = sb.Signature(2, 2, "torch", decay=decay)
+        with LaunchCounter() as counter:
+            features = layer(randn(3, 2), 1.0)
+        exact = exact_states(layer.matrices(), torch.eye(layer.order)[0], randn(3, 2), 1.0)
+        torch.testing.assert_close(features, exact, rtol=1e-9, atol=0)
+        return counter.calls
+
+    assert max(launches(1e4), launches(1e8)) <= launches(1.0)

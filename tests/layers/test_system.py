@@ -29,6 +29,26 @@ def test_a_stiff_drift_and_large_inputs(backend, stiffness, dtype):
     assert relative_error(system(u, 1.0), exact_outputs(system, u, 1.0)) < (1e-4 if dtype == torch.float32 else 1e-7)
 
 
+@pytest.mark.parametrize("inputs", [1, 3, 6])
+@pytest.mark.parametrize("order", [3, 17, 30])
+def test_any_number_of_inputs_with_runs_in_the_lanes(inputs, order):
+    system, u, dt = random_system(order, inputs), randn(9, 3, inputs), torch.tensor([0.1, 0.0, 2.0])
+    expected = exact_outputs(system, u[-1], dt)
+    assert relative_error(system(u, dt)[-1], expected) < 1e-11
+    assert relative_error(system.float()(u.float(), dt)[-1], expected) < 5e-5
+
+
+@pytest.mark.parametrize("dt", [1e-3, 3.0])
+def test_the_spectral_bound_of_a_large_call_keeps_the_digits(dt, monkeypatch):
+    monkeypatch.setattr("sigbilinear.kernels.cpu.rollout.packing._STEPS_WORTH_AN_SVD", 1)
+    system, u = random_system(41), randn(9, 4, 2)
+    expected = exact_outputs(system, u[-1], dt)
+    assert relative_error(system(u, dt)[-1], expected) < 1e-11
+    assert relative_error(system.float()(u.float(), dt)[-1], expected) < 5e-5
+    system.A.data[1, 2, 3] = math.nan
+    assert system(u.float(), dt).isnan().all()
+
+
 def test_a_million_short_steps_in_float32_keep_an_oscillator_on_its_circle():
     system = sb.BilinearSystem([[[0.0, 1.0], [-1.0, 0.0]], [[0.0, 0.0], [0.0, 0.0]]], torch.eye(2), [1.0, 0.0])
     y = system(torch.zeros(10**6, 1), 2e-4)[-1]

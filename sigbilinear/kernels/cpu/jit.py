@@ -2,11 +2,13 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from numba import extending, njit
+from numba.core.caching import FunctionCache
 
 # Of the fast-math flags only fused multiply-add is allowed: the others would let the compiler assume NaN away.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
@@ -19,13 +21,29 @@ def _fingerprint(folder: Path) -> str:
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
+class _OptionalCache(FunctionCache):
+    """A cache that is damaged or cannot be written costs a compilation, and no more."""
+
+    def load_overload(self, *args: Any) -> Any:
+        try:
+            return super().load_overload(*args)
+        except Exception:  # unpickling a cut or garbled file can raise nearly anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *args: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*args)
+
+
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
     # Numba watches only the kernel's own file. Its name carries the others', so that no stale code is ever loaded.
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
-    try:
-        return njit(cache=True, **_OPTIONS, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
-        return njit(**_OPTIONS, **options)(function)
+    dispatcher: Any = njit(**_OPTIONS | options)(function)
+    with suppress(RuntimeError):  # neither the package's folder nor the user's cache folder can be written
+        dispatcher._cache = _OptionalCache(function)
+    return dispatcher
 
 
 def intrinsic(definition: Callable[..., Any]) -> Any:
@@ -36,6 +54,11 @@ def intrinsic(definition: Callable[..., Any]) -> Any:
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point that releases the GIL and is cached on disk."""
     return _cached(function)
+
+
+def summing_kernel(function: Callable[..., Any]) -> Any:
+    """As `kernel`, but sums may be taken in any order, which lets the compiler vectorise them."""
+    return _cached(function, fastmath={"contract", "reassoc"})
 
 
 def bare_kernel(function: Callable[..., Any]) -> Any:

@@ -1,4 +1,4 @@
-"""The one matrix–vector product under every dense kernel, with its sums held in registers.
+"""The general matrix–vector product of the kernels, with its sums held in registers.
 
     product(out, matrix, x, rows, count, stride, x_stride, add):
         out[i] (+)= Σ_c matrix[c·stride + i] · x[c·x_stride],    i < rows, c < count.
@@ -7,6 +7,8 @@
 written in LLVM's own terms, because it must be unrolled once for each number of rows in a block.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -68,16 +70,22 @@ def _emit_product(function: Any, numbers: tuple[bool, bool]) -> None:
     builder.ret_void()
 
 
+def emit_once(builder: Any, name: str, result: Any, args: Any, emit_body: Callable[[Any], None]) -> Any:
+    """Call the function of this name, whose body is emitted the first time that a module needs it."""
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"sigbilinear_{name}")
+    if function.is_declaration:
+        function.linkage = "linkonce_odr"
+        function.attributes.add("noinline")
+        function.attributes.add("optsize")  # it is unrolled already, and more would only slow compilation
+        emit_body(function)
+    return builder.call(function, args)
+
+
 def _product(name: str, numbers: tuple[bool, bool]) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [arg.type for arg in args])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"sigbilinear_{name}_{signature.args[0].dtype}")
-        if function.is_declaration:
-            function.linkage = "linkonce_odr"
-            function.attributes.add("noinline")
-            function.attributes.add("optsize")  # it is unrolled already, and more would only slow compilation
-            _emit_product(function, numbers)
-        builder.call(function, args)
+        body = partial(_emit_product, numbers=numbers)
+        emit_once(builder, f"{name}_{signature.args[0].dtype}", ir.VoidType(), args, body)
 
     @intrinsic
     def product(

@@ -46,18 +46,33 @@ def emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return _call_llvm(builder, "fmuladd", [a, b, c])
 
 
+def emit_magnitude(builder: Any, a: Any) -> Any:
+    return _call_llvm(builder, "fabs", [a])
+
+
 def _repeated(builder: Any, scalar: Any) -> Any:
     first = builder.insert_element(ir.VectorType(scalar.type, LANES)(ir.Undefined), scalar, _INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
 
 
+def emit_transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """`LANES` vectors, with entry j of vector i moved to entry i of vector j."""
+    half = LANES // 2
+    zips = [ir.VectorType(_INDEX, LANES)([start + k // 2 + k % 2 * LANES for k in range(LANES)]) for start in (0, half)]
+    for _ in range(half.bit_length()):
+        vectors = [builder.shuffle_vector(vectors[i], vectors[half + i], order) for i in range(half) for order in zips]
+    return vectors
+
+
 def _call_llvm(builder: Any, name: str, args: Any) -> Any:
     kind = ir.FunctionType(args[0].type, [value.type for value in args])
     bits = 32 if isinstance(args[0].type.element, ir.FloatType) else 64
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f{bits}"), args)
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{args[0].type.count}f{bits}"), args
+    )
 
 
-def _run_address(builder: Any, args: Any, lane: int) -> Any:
+def emit_run_address(builder: Any, args: Any, lane: int) -> Any:
     data, stride, runs = args[:3]
     last = builder.sub(runs, runs.type(1))
     run = builder.select(builder.icmp_signed("<", last, last.type(lane)), last, last.type(lane))
@@ -75,9 +90,28 @@ def pointer(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
+def pointer_at(typing: Any, address: Any, like: Any) -> Any:
+    """An integer, such as a tensor's `data_ptr()`, as a pointer of the type of `like`."""
+    return like(types.intp, like), lambda context, builder, _, args: builder.inttoptr(args[0], args[1].type)
+
+
+@intrinsic
 def skip(typing: Any, data: Any, count: Any) -> Any:
     """The address `count` numbers further on."""
     return data(data, types.intp), lambda context, builder, _, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def prefetch(typing: Any, data: Any) -> Any:
+    """Ask for an address to be brought into the cache. It need not be a valid one."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read, into_every_level, as_data = _INDEX(0), _INDEX(3), _INDEX(1)
+        builder.call(function, [builder.bitcast(args[0], cgutils.voidptr_t), to_read, into_every_level, as_data])
+
+    return types.void(data), generate
 
 
 @intrinsic
@@ -105,7 +139,7 @@ def load_runs(typing: Any, data: Any, stride: Any, runs: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = context.get_value_type(signature.return_type)(ir.Undefined)
         for j in range(LANES):
-            value = builder.insert_element(value, builder.load(_run_address(builder, args, j)), _INDEX(j))
+            value = builder.insert_element(value, builder.load(emit_run_address(builder, args, j)), _INDEX(j))
         return value
 
     return Vector(data.dtype)(data, types.intp, types.intp), generate
@@ -117,7 +151,7 @@ def store_runs(typing: Any, data: Any, stride: Any, runs: Any, value: Any) -> An
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         for j in reversed(range(LANES)):  # the spare lanes land on the last run before its own value does
-            builder.store(builder.extract_element(args[3], _INDEX(j)), _run_address(builder, args, j))
+            builder.store(builder.extract_element(args[3], _INDEX(j)), emit_run_address(builder, args, j))
 
     return types.void(data, types.intp, types.intp, value), generate
 
@@ -142,7 +176,13 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def magnitude(typing: Any, a: Any) -> Any:
-    return a(a), lambda context, builder, _, args: _call_llvm(builder, "fabs", args)
+    return a(a), lambda context, builder, _, args: emit_magnitude(builder, *args)
+
+
+@intrinsic
+def larger(typing: Any, a: Any, b: Any) -> Any:
+    """The larger of the two in each lane, and a where b is NaN."""
+    return a(a, b), lambda context, builder, _, args: builder.select(builder.fcmp_ordered("<", *args), *args[::-1])
 
 
 @intrinsic
@@ -189,6 +229,16 @@ def any_above(typing: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def add(typing: Any, a: Any, b: Any) -> Any:
     return a(a, b), lambda context, builder, _, args: builder.fadd(*args)
+
+
+@intrinsic
+def quotient(typing: Any, a: Any, b: Any) -> Any:
+    """a / b, and a where b is zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("==", args[1], args[1].type(None)), args[0], builder.fdiv(*args))
+
+    return a(a, b), generate
 
 
 @intrinsic

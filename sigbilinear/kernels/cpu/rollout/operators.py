@@ -12,11 +12,11 @@ from torch import Tensor
 from sigbilinear.kernels import reference
 from sigbilinear.kernels.cpu import launch
 from sigbilinear.kernels.cpu.rollout import packing, sweeps
-from sigbilinear.kernels.cpu.rollout.series import MAX_TERMS, SUBSTEP_NORM, Operator
+from sigbilinear.kernels.cpu.rollout.panels import FUSED_LETTERS
+from sigbilinear.kernels.cpu.rollout.series import MAX_SUBSTEPS, MAX_TERMS, SUBSTEP_NORM, Operator
 from sigbilinear.kernels.cpu.simd import LANES
 from sigbilinear.kernels.cpu.threads import run_blocks, worker_count
 
-_DENSE_SUBSTEPS = 64  # beyond this, scaling and squaring the matrix is cheaper than stepping the state
 _SPARSE_SUBSTEP_VECTORS = 2**21  # memory for the sub-steps of one sparse step
 _STIFF_STRETCH = 128  # steps that go the slow way together with a stiff one
 
@@ -34,7 +34,7 @@ def _scratch_sizes(op: Operator) -> tuple[int, int, int, int]:
     """Vectors in the state, the increments, M and the terms."""
     formed = 0 if op.euler else op.size * op.size * LANES // op.width
     entries = op.entries or max(formed, op.letters * op.size)
-    return op.size, op.letters, entries, (2 if op.euler else MAX_TERMS + op.degree + 1) * op.size
+    return op.size, max(op.letters, FUSED_LETTERS), entries, (3 if op.euler else MAX_TERMS + op.degree + 2) * op.size
 
 
 def _cost(op: Operator, u: Tensor) -> float:
@@ -150,9 +150,9 @@ class _Rollout(NamedTuple):
 def _dense(u: Tensor, A: Tensor, euler: bool) -> _Rollout:
     def operator(transposed: bool) -> Operator:
         matrices = A.numpy(force=True)
-        return packing.dense(matrices.transpose(0, 2, 1) if transposed else matrices, len(u), euler)
+        return packing.dense(matrices.transpose(0, 2, 1) if transposed else matrices, len(u), u.shape[1], euler)
 
-    return _Rollout(operator, lambda: A, 1 if euler else _DENSE_SUBSTEPS)
+    return _Rollout(operator, lambda: A, 1 if euler else MAX_SUBSTEPS)
 
 
 def _sparse(u: Tensor, dt: Tensor, state: Tensor, values: Tensor, index: Tensor, *series: Any) -> _Rollout:
@@ -167,7 +167,7 @@ def _sparse(u: Tensor, dt: Tensor, state: Tensor, values: Tensor, index: Tensor,
 
     steps = np.abs(launch.stream(dt, 2))
     needed = rate * float(np.max(steps, initial=0.0, where=np.isfinite(steps))) / SUBSTEP_NORM
-    return _Rollout(operator, matrices, int(min(needed + 2, max(_DENSE_SUBSTEPS, _SPARSE_SUBSTEP_VECTORS // order))))
+    return _Rollout(operator, matrices, int(min(needed + 2, max(MAX_SUBSTEPS, _SPARSE_SUBSTEP_VECTORS // order))))
 
 
 def rollout(

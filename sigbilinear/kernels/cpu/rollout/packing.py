@@ -5,33 +5,52 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 
 from sigbilinear.kernels.cpu import launch
 from sigbilinear.kernels.cpu.jit import kernel
+from sigbilinear.kernels.cpu.rollout.panels import FUSED_LETTERS, panel_height
 from sigbilinear.kernels.cpu.rollout.series import Operator
 from sigbilinear.kernels.cpu.simd import LANES
 
 _MAX_ORDER_ON_LANES = 96  # above it, a matrix for each lane no longer fits the second-level cache
+_STEPS_WORTH_AN_SVD = 20_000  # of all runs together: it then takes a few percent of their time
 _NO_PATTERN = np.zeros(0, np.int64)
 
 
-def dense(A: np.ndarray, batch: int, euler: bool) -> Operator:
+def dense(A: np.ndarray, batch: int, length: int, euler: bool) -> Operator:
     letters, order, _ = A.shape
     width = 1 if batch <= LANES // 2 or (order > _MAX_ORDER_ON_LANES and not euler) else LANES
-    size = order if width == LANES else -(-order // LANES)
+    height = panel_height(order, A.itemsize) if width == LANES and not euler else 0
+    size = -(-order // LANES) if width == 1 else order + -order % max(height, 1)
     padded = size * LANES // width
     (values,) = launch.scratch(A.dtype, -(-letters * padded * padded // LANES))
     values[: letters * padded * padded].reshape(letters, padded, padded)[:, :order, :order] = A.transpose(0, 2, 1)
     bound = np.zeros((letters, letters), A.dtype)
     if not euler:
-        _set_frobenius_factor(bound, values[: letters * padded * padded].reshape(letters, -1))
-    return Operator(values, _NO_PATTERN, bound, 0, letters, size, width, 0, _eps(A.dtype), euler)
+        basis = np.empty((letters, padded * padded))
+        _set_frobenius_factor(bound, basis, values[: basis.size].reshape(basis.shape))
+        if batch * length >= _STEPS_WORTH_AN_SVD and np.isfinite(basis).all():
+            bound *= _spectral_share(basis.reshape(-1, padded))
+    panels = values
+    if height:
+        by_panel = values[: letters * size * size].reshape(letters, size, -1, height).transpose(0, 2, 1, 3)
+        panels = np.zeros(max(letters, FUSED_LETTERS) * size * size, A.dtype)
+        panels[: by_panel.size] = by_panel.ravel()
+    return Operator(values, panels, _NO_PATTERN, bound, 0, letters, size, width, height, 0, _eps(A.dtype), euler)
+
+
+def _spectral_share(stacked: np.ndarray) -> float:
+    """A bound on ‖M‖₂ / ‖M‖_F for every M = Σ c_j Q_j, given the orthonormal Q_j one above the other.
+
+    ‖M‖₂ ≤ ‖c‖ ‖stacked‖₂, and ‖c‖ = ‖M‖_F. At high orders this saves terms, and most of a long step's sub-steps.
+    """
+    return min(1.0, float(torch.linalg.svdvals(torch.from_numpy(stacked))[0]))
 
 
 @kernel
-def _set_frobenius_factor(R: np.ndarray, A: np.ndarray) -> None:
-    """Set R so that ‖R w‖ = ‖Σ w_i A_i‖, by Gram–Schmidt. Terms that cancel, as for an offset, then cost nothing."""
-    Q = np.empty(A.shape)
+def _set_frobenius_factor(R: np.ndarray, Q: np.ndarray, A: np.ndarray) -> None:
+    """A = Rᵀ Q by Gram–Schmidt, so that ‖R w‖ = ‖Σ w_i A_i‖_F. Terms that cancel, as for an offset, cost nothing."""
     for i in range(len(A)):
         for e in range(A.shape[1]):
             Q[i, e] = A[i, e]
@@ -58,8 +77,9 @@ def sparse(
     pattern = np.concatenate([np.stack([column, letter], axis=1).ravel(), np.searchsorted(row, np.arange(order + 1))])
     bound = np.zeros((letters, letters), values.dtype)
     bound[0, 0] = rate
+    values = values[by_row]
     return Operator(
-        values[by_row], pattern, bound, len(values), letters, order, LANES, degree, _eps(values.dtype), euler
+        values, values, pattern, bound, len(values), letters, order, LANES, 0, degree, _eps(values.dtype), euler
     )
 
 

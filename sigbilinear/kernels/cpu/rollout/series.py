@@ -3,9 +3,9 @@
 import math
 from typing import Any, NamedTuple
 
-from sigbilinear.kernels.cpu import streams
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine
-from sigbilinear.kernels.cpu.matvec import numbers_times_vectors, vectors_times_numbers, vectors_times_vectors
+from sigbilinear.kernels.cpu.matvec import numbers_times_vectors, vectors_times_numbers
+from sigbilinear.kernels.cpu.rollout.panels import FUSED_LETTERS, first_term, interleave, next_term
 from sigbilinear.kernels.cpu.simd import (
     LANES,
     Array,
@@ -18,6 +18,7 @@ from sigbilinear.kernels.cpu.simd import (
     load,
     magnitude,
     pointer,
+    quotient,
     root,
     skip,
     spread,
@@ -28,20 +29,23 @@ from sigbilinear.kernels.cpu.simd import (
 
 SUBSTEP_NORM = 4.0  # longer sub-steps lose digits to cancellation
 MAX_TERMS = 34  # 4^34 / 34! is below the rounding of float64
+MAX_SUBSTEPS = 64  # of a dense step; beyond this, scaling and squaring the matrix is cheaper than stepping the state
 # The tail must also be small against the step's own change, or its error builds up over many short steps.
-_TAIL_AGAINST_CHANGE = 256.0
+TAIL_AGAINST_CHANGE = 256.0
 
 
 class Operator(NamedTuple):
-    """The A_i and how to sum their series. The first three are arrays in Python and pointers in a kernel."""
+    """The A_i and how to sum their series. The first four are arrays in Python and pointers in a kernel."""
 
     values: Array  # dense: A[letter, column, row]; sparse: the entries, row by row
+    panels: Array  # the values again, as `panels` lays them out, if `height` is not zero
     pattern: Array  # sparse: (column, letter) of each entry, then the number of entries before each row and after all
     bound: Array  # (letters, letters): ‖bound · w‖ bounds the norm that sets the sub-steps
     entries: int  # sparse: their number; dense: zero
     letters: int
     size: int  # vectors in a state
     width: int  # runs in a group
+    height: int  # rows in a panel
     degree: int  # sparse: extra terms, for the nilpotent part
     tolerance: float
     euler: bool
@@ -49,10 +53,7 @@ class Operator(NamedTuple):
 
 @bare_helper
 def unpacked(fields: Any) -> Operator:
-    values, pattern, bound, entries, letters, size, width, degree, tolerance, euler = fields
-    return Operator(
-        pointer(values), pointer(pattern), pointer(bound), entries, letters, size, width, degree, tolerance, euler
-    )
+    return Operator(pointer(fields[0]), pointer(fields[1]), pointer(fields[2]), pointer(fields[3]), *fields[4:])
 
 
 @bare_helper
@@ -79,17 +80,21 @@ def divide_step(op: Operator, w: Pointer, limit: int) -> tuple[int, Any]:
 
 @bare_helper
 def form(op: Operator, w: Pointer, M: Pointer) -> None:
-    """Set M to the entries of Σ w_i A_i, once for all the terms of a step. A dense Euler step has no use for it."""
+    """Set M to the entries of Σ w_i A_i, once for all the terms of a step.
+
+    A dense Euler step has no use for it, and with few letters the first term forms it.
+    """
     if op.entries:
         for e in range(op.entries):
             store(M, e, times(spread(op.values, e), load(w, op.pattern[2 * e + 1])))
-    elif op.euler:
+    elif op.euler or (op.height and op.letters <= FUSED_LETTERS):
         return
     elif op.width == 1:
         vectors = op.size * op.size * LANES
         vectors_times_numbers(M, op.values, w, vectors, op.letters, vectors, LANES, False)
     else:
-        numbers_times_vectors(M, op.values, w, op.size * op.size, op.letters, op.size * op.size, 1, False)
+        numbers_times_vectors(M, op.panels, w, op.size * op.size, op.letters, op.size * op.size, 1, False)
+        interleave(M, op.size * op.size)
 
 
 @bare_helper
@@ -103,7 +108,7 @@ def dense_times(op: Operator, out: Pointer, matrices: Pointer, count: int, x: Po
 
 @bare_helper
 def _times(op: Operator, out: Pointer, M: Pointer, w: Pointer, x: Pointer) -> None:
-    """out = (Σ w_i A_i) x."""
+    """out = (Σ w_i A_i) x, for a system that is not in panels."""
     if op.entries:
         starts = skip(op.pattern, 2 * op.entries)
         for i in range(op.size):
@@ -116,37 +121,59 @@ def _times(op: Operator, out: Pointer, M: Pointer, w: Pointer, x: Pointer) -> No
             for i in range(op.size):
                 store(M, a * op.size + i, times(load(w, a), load(x, i)))
         dense_times(op, out, op.values, op.letters, M)
-    elif op.width == 1:
-        vectors_times_numbers(out, M, x, op.size, op.size * LANES, op.size, 1, False)
     else:
-        vectors_times_vectors(out, M, x, op.size, op.size, op.size, 1, False)
+        vectors_times_numbers(out, M, x, op.size, op.size * LANES, op.size, 1, False)
 
 
 @bare_helper
-def _scale(out: Pointer, x: Pointer, size: int, factor: Any, width: int) -> Any:
-    """Set out = factor·x, and give each run's 1-norm of it."""
-    even = odd = full(x, 0.0)
-    for i in range(size):
-        value = times(load(x, i), factor)
-        store(out, i, value)
+def _run_sums(sums: Any, width: int) -> Any:
+    return total(sums) if width == 1 else sums
+
+
+@bare_helper
+def _add_term(op: Operator, term: Pointer, change: Pointer, w: Pointer, M: Pointer, j: int) -> Any:
+    """Set t_j from the term before it in memory and add it to `change`. Gives each run's 1-norm of it."""
+    before, factor = skip(term, -op.size * LANES), full(term, 1.0 / j)
+    if op.height and op.letters <= FUSED_LETTERS:  # M is then formed without its factor w_0, which saves a product
+        dt = load(w, 0)
+        factor = times(factor, dt)
+        if j == 1:
+            u1, u2 = quotient(load(w, 1), dt), quotient(load(w, 2), dt)
+            return first_term(term, change, M, before, op.size, op.height, factor, op.panels, u1, u2)
+    if op.height:
+        return next_term(term, change, M, before, op.size, op.height, factor, j % 2 == 0)
+    _times(op, term, M, w, before)
+    even = odd = full(term, 0.0)
+    for i in range(op.size):
+        value = times(load(term, i), factor)
+        store(term, i, value)
+        store(change, i, add(load(change, i), value))
         even, odd = odd, add(even, magnitude(value))
-    return total(add(even, odd)) if width == 1 else add(even, odd)
+    return _run_sums(add(even, odd), op.width)
 
 
 @bare_routine
 def advance(op: Operator, x: Pointer, w: Pointer, M: Pointer, terms: Pointer, norm: Any) -> int:
-    """x ← exp(M) x, leaving t_0, t_1, … in `terms`. Gives the number of terms that the step's gradient needs."""
-    size, stride = op.size, op.size * LANES
-    allowed = against_change = times(_scale(terms, x, size, full(x, 1.0), op.width), full(x, op.tolerance))
+    """x ← exp(M) x, leaving t_0, t_1, … in `terms`. Gives the number of terms that the step's gradient needs.
+
+    The terms after t_0 are summed apart, at the end of `terms`, so that x is rounded once.
+    """
+    stride = op.size * LANES
+    change = skip(terms, (2 if op.euler else MAX_TERMS + op.degree + 1) * stride)
+    even = odd = full(x, 0.0)
+    for i in range(op.size):
+        value = load(x, i)
+        store(terms, i, value)
+        store(change, i, full(x, 0.0))
+        even, odd = odd, add(even, magnitude(value))
+    allowed = against_change = times(_run_sums(add(even, odd), op.width), full(x, op.tolerance))
     count, dropped = 1, full(x, 1.0)
     while True:
-        term = skip(terms, count * stride)
-        _times(op, term, M, w, skip(term, -stride))
+        tail = _add_term(op, skip(terms, count * stride), change, w, M, count)
         if op.euler:
             break
-        tail = _scale(term, term, size, full(x, 1.0 / count), op.width)
         if count == 1:
-            against_change = times(tail, full(x, _TAIL_AGAINST_CHANGE * op.tolerance))
+            against_change = times(tail, full(x, TAIL_AGAINST_CHANGE * op.tolerance))
         if op.entries == 0:
             tail = times(tail, times(norm, full(x, 1.0 / (count + 1))))
             if count == MAX_TERMS or not (any_above(tail, allowed) or any_above(tail, against_change)):
@@ -156,9 +183,6 @@ def advance(op: Operator, x: Pointer, w: Pointer, M: Pointer, terms: Pointer, no
             if not any_above(dropped, full(x, op.tolerance)):
                 break
         count += 1
-    streams.copy(x, skip(terms, count * stride), size)
-    for done in range(count):  # from the smallest term up
-        term = skip(terms, (count - 1 - done) * stride)
-        for i in range(size):
-            store(x, i, add(load(x, i), load(term, i)))
+    for i in range(op.size):
+        store(x, i, add(load(x, i), load(change, i)))
     return 1 if op.euler else count + 1

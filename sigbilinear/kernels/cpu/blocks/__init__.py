@@ -1,0 +1,1 @@
+"""Many small dissipative bilinear systems side by side, on the CPU."""

@@ -1,0 +1,46 @@
+"""The operators on CUDA tensors: the Triton kernels where they are shown to work, the torch twins otherwise."""
+
+from typing import Any
+
+from torch import Tensor
+
+from sigbilinear.kernels import reference
+from sigbilinear.kernels.cuda import blocks as fused_blocks
+from sigbilinear.kernels.cuda.trust import fused_or_twin
+
+
+def rollout(*problem: Any) -> tuple[Tensor, Tensor]:
+    _, dt, state = problem[:3]
+    return fused_or_twin(
+        dt, state.shape[-1], lambda kernels: kernels.rollout(*problem), lambda: reference.rollout(*problem)
+    )
+
+
+def rollout_backward(*args: Any) -> tuple[Tensor, ...]:
+    dt, state = args[3:5]
+    return fused_or_twin(
+        dt,
+        state.shape[-1],
+        lambda kernels: kernels.rollout_backward(*args),
+        lambda: reference.backward(reference.rollout, *args[:-2]),
+    )
+
+
+def blocks(*problem: Tensor) -> tuple[Tensor, Tensor]:
+    _, dt, state = problem[:3]
+    return fused_or_twin(
+        dt,
+        state.shape[-1] + 1,
+        lambda kernels: fused_blocks.forward(kernels, *problem),
+        lambda: reference.blocks(*problem),
+    )
+
+
+def blocks_backward(*args: Tensor) -> tuple[Tensor, ...]:
+    dt, state = args[3:5]
+    return fused_or_twin(
+        dt,
+        state.shape[-1] + 1,
+        lambda kernels: fused_blocks.backward(kernels, *args),
+        lambda: reference.blocks_backward(*args),
+    )

@@ -1,0 +1,147 @@
+"""What makes a recurrence a torch operator that autograd, `torch.func`, compile and export all accept.
+
+Nothing but the arguments is saved for the backward pass, which recomputes the states.
+"""
+
+import gc
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_LIBRARY = torch.library.Library("sigbilinear", "DEF")
+Recurrence = Callable[..., tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class Definition:
+    """An operator `sigbilinear::<name>`.
+
+    Attributes:
+        twin: computes it on any device.
+        fake: gives empty results of the right shapes.
+        kernels: for each device that has its own, the module with a function `name`, imported when first called.
+        run_axes: the batch axis of each leading argument that has one, and then of the two results.
+    """
+
+    name: str
+    schema: str
+    twin: Callable[..., tuple[Tensor, ...]]
+    fake: Callable[..., tuple[Tensor, ...]]
+    kernels: dict[str, str]
+    tags: tuple[torch.Tag, ...] = ()
+    run_axes: tuple[int, ...] = ()
+
+
+def on_use(module: str, name: str) -> Callable[..., Any]:
+    """A function of a module under `sigbilinear.kernels`, which is imported at the first call."""
+    found: list[Callable[..., Any]] = []
+
+    def call(*args: Any) -> Any:
+        if found:
+            return found[0](*args)
+        # Loading Numba creates so many objects that the collector's full passes would take a third of the time.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            found.append(getattr(import_module(f"sigbilinear.kernels.{module}"), name))
+            return found[0](*args)
+        finally:
+            if collecting:
+                gc.enable()
+
+    return call
+
+
+def _batched(op: Any, run_axes: tuple[int, ...], info: Any, dims: tuple, *args: Any) -> tuple[tuple, tuple]:
+    """The vmap rule: the mapped axis joins the batch axis where it can, and is looped over otherwise."""
+    size, argument_axes, result_axes = info.batch_size, run_axes[:-2], run_axes[-2:]
+    if not run_axes or any(dim is not None for dim in dims[len(argument_axes) :]):
+        each = [
+            op(*(arg if dim is None else arg.select(dim, i) for arg, dim in zip(args, dims, strict=True)))
+            for i in range(size)
+        ]
+        results = tuple(torch.stack(parts) for parts in zip(*each, strict=True))
+        return results, (0,) * len(results)
+    stacked = [
+        arg.expand(size, *arg.shape).movedim(0, axis) if dim is None else arg.movedim(dim, axis)
+        for arg, dim, axis in zip(args, dims, argument_axes, strict=False)
+    ]
+    runs = stacked[0].shape[argument_axes[0] + 1]
+    joined = [arg.flatten(axis, axis + 1) for arg, axis in zip(stacked, argument_axes, strict=True)]
+    results = op(*joined, *args[len(joined) :])
+    return tuple(
+        part.unflatten(axis, (size, runs)) for part, axis in zip(results, result_axes, strict=True)
+    ), result_axes
+
+
+def _no_second_derivative(*args: Any) -> Any:
+    raise RuntimeError(
+        "The default back end has first derivatives in reverse mode only. For second or forward-mode derivatives, "
+        'build the module with backend="torch".'
+    )
+
+
+# The compiler traces the derivative of a gradient whether or not it is ever asked for, so the refusal is an operator.
+_LIBRARY.define("refused_derivative(Tensor grad, Tensor like) -> Tensor")
+_LIBRARY.impl("refused_derivative", _no_second_derivative, "CompositeExplicitAutograd")
+torch.library.register_fake("sigbilinear::refused_derivative", lambda grad, like: torch.empty_like(like), lib=_LIBRARY)
+
+
+def _refuse_when_run(ctx: Any, *grads: Tensor) -> tuple:
+    pairs = zip(ctx.saved_tensors, ctx.needs_input_grad, strict=True)
+    return tuple(torch.ops.sigbilinear.refused_derivative(grads[0], like) if needed else None for like, needed in pairs)
+
+
+def _save_arguments(ctx: Any, inputs: tuple, output: Any) -> None:
+    ctx.save_for_backward(*(arg if isinstance(arg, Tensor) else None for arg in inputs))
+    ctx.others = [None if isinstance(arg, Tensor) else arg for arg in inputs]
+
+
+def _define(definition: Definition, backward: Callable[..., Any]) -> tuple[Any, Any]:
+    """The operator, and the same as an autograd Function."""
+    name = definition.name
+    _LIBRARY.define(name + definition.schema, tags=(torch.Tag.pt2_compliant_tag, *definition.tags))
+    op = getattr(torch.ops.sigbilinear, name).default
+    _LIBRARY.impl(name, definition.twin, "CompositeExplicitAutograd")
+    for device, module in definition.kernels.items():
+        _LIBRARY.impl(name, on_use(module, name), device)
+    torch.library.register_fake(op, definition.fake, lib=_LIBRARY)
+    torch.library.register_autograd(op, backward, setup_context=_save_arguments, lib=_LIBRARY)
+    members: dict[str, Callable[..., Any]] = {
+        "forward": lambda *args: op(*args),
+        "setup_context": _save_arguments,
+        "backward": backward,
+        "vmap": partial(_batched, op, definition.run_axes),
+        "jvp": _no_second_derivative,
+    }
+    body = {key: staticmethod(value) for key, value in members.items()}
+    function: Any = type("SigbilinearRecurrence", (torch.autograd.Function,), body)
+    # `torch.func` refuses the Function that `register_autograd` makes. Its calls are diverted to this one inside the
+    # dispatcher, so that the compiler sees nothing but the operator.
+    _LIBRARY.impl(name, function.apply, "FuncTorchDynamicLayerFrontMode")
+    return op, function.apply
+
+
+def register(forward: Definition, backward: Definition, gradients: Callable[..., tuple]) -> Recurrence:
+    """Define both operators, and give the function that calls the first.
+
+    `gradients(backward_operator, needed, grad_y, grad_last, *arguments)` gives a gradient or None for each argument.
+    """
+    backward_op, _ = _define(backward, _refuse_when_run)
+
+    def differentiate(ctx: Any, grad_y: Tensor, grad_last: Tensor) -> tuple:
+        args = [other if saved is None else saved for saved, other in zip(ctx.saved_tensors, ctx.others, strict=True)]
+        return gradients(backward_op, ctx.needs_input_grad, grad_y, grad_last, *args)
+
+    op, function = _define(forward, differentiate)
+
+    def call(*args: Any) -> tuple[Tensor, Tensor]:
+        # The bare operator would drop the tangents of forward mode without a word.
+        return function(*args) if torch.autograd.forward_ad._current_level >= 0 else op(*args)
+
+    return call

@@ -1,0 +1,39 @@
+import threading
+
+import pytest
+import torch
+
+from sigbilinear.kernels.cpu import threads
+
+
+@pytest.fixture(params=["torch's threads", "new threads"], autouse=True)
+def two_threads(request, monkeypatch):
+    assert threads._parallel_for() is not None
+    if request.param == "new threads":
+        monkeypatch.setattr(threads, "_parallel_for", lambda: None)
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def test_the_workers_run_at_once_and_cover_every_item():
+    meeting, seen = threading.Barrier(2, timeout=30), []
+
+    def work(worker, first, last):
+        meeting.wait()
+        seen.extend(range(first, last))
+
+    threads.run_blocks(work, 7, 1e12, fixed=True)
+    assert sorted(seen) == list(range(7))
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+@pytest.mark.parametrize("failing", [0, 1])
+def test_a_workers_failure_reaches_the_caller(error, failing):
+    def work(worker, first, last):
+        if worker == failing:
+            raise error
+
+    with pytest.raises(error):
+        threads.run_blocks(work, 2, 1e12, fixed=True)
