@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from sigbilinear.export import export_onnx
 from sigbilinear.layers.model import SignatureModel
+from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.signature import Signature
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction import balance, gramians, reduce
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from sigbilinear.identification import identify, refine
 
 __all__ = [
+    "BilinearRNN",
     "BilinearSystem",
     "Signature",
     "SignatureModel",

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -13,6 +14,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 from torch import Tensor
+
+from sigbilinear import devices
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Steps: TypeAlias = float | ArrayLike
@@ -65,8 +68,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
             values = np.asarray(value)
             if any(step < 0 or step % values.itemsize for step in values.strides) or not values.dtype.isnative:
                 values = values.astype(values.dtype.newbyteorder("="), order="C")
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # it is only read
+            # Torch warns of an array that is not writable, but it is only read.
+            with nullcontext() if values.flags.writeable else warnings.catch_warnings(action="ignore"):
                 value = torch.from_numpy(values)
         except (TypeError, ValueError, ZeroDivisionError) as error:
             raise TypeError(
@@ -98,7 +101,7 @@ def step_lengths(dt: Steps, shape: Sequence[int], dtype: torch.dtype, device: to
         if not 0 <= dt < math.inf:
             raise ValueError(f"{name} must be finite and not negative; got {dt}.")
         return torch.full((), dt, dtype=dtype, device=device).expand(shape)
-    steps = as_tensor(name, dt).to(dtype=dtype, device=device)
+    steps = devices.to(as_tensor(name, dt), device, dtype)
     pairs = zip(reversed(steps.shape), reversed(shape), strict=False)
     if steps.ndim > len(shape) or any(have != 1 and have != want for have, want in pairs):
         raise ValueError(
@@ -109,10 +112,11 @@ def step_lengths(dt: Steps, shape: Sequence[int], dtype: torch.dtype, device: to
 
 
 def is_readable(*tensors: Tensor) -> bool:
-    """Whether Python can branch on the values: not while compiling, exporting or under a `torch.func` transform."""
+    """Whether Python can branch on the values: not while compiling, exporting or capturing, nor under `torch.func`."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or torch.jit.is_tracing():
         return False
-    return all(type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta for tensor in tensors)
+    plain = all(type(tensor) in (Tensor, torch.nn.Parameter) and not tensor.is_meta for tensor in tensors)
+    return plain and not any(devices.is_capturing(tensor.device) for tensor in tensors)
 
 
 @cache

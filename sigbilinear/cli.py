@@ -143,8 +143,8 @@ def _prediction(model: Any, recording: "Recording", window: int) -> torch.Tensor
 def _simulate(args: argparse.Namespace) -> None:
     _check_target("--out", args.out, [args.model, args.file])
     model = sb.load(args.model)
-    if isinstance(model, sb.Signature):
-        raise ValueError(f"{args.model} holds a Signature, which has features but no outputs to simulate.")
+    if isinstance(model, sb.Signature | sb.BilinearRNN):
+        raise ValueError(f"{args.model} holds a {type(model).__name__}, which has features but no outputs to simulate.")
     known = model if isinstance(model, IdentifiedSystem) else None
     inputs, time, dt = args.inputs or (known and known.input_names), args.time, args.dt
     if time is None and dt is None:

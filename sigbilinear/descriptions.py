@@ -4,6 +4,7 @@ Model files and Lightning checkpoints hold such a description beside the tensors
 """
 
 import math
+import warnings
 from dataclasses import asdict
 from typing import Any
 
@@ -15,13 +16,15 @@ from sigbilinear.layers import backends
 from sigbilinear.layers.identified import IdentifiedSystem, Report, Stage
 from sigbilinear.layers.memory import with_conjugates
 from sigbilinear.layers.model import SignatureModel
+from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.signature import Signature
 from sigbilinear.layers.system import BilinearSystem
 
-Model = Signature | SignatureModel | BilinearSystem
+Model = Signature | SignatureModel | BilinearSystem | BilinearRNN
 Description = dict[str, Any]
 
-KINDS = Signature, SignatureModel, BilinearSystem, IdentifiedSystem
+KINDS = Signature, SignatureModel, BilinearSystem, IdentifiedSystem, BilinearRNN
+_BYTES_OF_A_LAYER = 2**15  # of its Python objects
 _DTYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16, "float32": torch.float32, "float64": torch.float64}
 
 
@@ -29,7 +32,7 @@ def description_of(model: Model) -> Description:
     """Everything about a model of one of `KINDS` but the values of its tensors."""
     description: Description = {
         "kind": type(model).__name__,
-        "options": _system_options(model) if isinstance(model, BilinearSystem) else _signature_options(model),
+        "options": _options(model),
         "dtypes": {name: str(tensor.dtype).removeprefix("torch.") for name, tensor in model.state_dict().items()},
         "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
     }
@@ -44,7 +47,7 @@ def description_of(model: Model) -> Description:
 def blank_model(description: Description) -> Model:
     """The described model on the CPU, with zeros in its tensors. No random number is drawn."""
     kind = checks.one_of("kind", description["kind"], [each.__name__ for each in KINDS])
-    build = _signature if kind in ("Signature", "SignatureModel") else _system
+    build = {"Signature": _signature, "SignatureModel": _signature, "BilinearRNN": _sequence_layer}.get(kind, _system)
     model = build(kind, dict(description["options"]))
     shapes = {name: tensor.shape for name, tensor in model.state_dict().items()}
     dtypes = description["dtypes"]
@@ -76,6 +79,20 @@ def require_layout(model: nn.Module, tensors: dict[str, Tensor]) -> None:
                 f"{name} is {tensor.dtype} of shape {tuple(tensor.shape)}, where the model's options call for "
                 f"{wanted[name].dtype} of shape {tuple(wanted[name].shape)}."
             )
+
+
+def _options(model: Model) -> dict[str, Any]:
+    if isinstance(model, BilinearRNN):
+        return model._options()
+    return _system_options(model) if isinstance(model, BilinearSystem) else _signature_options(model)
+
+
+def _sequence_layer(kind: str, options: dict[str, Any]) -> Model:
+    m, r, layers = (checks.whole_number(name, options[name]) for name in ("input_size", "hidden_size", "num_layers"))
+    size = 8 * r * (m + 2 * r * (layers - 1)) + _BYTES_OF_A_LAYER * layers
+    checks.require_memory(size, f"{layers:,} layers of {r:,} states", "Open them on a larger machine.")
+    with warnings.catch_warnings(action="ignore"):  # of idle dropout, which was said when the layer was first built
+        return BilinearRNN(**options, device="meta")
 
 
 def _signature_options(model: Signature | SignatureModel) -> dict[str, Any]:

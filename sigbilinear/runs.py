@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import checks
+from sigbilinear import checks, devices
 from sigbilinear.checks import ArrayLike, Steps
 
 _CHECKED_AT_ONCE = 2**18
@@ -62,6 +62,7 @@ def _checked(u: Any, y: Any, dt: Steps, inputs: int | None, outputs: int | None,
             f"u{at} and y{at} must have the same runs and steps, as (..., L, channels); got {tuple(u.shape)} and "
             f"{tuple(y.shape)}. If time is the last axis, transpose the last two."
         )
+    u, y = (part.to(devices.for_float64(part.device)) for part in (u, y))
     steps = checks.step_lengths(dt, u.shape[:-1], torch.float64, u.device, f"dt{at}").detach()
     _require(f"u{at}[", u, torch.isfinite, "inputs must be finite. Fill the gap, or split the recording there.")
     _require(f"dt{at}[", steps, lambda h: h.isfinite() & (h >= 0), "step lengths must be finite and not negative.")
@@ -73,9 +74,10 @@ def _checked(u: Any, y: Any, dt: Steps, inputs: int | None, outputs: int | None,
 def read_batches(
     u: ArrayLike, y: ArrayLike | None, dt: Steps, inputs: int | None = None, outputs: int | None = None
 ) -> list[Batch]:
-    """Check stacked runs, or lists of recordings with `dt` shared or a list too. The data is not copied.
+    """Check stacked runs, or lists of recordings with `dt` shared or a list too.
 
-    A number of channels that is not given is taken from the first recording. Without `y`, there are no outputs.
+    The data is not copied, unless its device has no float64. A number of channels that is not given is taken from the
+    first recording. Without `y`, there are no outputs.
     """
     if not _is_list_of_recordings(u):
         return [_checked(u, y, dt, inputs, outputs, "")]

@@ -1,11 +1,11 @@
-"""A CUDA device simulated on the CPU, for code that branches on values and so cannot run on fake tensors."""
+"""A CUDA or Apple device simulated on the CPU, for code that branches on values and so cannot run on fake tensors."""
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-CUDA = torch.device("cuda", 0)
+CUDA, MPS = torch.device("cuda", 0), torch.device("mps", 0)
 
 _READS = {"item", "tolist", "nonzero", "cpu", "__bool__", "__float__", "__int__", "__index__"}
 # These take tensors from both sides.
@@ -21,8 +21,8 @@ def _on_device(tensor):
     return getattr(_memory(tensor), "on_simulated_cuda", False)
 
 
-def _is_cuda(value):
-    return isinstance(value, str | torch.device) and str(value).startswith("cuda")
+def _is_device(value):
+    return isinstance(value, str | torch.device) and str(value).startswith(("cuda", "mps"))
 
 
 def _is_mask(value):
@@ -36,14 +36,16 @@ class SimulatedCuda(TorchFunctionMode):
     backward pass is not seen.
     """
 
+    device = CUDA
+
     def __init__(self):
         super().__init__()
-        self.reads = 0
+        self.reads, self.svd_drivers = 0, []
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, leaves = function.__name__, tree_leaves((args, kwargs))
         if function == Tensor.device.__get__:
-            return CUDA if _on_device(args[0]) else function(*args)
+            return self.device if _on_device(args[0]) else function(*args)
         if name == "_parse_to":
             return function(*args, **kwargs or {})
         tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
@@ -52,16 +54,18 @@ class SimulatedCuda(TorchFunctionMode):
             self._check(name, args, tensors)
 
         named = [
-            leaf for leaf in leaves if _is_cuda(leaf) or (isinstance(leaf, str | torch.device) and str(leaf) == "cpu")
+            leaf for leaf in leaves if _is_device(leaf) or (isinstance(leaf, str | torch.device) and str(leaf) == "cpu")
         ]
         if named:
-            there = _is_cuda(named[0])
+            there = _is_device(named[0])
         elif name in ("to", "cpu"):
             there = name == "to" and _on_device(tensors[-1])
         elif name in _TRANSFERS:
             return function(*args, **kwargs or {})
         if named:
-            args, kwargs = tree_map(lambda leaf: "cpu" if _is_cuda(leaf) else leaf, (args, kwargs))
+            args, kwargs = tree_map(lambda leaf: "cpu" if _is_device(leaf) else leaf, (args, kwargs))
+        if there and name == "linalg_svd":  # the host's has no drivers
+            self.svd_drivers.append(kwargs.pop("driver", None))
         result = function(*args, **kwargs or {})
         if name in ("to", "cpu") and there != _on_device(args[0]):
             self.reads += name == "to" and not there
@@ -80,3 +84,19 @@ class SimulatedCuda(TorchFunctionMode):
         allowed = _on_device(args[0]) if name == "__getitem__" else name in _TRANSFERS
         if not allowed and any(tensor.ndim and not _on_device(tensor) for tensor in tensors):
             raise RuntimeError(f"{name} got tensors on two devices, cuda:0 and cpu.")
+
+
+class SimulatedMps(SimulatedCuda):
+    """As Apple's GPUs, it has no float64 and no matrix exponential, and takes no transfer that converts float64."""
+
+    device = MPS
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = super().__torch_function__(function, types, args, kwargs)
+        tensors = [leaf for leaf in tree_leaves((args, kwargs, result)) if isinstance(leaf, Tensor)]
+        if any(map(_on_device, tensors)) and function.__name__ not in ("__set__", "_has_compatible_shallow_copy_type"):
+            if any(tensor.dtype == torch.float64 for tensor in tensors):
+                raise TypeError(f"{function.__name__}: the MPS framework doesn't support float64.")
+            if "matrix_exp" in function.__name__:
+                raise NotImplementedError("matrix_exp is not implemented for the MPS device.")
+        return result

@@ -68,8 +68,19 @@ def refusal(case, rank):
     return str(error.value)
 
 
+class Recurrent(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer, self.head = sb.BilinearRNN(2, 11, batch_first=True), torch.nn.Linear(11, 2)
+
+    def forward(self, u, dt):
+        return self.head(self.layer(u, dt=dt / DT)[0])
+
+
 def network(kind):
     torch.manual_seed(1)
+    if kind == "layer":
+        return Recurrent().double()
     if kind == "readout":
         return sb.SignatureModel(2, 2, 2).double()
     return sb.BilinearSystem(torch.randn(3, 3, 3) / 2, torch.randn(2, 3), torch.randn(3)).double()
@@ -99,7 +110,7 @@ def work(rank, folder):
     dist.init_process_group("gloo", store, timeout=patience, world_size=2, rank=rank)
     results = {case: refusal(case, rank) for case in ("nan", "overflow", "nothing measured")}
     results |= {case: fit(case, rank) for case in FITS}
-    results |= {kind: train(kind, 2) for kind in ("readout", "system")}
+    results |= {kind: train(kind, 2) for kind in ("readout", "system", "layer")}
     torch.save(results, folder / f"{rank}.pt")
     dist.destroy_process_group()
 
@@ -140,7 +151,7 @@ def test_bad_data_in_one_process_raises_in_both(results):
 
 
 @pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
-@pytest.mark.parametrize("kind", ["readout", "system"])
+@pytest.mark.parametrize("kind", ["readout", "system", "layer"])
 def test_ddp_gives_the_one_process_gradients_weights_and_metrics(kind, results):
     expected, _ = train(kind, 1)
     assert len(expected["gradients"]) == 8

@@ -14,6 +14,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import sigbilinear as sb
 from sigbilinear import regression
 from sigbilinear.kernels import reference
+from sigbilinear.layers.identified import IdentifiedSystem
 
 # A build of torch without CUDA cannot index a fake CUDA tensor. A fake meta tensor is as strict about host tensors.
 FAKE = CUDA if torch.backends.cuda.is_built() else torch.device("meta")
@@ -135,3 +136,35 @@ def test_host_reads_do_not_grow_with_the_number_of_steps(task, name):
 
 def test_a_dense_system_predicts_with_no_host_read():
     assert host_reads(WORK["forward"][0], system, 8) == 0
+
+
+@pytest.mark.parametrize("name", [*MODELS, "identified"])
+def test_no_check_reads_from_the_device_while_a_graph_is_captured(name, monkeypatch):
+    build = MODELS.get(name, lambda device: IdentifiedSystem(*system(device).parameters(), sample_time=DT))
+    assert (host_reads(WORK["forward"][0], build, 8) > 0) == (name not in ("dense", "fading"))
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+    assert host_reads(WORK["forward"][0], build, 8) == 0
+
+
+@pytest.mark.parametrize("name", ["rollout", "sparse_rollout", "blocks", "signature"])
+def test_the_operators_whose_twins_read_are_kept_out_of_compiled_cuda_graphs(name):
+    for op in getattr(torch.ops.sigbilinear, name), getattr(torch.ops.sigbilinear, f"{name}_backward"):
+        assert (torch.Tag.cudagraph_unsafe in op.default.tags) == (name != "signature")
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_the_sequence_layer_reads_nothing_and_stays_on_its_device(backend):
+    with FakeTensorMode(), torch.no_grad():
+        layer = sb.BilinearRNN(2, 11, 2, bidirectional=True, backend=backend, device=FAKE)
+        results = layer(torch.ones(5, 3, 2, device=FAKE), dt=torch.ones(5, 3, device=FAKE))
+        assert_placed(results, FAKE, [(5, 3, 22), (4, 3, 11)])
+    assert host_reads(lambda layer, u, y: layer(u), lambda device: sb.BilinearRNN(2, 11, backend=backend), 8) == 0
+
+
+@pytest.mark.filterwarnings("ignore:The data determine only")
+def test_every_svd_on_cuda_uses_the_accurate_driver():
+    with SimulatedCuda() as device:
+        u = torch.ones(4, 9, 2, device=CUDA)
+        sb.reduce(system(CUDA), 2, 1.0).infer_state(u, u[..., :1], DT)
+        signature_model(torch.device("cpu")).to(CUDA).fit(u, u[..., :1], DT)
+    assert device.svd_drivers == ["gesvd"] * 3

@@ -14,6 +14,7 @@ from simulated_cuda import CUDA, SimulatedCuda
 
 import sigbilinear as sb
 from sigbilinear.kernels import cuda
+from sigbilinear.layers.identified import IdentifiedSystem
 
 # A fallback from the Triton kernels must fail these tests, not pass them on the torch path.
 pytestmark = pytest.mark.filterwarnings("error:The Triton kernels")
@@ -82,6 +83,20 @@ def assert_same_on(device, module, u, dt):
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_outputs_and_gradients(device, build, backend):
     assert_same_on(device, build(backend=backend), normal(3, 10, 2), torch.tensor(DT, dtype=torch.float64))
+
+
+@both_dtypes
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_the_sequence_layer(device, dtype, backend):
+    def results(layer, packed):
+        y, last = layer(packed)
+        return y.data, last, *torch.autograd.grad(y.data.square().sum() + last.sum(), list(layer.parameters()))
+
+    layer = sb.BilinearRNN(3, 20, 2, bidirectional=True, dtype=dtype, backend=backend)
+    runs = torch.nn.utils.rnn.pack_sequence([normal(k, 3, dtype=dtype) for k in (9, 30, 4)], enforce_sorted=False)
+    expected = results(layer, runs)
+    for ours, theirs in zip(results(layer.to(device), runs.to(device)), expected, strict=True):
+        assert_matches(ours, theirs)
 
 
 def test_the_ode_back_end(device):
@@ -164,10 +179,11 @@ def test_a_side_stream_on_the_last_device():
 
 
 @needs_gpu
-def test_a_rollout_can_be_captured_in_a_cuda_graph():
+@pytest.mark.parametrize("sample_time", [None, DT])
+def test_a_rollout_can_be_captured_in_a_cuda_graph(sample_time):
     """Capture fails at any read by the host."""
     pytest.importorskip("triton")
-    u, small = normal(3, 10, 2), system().requires_grad_(False)
+    u, small = normal(3, 10, 2), IdentifiedSystem(*system().parameters(), sample_time=sample_time).requires_grad_(False)
     moved, buffer, graph = copy.deepcopy(small).to(CUDA), torch.zeros_like(u, device=CUDA), torch.cuda.CUDAGraph()
     moved(buffer, DT)
     with torch.cuda.graph(graph):

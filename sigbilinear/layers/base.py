@@ -7,9 +7,10 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor, nn
 
-from sigbilinear import checks
+from sigbilinear import checks, devices
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.layers import backends
+from sigbilinear.layers import ode
+from sigbilinear.layers.precision import Precision
 
 
 class BilinearModule(nn.Module):
@@ -47,7 +48,7 @@ class BilinearModule(nn.Module):
         if C is None:
             return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
         if not isinstance(value, Tensor):
-            return tensor.to(C)
+            return devices.like(tensor, C)
         if tensor.device != C.device:
             raise ValueError(
                 f"{name} is on {tensor.device} and the module is on {C.device}; move one with .to(device)."
@@ -59,7 +60,7 @@ class BilinearModule(nn.Module):
         runs = math.prod(batch)
         if state is None:
             return self._start(like).expand(runs, -1)
-        x = checks.as_tensor("state", state).to(like)
+        x = devices.like(checks.as_tensor("state", state), like)
         pairs = zip(reversed(x.shape[:-1]), reversed(batch), strict=False)
         if not 1 <= x.ndim <= len(batch) + 1 or x.shape[-1] != self.order or any(a != 1 and a != b for a, b in pairs):
             raise ValueError(
@@ -70,9 +71,8 @@ class BilinearModule(nn.Module):
 
     def _run(self, u: ArrayLike, dt: Steps, state: ArrayLike | None, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         u = checks.with_channels("u", self._floating("u", u), self.inputs)
-        dtype, device = u.dtype, u.device.type
-        if dtype not in (torch.float32, torch.float64):  # a recurrence in half precision would lose its small steps
-            u = u.float()
+        precision = Precision.of(u)
+        u = u.to(precision.working)
         batch, length = tuple(u.shape[:-2]), u.shape[-2]
         x = self._state(state, batch, u)
         steps = checks.step_lengths(dt, u.shape[:-1], u.dtype, u.device).reshape(x.shape[0], length)
@@ -80,12 +80,9 @@ class BilinearModule(nn.Module):
         if checks.is_readable(u, steps, x):
             self._inspect(u, steps, None if state is None else x)
         readout = None if readout is None else readout.to(u.dtype)
-        if device != "meta" and torch.is_autocast_enabled(device):
-            with torch.autocast(device, enabled=False):
-                y, x = self._advance(u, steps, x, readout)
-        else:
+        with precision.scope():
             y, x = self._advance(u, steps, x, readout)
-            y, x = y.to(dtype), x.to(dtype)
+        y, x = y.to(precision.result), x.to(precision.result)
         return y.reshape(*batch, length, y.shape[-1]), x.reshape(*batch, self.order)
 
     @overload
@@ -137,17 +134,45 @@ class BilinearModule(nn.Module):
 
         `u(t)` takes a tensor with no axes and returns (..., inputs). The other options are torchdiffeq's; tell it of
         jumps in u with `options={"jump_t": ...}`. With `adjoint`, gradients reach u only if it is an `nn.Module`.
+        A fixed-step method without `options={"step_size": ...}` halves the steps between the times until the states
+        change by less than `rtol`, by default 1e-3.
         """
         if not callable(u):
             raise TypeError(f"u must be a function of time; got {type(u).__name__}. For samples, call the module.")
-        t = self._floating("times", times)
+        given = self._floating("times", times)
+        precision = Precision.of(given)
+        t = devices.to(checks.as_tensor("times", times), given.device, precision.working)
         if t.ndim != 1 or len(t) == 0 or not (t.isfinite().all() and t[0] >= 0 and (t.diff() > 0).all()):
             raise ValueError(f"times must be one axis of finite, increasing times from zero on; got {t}.")
-        first = checks.as_tensor("u(t)", u(t.new_zeros(())))
+        inputs = _input_function(u, given)
+        first = inputs(t.new_zeros(()))
         if first.ndim == 0 or first.shape[-1] != self.inputs:
             raise ValueError(f"u(t) must have shape (..., {self.inputs}); got {tuple(first.shape)}.")
         batch, C = tuple(first.shape[:-1]), self._readout()
         x = self._state(state, batch, t)
-        solver = backends.Solver(adjoint, method, rtol, atol, options)
-        states = backends.ode_of_function(u, t, x, self._matrices(t), solver).reshape(*batch, len(t), self.order)
-        return states if C is None else states @ C.to(t.dtype).T
+        solver = ode.Solver(adjoint, method, rtol, atol, options)
+        params = u.parameters() if isinstance(u, nn.Module) else ()
+        with precision.scope():
+            states = ode.of_function(inputs, t, x, self._matrices(t), solver, *params)
+            y = states if C is None else states @ C.to(t.dtype).T
+        return y.reshape(*batch, *y.shape[1:]).to(precision.result)
+
+
+def _input_function(u: Callable[[Tensor], Tensor], times: Tensor) -> Callable[[Tensor], Tensor]:
+    """u in the working precision. If it only works in the caller's, as a network in half precision does, in that."""
+    precision, device = Precision.of(times), times.device.type
+    half = torch.get_autocast_dtype(device) if precision.autocast else None
+
+    def exact(t: Tensor) -> Tensor:
+        with precision.scope():
+            return checks.as_tensor("u(t)", u(t))
+
+    def as_called(t: Tensor) -> Tensor:
+        with torch.autocast(device, half, enabled=half is not None):
+            return checks.as_tensor("u(t)", u(t.to(times.dtype)))
+
+    try:
+        exact(times.new_zeros((), dtype=precision.working))
+    except RuntimeError:
+        return as_called
+    return exact

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sigbilinear import checks
+from sigbilinear import checks, devices
 from sigbilinear.checks import ArrayLike
 from sigbilinear.layers.system import BilinearSystem
 
@@ -73,13 +73,16 @@ class IdentifiedSystem(BilinearSystem):
         self.output_names: tuple[str, ...] | None = None
 
     def _state_prior(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.state_mean.double(), self.state_spread.double(), self.output_error.double()
+        return devices.float64(self.state_mean), devices.float64(self.state_spread), devices.float64(self.output_error)
+
+    def _unremarkable_inputs(self) -> Tensor:
+        return self.input_range
 
     def _inspect(self, u: Tensor, dt: Tensor, state: Tensor | None) -> None:
         super()._inspect(u, dt, state)
         if not checks.is_readable(self.input_range):
             return
-        low, high = self.input_range
+        low, high = devices.like(self.input_range, u)
         margin = _RANGE_MARGIN * (high - low) + 1e-6 * (high.abs() + low.abs())
         outside = (u < low - margin) | (u > high + margin)
         if outside.any() and (channels := (outside & (dt > 0).unsqueeze(-1)).any(dim=(0, 1))).any():

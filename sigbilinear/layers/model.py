@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from sigbilinear import checks, runs
+from sigbilinear import checks, devices, runs
 from sigbilinear.checks import ArrayLike, Steps
 from sigbilinear.layers import fitting
 from sigbilinear.layers.base import BilinearModule
@@ -95,13 +95,13 @@ class SignatureModel(BilinearModule):
             raise RuntimeError(
                 "A distributed fit needs a process group: call torch.distributed.init_process_group first."
             )
-        ranks = fitting.Ranks(distributed or group is not None, group, weight.device)
+        ranks = fitting.Ranks(distributed or group is not None, group, devices.for_float64(weight.device))
         try:
             if isinstance(ridge, str):
                 checks.one_of("ridge, if not a number,", ridge, ["auto"])
             penalty = None if isinstance(ridge, str) else checks.positive_number("ridge", ridge, or_zero=True)
             what = f"Fitting {self.order:,} features"
-            checks.require_memory(_FIT_MATRICES * 8 * self.order**2, what, "Lower the depth.", weight.device)
+            checks.require_memory(_FIT_MATRICES * 8 * self.order**2, what, "Lower the depth.", ranks.device)
             batches = runs.read_batches(u, y, dt, self.inputs, self.outputs)
         except Exception:
             ranks.largest(True)  # or the other processes would wait for this one for ever
@@ -117,7 +117,7 @@ class SignatureModel(BilinearModule):
         if not C.to(weight.dtype).isfinite().all():
             raise ValueError(f"The readout overflows {weight.dtype}. Use .double(), or scale u and dt towards 1.")
         horizon = ranks.largest(max((float(b.dt.sum(1).max()) for b in batches if b.dt.numel()), default=0.0))
-        weight.copy_(C)
+        weight.copy_(C.to(weight.dtype))
         self.horizon.fill_(horizon)
         return self
 

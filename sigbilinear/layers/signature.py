@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, words
+from sigbilinear import checks, devices, words
 from sigbilinear.checks import ArrayLike, Steps
 from sigbilinear.kernels import ops, reference
-from sigbilinear.layers import backends
+from sigbilinear.layers import backends, ode
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.memory import Poles, checked_memory
 
@@ -121,7 +121,7 @@ class Signature(BilinearModule):
     def _matrices(self, like: Tensor) -> Tensor:
         if self.ito:
             raise ValueError("An Itô signature is a sum over samples, and cannot take an input given as a function.")
-        return self.matrices().to(like)
+        return devices.like(self.matrices(), like)
 
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         foreign = self.backend in ("signatory", "ode")
@@ -135,13 +135,13 @@ class Signature(BilinearModule):
         if foreign and dt.numel() > 0:
             if self.backend == "signatory":
                 return backends.signatory_signature(u, dt, state, readout, self.depth)
-            return backends.ode_rollout(u, dt, state, readout, self._matrices(u), self.adjoint)
+            return ode.rollout(u, dt, state, readout, self._matrices(u), self.adjoint)
         route: Any = ops if self.backend == "auto" else reference
         if self._sparse is None:
             return route.signature(u, dt, state, readout, self.depth)
         A = self._sparse
         return route.sparse_rollout(
-            u, dt, state, readout, A.values.to(u), A.index.to(u.device), A.rate, A.degree, self.ito
+            u, dt, state, readout, devices.like(A.values, u), A.index.to(u.device), A.rate, A.degree, self.ito
         )
 
     def extra_repr(self) -> str:

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sigbilinear import checks, runs
+from sigbilinear import checks, devices, runs
 from sigbilinear.checks import ArrayLike, Steps
 from sigbilinear.kernels import ops, reference
-from sigbilinear.layers import backends
+from sigbilinear.layers import ode
 from sigbilinear.layers.base import BilinearModule
+from sigbilinear.layers.stepping import quick_step
 
 _BACKENDS = "auto", "torch", "ode"
 STEP_TOLERANCE = 1e-3  # relative; a sampled system takes a step this close to its own for its own
@@ -77,6 +78,24 @@ class BilinearSystem(BilinearModule):
         """The size of the state, r."""
         return self.s0.shape[0]
 
+    def step(self, u: ArrayLike, dt: Steps, state: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+        """One step under u (..., inputs), of length dt (...): the output (..., outputs) and the new state."""
+        own = self.sample_time
+        is_plain = isinstance(dt, int | float) and (
+            0 <= dt < math.inf if own is None else abs(dt - own) <= STEP_TOLERANCE * own
+        )
+        if is_plain and self.backend == "auto":
+            u = u if isinstance(u, Tensor) else self._floating("u", u)
+            start, length = self.s0 if state is None else state, float(own or dt)  # type: ignore[arg-type]
+            results = quick_step(u, start, self.A, self.C, self._unremarkable_inputs(), length, own is not None)
+            if results is not None:
+                return results
+        return super().step(u, dt, state)
+
+    def _unremarkable_inputs(self) -> Tensor | None:
+        """Limits (2, inputs) within which `_inspect` has nothing to say of u, or None if it never has."""
+        return None
+
     @torch.no_grad()
     def infer_state(self, u: ArrayLike, y: ArrayLike, dt: Steps) -> Tensor:
         """The state (..., order) at the start of a window that explains its outputs best, by least squares.
@@ -87,7 +106,7 @@ class BilinearSystem(BilinearModule):
         u = checks.with_channels("u", self._floating("u", u), self.inputs)
         (window,) = runs.read_batches(u, y, dt, self.inputs, self.outputs)
         precision = max(torch.finfo(part.dtype).eps for part in (u, window.y) if part.is_floating_point())
-        window = runs.padded([window], u.device)
+        window = runs.padded([window], window.u.device)
         count, length, _ = window.u.shape
         unmeasured = window.y.isnan().flatten(1)
         if count and unmeasured.all(dim=1).any():
@@ -98,7 +117,7 @@ class BilinearSystem(BilinearModule):
         centre, directions, noise = self._state_prior()
         starts = torch.cat([centre.unsqueeze(0), directions.T])
         repeated = (part.repeat_interleave(len(starts), dim=0) for part in (window.u, window.dt))
-        responses, _ = self._advance(*repeated, starts.repeat(count, 1), self.C.double())  # type: ignore[call-arg, arg-type]
+        responses, _ = self._advance(*repeated, starts.repeat(count, 1), devices.float64(self.C))  # type: ignore[call-arg, arg-type]
         if not responses.isfinite().all():
             raise ValueError(
                 "The system overflows on this window, so the state cannot be inferred; pass a shorter one."
@@ -110,15 +129,16 @@ class BilinearSystem(BilinearModule):
         # Without a prior the states' units are arbitrary, so they must not decide which directions are dropped.
         scale = design.norm(dim=1, keepdim=True) if noise is None else design.new_ones(count, 1, design.shape[2])
         scale = torch.where(scale > 1e-14 * scale.sum(-1, keepdim=True), scale, math.inf)
-        U, values, Vh = torch.linalg.svd(design / scale, full_matrices=False)
+        U, values, Vh = devices.svd(design / scale)
         kept = values > max(precision, 1e-14) * values[:, :1]
         gain = torch.where(kept, values / (values**2 + (noise is not None)), 0.0)
         z = (Vh.mT @ (gain.unsqueeze(-1) * (U.mT @ residual))).mT / scale
-        return (centre + z.squeeze(1) @ directions.T).reshape(*u.shape[:-2], self.order).to(u.dtype)
+        return devices.like((centre + z.squeeze(1) @ directions.T).reshape(*u.shape[:-2], self.order), u)
 
     def _state_prior(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """(c, D, σ) in float64: states are c + D z. With output errors σ, z is standard normal; else it is free."""
-        return self.s0.double(), torch.eye(self.order, dtype=torch.float64, device=self.s0.device), None
+        centre = devices.float64(self.s0)
+        return centre, torch.eye(self.order, dtype=centre.dtype, device=centre.device), None
 
     def _readout(self) -> Tensor:
         return self.C
@@ -148,9 +168,9 @@ class BilinearSystem(BilinearModule):
             )
 
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
-        A = self.A.to(u.dtype)
+        A = devices.like(self.A, u)
         if self.backend == "ode" and dt.numel() > 0:
-            return backends.ode_rollout(u, dt, state, readout, A, self.adjoint)
+            return ode.rollout(u, dt, state, readout, A, self.adjoint)
         if self.sample_time is not None:
             dt = self._sampled_steps(_distinct(dt), self.sample_time).expand(dt.shape)
         route: Any = ops if self.backend == "auto" else reference

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, runs
+from sigbilinear import checks, devices, runs
 from sigbilinear.checks import ArrayLike, Steps
 from sigbilinear.layers.identified import IdentifiedSystem
 from sigbilinear.layers.model import SignatureModel
@@ -56,7 +56,7 @@ def balanced(system: Realisation, P: Tensor, Q: Tensor, keep_constant: bool, cen
     mean = P[0, 1:] / P[0, 0] if centre else torch.zeros_like(P[0, 1:])
     spread = P[1:, 1:] - P[0, 0] * torch.outer(mean, mean) if keep_constant else P
     R, L = square_root(spread, P.diagonal()[rest].clamp(min=0).sqrt()), square_root(Q[rest, rest])
-    U, values, Vh = torch.linalg.svd(L.T @ R, full_matrices=False)
+    U, values, Vh = devices.svd(L.T @ R)
     rank = int((values > 4 * _EPS * (L.abs().T @ R.abs()).norm()).sum())
     T, W = R @ Vh[:rank].T / values[:rank].sqrt(), L @ U[:, :rank] / values[:rank].sqrt()
     if keep_constant:
@@ -103,16 +103,17 @@ class Balancing:
     def truncate(self, order: int) -> BilinearSystem:
         """The system of the first `order` balanced states, in the model's dtype and on its device."""
         small = self._balanced.truncated(self._usable(order))
-        return BilinearSystem(small.A, small.C, small.s0, sample_time=small.sample_time).to(self.hankel_values.dtype)
+        system = BilinearSystem(small.A, small.C, small.s0, sample_time=small.sample_time)
+        return system.to(self.hankel_values.dtype).to(self.hankel_values.device)
 
     def project(self, state: ArrayLike, order: int) -> Tensor:
         """States of the model, (..., n), as states of `truncate(order)`."""
         W = self._balanced.projection[: self._usable(order)]
-        x = checks.as_tensor("state", state).to(W)
+        x = devices.like(checks.as_tensor("state", state), W)
         size = W.shape[1] if self._quotient is None else self._quotient.C.shape[1]
         if x.ndim == 0 or x.shape[-1] != size:
             raise ValueError(f"state must have shape (..., {size}); got {tuple(x.shape)}.")
-        return ((x if self._quotient is None else self._quotient.project(x)) @ W.T).to(self.hankel_values.dtype)
+        return devices.like((x if self._quotient is None else self._quotient.project(x)) @ W.T, self.hankel_values)
 
 
 def read_inputs(name: str, pair: Inputs, model: Model) -> list[runs.Batch]:
@@ -152,9 +153,9 @@ def balance(
     check_model(model)
     if (horizon is None) == (data is None):
         raise ValueError("Give either horizon, for time-limited Gramians, or data=(u, dt), for sampled ones.")
-    quotient, dtype = quotient_of(model), next(model.parameters()).dtype
+    quotient, parameter = quotient_of(model), next(model.parameters())
     size = model.order if quotient is None else quotient.size
-    what, device = f"Balancing {size:,} states", next(model.parameters()).device
+    what, device = f"Balancing {size:,} states", parameter.device
     checks.require_memory((MATRICES_ALIVE + 3 * model.inputs) * 8 * size**2, what, "Use fewer features.", device)
     system = full_realisation(model) if quotient is None else quotient.realisation()
     if keep_constant is None:
@@ -178,4 +179,4 @@ def balance(
             raise ValueError("data replaces input_scale, input_offset and initial_states; give those with a horizon.")
         result = balanced_on_data(system, read_inputs("data", data, model), keep_constant)
     values = torch.nn.functional.pad(result.values, (0, model.order - keep_constant - len(result.values)))
-    return Balancing(values.to(dtype), len(result.values) + keep_constant, result, quotient)
+    return Balancing(devices.like(values, parameter), len(result.values) + keep_constant, result, quotient)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sigbilinear import checks
+from sigbilinear import checks, devices
 from sigbilinear.checks import ArrayLike
 from sigbilinear.kernels.reference import series_length
 from sigbilinear.progress import progress_bar
@@ -151,7 +151,7 @@ def _gramian(system: Realisation, factor: Tensor, horizon: float, scale: list[fl
 
 
 def _per_channel(name: str, value: Channels, inputs: int) -> list[float]:
-    values = checks.as_tensor(name, value).detach().double().flatten()
+    values = devices.float64(checks.as_tensor(name, value).detach()).flatten()
     if len(values) not in (1, inputs) or not values.isfinite().all():
         raise ValueError(f"{name} must be a finite number, or {inputs} of them, one an input; got {value!r}.")
     return values.expand(inputs).tolist()
@@ -159,7 +159,7 @@ def _per_channel(name: str, value: Channels, inputs: int) -> list[float]:
 
 def initial_states_of(model: Model, initial_states: ArrayLike, like: Tensor) -> Tensor:
     """The checked S0, (order, k)."""
-    S0 = checks.as_tensor("initial_states", initial_states).detach().to(like)
+    S0 = devices.like(checks.as_tensor("initial_states", initial_states).detach(), like)
     S0 = S0.unsqueeze(1) if S0.ndim == 1 else S0
     if S0.ndim != 2 or len(S0) != model.order or S0.shape[1] == 0 or not S0.isfinite().all():
         raise ValueError(

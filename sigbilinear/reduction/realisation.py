@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sigbilinear import words
+from sigbilinear import devices, words
 from sigbilinear.kernels import ops
 from sigbilinear.layers.model import SignatureModel
+from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.system import BilinearSystem
 
 Model = SignatureModel | BilinearSystem
@@ -55,7 +56,8 @@ def of_words(system: words.SparseSystem, C: Tensor, sample_time: float | None = 
 
 def check_model(model: object) -> None:
     if not isinstance(model, Model):
-        raise TypeError(f"model must be a SignatureModel or a BilinearSystem; got {type(model).__name__}.")
+        advice = " Pass layer.system()." if isinstance(model, BilinearRNN) else ""
+        raise TypeError(f"model must be a SignatureModel or a BilinearSystem; got {type(model).__name__}.{advice}")
     for name, value in model.named_parameters():
         if not value.isfinite().all():
             raise ValueError(f"The model's {name} holds NaN or infinity, so it cannot be reduced. Fit it again.")
@@ -63,10 +65,9 @@ def check_model(model: object) -> None:
 
 def full_realisation(model: Model) -> Realisation:
     if isinstance(model, BilinearSystem):
-        return Realisation(
-            model.A.detach().double(), model.C.detach().double(), model.s0.detach().double(), model.sample_time
-        )
-    return of_words(model.features._sparse_system(), model.readout.weight.detach().double())
+        A, C, s0 = (devices.float64(part.detach()) for part in (model.A, model.C, model.s0))
+        return Realisation(A, C, s0, model.sample_time)
+    return of_words(model.features._sparse_system(), devices.float64(model.readout.weight.detach()))
 
 
 @dataclass(frozen=True)
@@ -136,5 +137,5 @@ class Quotient:
 def quotient_of(model: Model) -> Quotient | None:
     """The quotient of a plain signature model; None for any other."""
     if isinstance(model, SignatureModel) and model.features._memory.is_plain:
-        return Quotient(model.readout.weight.detach().double(), model.inputs, model.features.depth)
+        return Quotient(devices.float64(model.readout.weight.detach()), model.inputs, model.features.depth)
     return None

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 
-from sigbilinear import checks, runs
+from sigbilinear import checks, devices, runs
 from sigbilinear.checks import ArrayLike
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.system import BilinearSystem
@@ -16,11 +16,13 @@ from sigbilinear.reduction.realisation import Model, check_model
 
 def _error_on(model: Model, batches: list[runs.Batch]) -> Callable[[BilinearSystem], float]:
     """A function that gives a system's RMS distance from the model's output, relative to that output's RMS."""
-    device, dtype = next(model.parameters()).device, next(model.parameters()).dtype
-    blocks = [runs.padded(group, device) for group in runs.groups(batches, 256)]
+    parameter = next(model.parameters())
+    blocks = [runs.padded(group, devices.for_float64(parameter.device)) for group in runs.groups(batches, 256)]
 
     def outputs(module: Model) -> torch.Tensor:
-        parts = [module(b.u.to(dtype), b.dt).double() * b.dt.sqrt().unsqueeze(-1) for b in blocks]
+        parts = [
+            devices.float64(module(devices.like(b.u, parameter), b.dt)) * b.dt.sqrt().unsqueeze(-1) for b in blocks
+        ]
         return torch.cat([part.flatten() for part in parts])
 
     target = outputs(model)
@@ -96,7 +98,7 @@ def reduce(
             "model's output. The error is not monotone in the order; try others, or give tol."
         )
     elif isinstance(model, SignatureModel) and model.features._memory.fades and small.order > 1:
-        growth = float(torch.linalg.eigvals(small.A[0].double()).real.max())
+        growth = float(torch.linalg.eigvals(devices.float64(small.A[0])).real.max())
         if growth > 1e-9 * float(small.A[0].abs().max()):
             checks.warn(
                 f"The system of order {small.order} is unstable at zero input, with growth rate {growth:.3g}, "

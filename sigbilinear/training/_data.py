@@ -1,15 +1,17 @@
 """Runs, or windows of them, as padded batches in an order that survives a restart."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, SequentialSampler
 
 from sigbilinear import checks, runs
 from sigbilinear.checks import ArrayLike, Steps
@@ -61,6 +63,25 @@ class _Batches(Dataset):
     def __init__(self, spans: list[_Span], dtype: torch.dtype) -> None:
         self.spans, self.dtype = spans, dtype
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Batches, (self._on_one_run, self.dtype)
+
+    @cached_property
+    def _on_one_run(self) -> list[_Span]:
+        """The spans with their runs end to end: every tensor that is sent to a process takes a file descriptor."""
+        distinct = {id(span.run): span.run for span in self.spans}
+        if len(distinct) <= 1:
+            return self.spans
+        parts = list(distinct.values())
+        whole = runs.Batch(
+            *(
+                torch.cat([getattr(run, name).to("cpu", self.dtype) for run in parts], dim=1)
+                for name in ("u", "y", "dt")
+            )
+        )
+        starts = dict(zip(distinct, itertools.accumulate((run.dt.shape[1] for run in parts), initial=0), strict=False))
+        return [_Span(whole, *(starts[id(s.run)] + k for k in (s.start, s.scored, s.stop))) for s in self.spans]
+
     def __getitem__(self, numbers: list[int]) -> tuple[Tensor, Tensor, Tensor]:
         # A process whose share of a batch is empty must still take the step, so it gets a run with no target.
         spans = [self.spans[number] for number in numbers or [0]]
@@ -96,6 +117,10 @@ class _Shares(DistributedSampler):
             if self.shuffle and (place == 0 or number == first):
                 order = np.random.default_rng([self.seed, 1 + epoch]).permutation(self.count)
             yield order[place * self.width : (place + 1) * self.width][self.rank :: self.num_replicas].tolist()
+
+
+class _SharesInOrder(_Shares, SequentialSampler):  # type: ignore[misc]
+    """Shares that are not shuffled. For `overfit_batches`, Lightning replaces any sampler that is not of this kind."""
 
 
 class RunsDataModule(LightningDataModule):
@@ -150,34 +175,37 @@ class RunsDataModule(LightningDataModule):
             raise ValueError(f"validation must be a fraction below 1, or data as (u, y, dt); got {validation}.")
         if window is not None:
             parts = tuple([w for span in part for w in _windows(span, window, warmup)] for part in parts)  # type: ignore[assignment]
-        self._training, self._validation = ([span for span in part if span.is_measured()] for part in parts)
-        for name, part in [("training", self._training), *[("validation", self._validation)] * bool(validation)]:
-            if not part:
+        kinds = [x.dtype for batch in batches for x in (batch.u, batch.y) if x.is_floating_point()]
+        dtype = max([torch.float32, *kinds], key=lambda kind: kind.itemsize)
+        self._training, self._validation = (_Batches([s for s in part if s.is_measured()], dtype) for part in parts)
+        for name, part in ("training", self._training), ("validation", self._validation):
+            if not part.spans and (name == "training" or validation):
                 raise ValueError(
                     f"The {name} data has nothing to score: y is NaN there, or the runs end within warmup={warmup} "
                     f"steps (the longest has {runs.longest(batches)}). Lower warmup, or change validation."
                 )
-        kinds = [x.dtype for batch in batches for x in (batch.u, batch.y) if x.is_floating_point()]
-        self._dtype = max([torch.float32, *kinds], key=lambda kind: kind.itemsize)
 
-    def _loader(self, spans: list[_Span], seed: int | None) -> DataLoader:
+    def _loader(self, batches: _Batches, seed: int | None) -> DataLoader:
         trainer = self.trainer
         rank, ranks = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
         taken = None if trainer is None or seed is None else lambda: trainer.fit_loop.total_batch_idx + 1
         return DataLoader(
-            _Batches(spans, self._dtype),
+            batches,
             batch_size=None,
-            sampler=_Shares(len(spans), self.batch_size, rank, ranks, seed, taken),
+            sampler=(_SharesInOrder if seed is None else _Shares)(
+                len(batches.spans), self.batch_size, rank, ranks, seed, taken
+            ),
             num_workers=self._workers,
             persistent_workers=self._workers > 0,
             generator=torch.Generator().manual_seed(self._seed),  # or every pass would draw from the global one
         )
 
     def train_dataloader(self) -> DataLoader:
-        return self._loader(self._training, self._seed)
+        overfits = getattr(self.trainer, "overfit_batches", 0) > 0
+        return self._loader(self._training, None if overfits else self._seed)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        return self._loader(self._validation, None) if self._validation else []
+        return self._loader(self._validation, None) if self._validation.spans else []
 
 
 def _validation_batches(data: Any, like: runs.Batch) -> list[runs.Batch]:

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from sigbilinear import devices
+
 _MOMENTUM, _MEMORY = 0.9, 0.99
 _EPSILON = 1e-8
 ERRORS_PER_STEP = 10  # so that at lr = 0.01 a step moves the predictions by a tenth of their error at most
@@ -23,9 +25,9 @@ class ScaledAdam(torch.optim.Optimizer):
         super().__init__(parameters, {"lr": lr})
 
     def precondition(self, parameter: Tensor, scale: Tensor, whitening: Tensor | None = None) -> None:
-        self.state[parameter]["scale"] = scale.to(parameter)
+        self.state[parameter]["scale"] = devices.like(scale, parameter)
         if whitening is not None:
-            self.state[parameter]["whitening"] = whitening.to(parameter)
+            self.state[parameter]["whitening"] = devices.like(whitening, parameter)
 
     def follow_error(self, readout: Tensor, error: Tensor) -> None:
         """Let a whitened readout's steps shrink with a batch's RMS error (p, 1), which is NaN if none was measured.
@@ -35,7 +37,7 @@ class ScaledAdam(torch.optim.Optimizer):
         state = self.state.get(readout, {})
         if "whitening" in state:
             scale = state["scale"]
-            wanted = torch.minimum(ERRORS_PER_STEP * error.to(scale), state.setdefault("first_scale", scale))
+            wanted = torch.minimum(ERRORS_PER_STEP * devices.like(error, scale), state.setdefault("first_scale", scale))
             state["scale"] = torch.where(wanted.isnan(), scale, scale.lerp(wanted, 1 - _MOMENTUM))
 
     @torch.no_grad()

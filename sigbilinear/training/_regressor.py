@@ -4,23 +4,32 @@ import copy
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader
 
-from sigbilinear import checks, descriptions
+from sigbilinear import checks, descriptions, devices
 from sigbilinear.checks import Steps
+from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.training import _scaling
 from sigbilinear.training._optimiser import ScaledAdam
 
 _SURVEYED_BATCHES = 256
+
+
+def _fit_for(device: torch.device, batch: Any) -> Any:
+    """The batch as it is, but in float32 if the device has no float64."""
+    if devices.for_float64(device) == device:
+        return batch
+    return tree_map_only(Tensor, lambda x: x.float() if x.dtype == torch.float64 else x, batch)
 
 
 class Regressor(LightningModule):
@@ -55,6 +64,13 @@ class Regressor(LightningModule):
     def forward(self, u: Tensor, dt: Steps) -> Tensor:
         return self.model(u, dt)
 
+    def setup(self, stage: str) -> None:
+        # Lightning's "true" precisions would round the targets and step lengths. `_tensors` converts batches instead.
+        vars(self.trainer.precision_plugin)["convert_input"] = partial(_fit_for, self.trainer.strategy.root_device)
+
+    def teardown(self, stage: str) -> None:
+        vars(self.trainer.precision_plugin).pop("convert_input", None)
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         model: Any = self.model
         description = descriptions.description_of(model) if type(model) in descriptions.KINDS else None
@@ -81,7 +97,7 @@ class Regressor(LightningModule):
             # An optimiser with state comes from a checkpoint, which holds its preconditioning too.
             if self.hparams["precondition"] and isinstance(optimiser, ScaledAdam) and not optimiser.state:
                 _scaling.scale_systems(self.model, optimiser)
-                _scaling.whiten_readouts(self.model, self._surveyed_batches(), optimiser)
+                _scaling.whiten_readouts(self.model, self._surveyed_batches(), optimiser, self.trainer.strategy)
 
     def _surveyed_batches(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         loader: Any = self.trainer.train_dataloader
@@ -92,26 +108,29 @@ class Regressor(LightningModule):
             yield self._tensors(batch)
 
     def _tensors(self, batch: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor]:
-        """u (B, L, m), y (B, L, p) and dt (B, L), on the model's device and in its precision."""
+        """u (B, L, m), y (B, L, p) and dt (B, L), on the model's device. Only a network's u is ever half precision."""
         if not isinstance(batch, tuple | list) or len(batch) != 3:
             raise ValueError(f"A batch must be (u, y, dt), as RunsDataModule gives; got {batch!r:.80}.")
-        dtype = torch.promote_types(next(self.parameters(), torch.zeros(())).dtype, torch.float32)
-        u, y = (checks.as_tensor(name, x).to(self.device, dtype) for name, x in zip("uy", batch, strict=False))
-        return u, y, checks.step_lengths(batch[2], y.shape[:-1], dtype, self.device)
+        own = next(self.parameters(), torch.zeros(())).dtype
+        dtype = torch.promote_types(own, torch.float32)
+        u, y = (devices.to(checks.as_tensor(name, x), self.device, dtype) for name, x in zip("uy", batch, strict=False))
+        dt = checks.step_lengths(batch[2], y.shape[:-1], dtype, self.device)
+        return u if isinstance(self.model, BilinearModule) else u.to(own), y, dt
 
     def _squares(self, u: Tensor, y: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
         """The sum of the squared errors, and each output's sum and count as float64 (2, p) with no gradient."""
         error, measured = _scaling.masked_error(self(u, dt), y, dt)
         squares = error.square().flatten(0, -2).sum(0)
-        return squares.sum(), torch.stack([squares.detach().double(), measured.flatten(0, -2).sum(0).double()])
+        return squares.sum(), torch.stack(
+            [devices.float64(x) for x in (squares.detach(), measured.flatten(0, -2).sum(0))]
+        )
 
     def training_step(self, batch: Sequence[Any], batch_idx: int) -> Tensor:
         u, y, dt = self._tensors(batch)
         if isinstance(self.model, SignatureModel):
             self._extend_horizon(self.model, dt)
         squares, totals = self._squares(u, y, dt)
-        if _scaling.is_shared():
-            dist.all_reduce(totals)
+        totals = _scaling.summed(totals, self.trainer.strategy)
         total, count = totals.sum(1).tolist()
         if not math.isfinite(total):
             raise FloatingPointError(
@@ -127,9 +146,7 @@ class Regressor(LightningModule):
         return squares * (self.trainer.world_size / max(count, 1))
 
     def _extend_horizon(self, model: SignatureModel, dt: Tensor) -> None:
-        longest = dt.sum(-1).max().to(model.horizon.dtype)
-        if _scaling.is_shared():
-            dist.all_reduce(longest, dist.ReduceOp.MAX)
+        longest = self.trainer.strategy.reduce(dt.sum(-1).max(), reduce_op="max")
         model.horizon.copy_(torch.maximum(model.horizon, longest))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -162,9 +179,8 @@ class Regressor(LightningModule):
         self._log_totals("test")
 
     def _log_totals(self, stage: str) -> None:
-        totals = sum(self._totals, torch.zeros(2, dtype=torch.float64, device=self.device))
-        if _scaling.is_shared():
-            dist.all_reduce(totals)
+        totals = sum(self._totals, torch.zeros(2, dtype=torch.float64, device=devices.for_float64(self.device)))
+        totals = _scaling.summed(totals, self.trainer.strategy)
         loss = totals[0] / totals[1]
         # The values are the same in every process already, but Lightning warns unless it is asked to make them so.
         self.log(f"{stage}_loss", loss, sync_dist=True)

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, cast
 
 import torch
-import torch.distributed as dist
+from lightning.pytorch.strategies import Strategy
 from torch import Tensor, nn
 
-from sigbilinear import checks, regression, runs
+from sigbilinear import checks, devices, regression, runs
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.training._optimiser import ERRORS_PER_STEP, ScaledAdam
@@ -19,13 +19,14 @@ _RESOLUTION = {torch.float64: 1e-11, torch.float32: 1e-8}
 _DAMPING = 1e-2
 
 
-def is_shared() -> bool:
-    return dist.is_available() and dist.is_initialized()
+def summed(values: Tensor, strategy: Strategy) -> Tensor:
+    """The sum over the Trainer's processes, which need not be those of torch's default group."""
+    return cast(Tensor, strategy.reduce(values, reduce_op="sum"))
 
 
 def rms(values: Tensor, dim: tuple[int, ...]) -> Tensor:
     """The root mean square over `dim`, which is kept, with 1 in place of zero."""
-    size = values.detach().double().square().mean(dim, keepdim=True).sqrt()
+    size = devices.float64(values.detach()).square().mean(dim, keepdim=True).sqrt()
     return torch.where(size > 0, size, 1.0)
 
 
@@ -42,7 +43,7 @@ class Survey:
     """A forward hook that sums the second moments of a `SignatureModel`'s features, in the rows that are `scored`."""
 
     def __init__(self, model: SignatureModel) -> None:
-        self.model, self.drifts, device = model, False, model.readout.weight.device
+        self.model, self.drifts, device = model, False, devices.for_float64(model.readout.weight.device)
         what = f"Whitening {model.order:,} features"
         checks.require_memory(4 * 8 * model.order**2, what, "Lower the depth, or pass precondition=False.", device)
         self.gram = torch.zeros(model.order, model.order, dtype=torch.float64, device=device)
@@ -57,7 +58,7 @@ class Survey:
             batch = runs.padded([batch], self.gram.device)
             scored = batch.dt > 0
             if self.scored is not None and self.scored.shape == scored.shape:
-                scored &= self.scored
+                scored &= self.scored.to(scored.device)
             state = given.get("state")
             state = None if state is None else features._state(state, given["u"].shape[:-2], batch.u)
             steps = max(1, 2**21 // (features.order * max(1, len(scored))))
@@ -65,12 +66,9 @@ class Survey:
                 x, state = features(u, dt, state, return_state=True)
                 regression.add_gram(self.gram, x.flatten(0, 1) if rows.all() else x[rows])
 
-    def whitening(self) -> Tensor:
+    def whitening(self, strategy: Strategy) -> Tensor:
         """W (n, n), the same in every process, for which W S has unit second moments, its weakest directions aside."""
-        drifts = self.gram.new_tensor(float(self.drifts))
-        if is_shared():
-            dist.all_reduce(self.gram)
-            dist.all_reduce(drifts)
+        self.gram, drifts = (summed(part, strategy) for part in (self.gram, self.gram.new_tensor(float(self.drifts))))
         if not self.gram.isfinite().all():
             raise ValueError(
                 "The features overflow float64 on this data. Scale u and dt towards 1, or lower the depth."
@@ -85,12 +83,13 @@ class Survey:
         else:
             gain = values.sqrt() / (values + _RESOLUTION.get(self.model.readout.weight.dtype, _DAMPING))
         W = (gain.unsqueeze(-1) * V.T / scale).contiguous()
-        if is_shared():
-            dist.broadcast(W, 0)  # machines may differ in the last bits, and eigenvectors in their signs
-        return W
+        # All take the first one's: machines may differ in the last bits, and eigenvectors in their signs.
+        return summed(W if strategy.is_global_zero else torch.zeros_like(W), strategy)
 
 
-def whiten_readouts(net: nn.Module, batches: Iterable[tuple[Tensor, ...]], optimiser: ScaledAdam) -> None:
+def whiten_readouts(
+    net: nn.Module, batches: Iterable[tuple[Tensor, ...]], optimiser: ScaledAdam, strategy: Strategy
+) -> None:
     """Run the network on the batches, and give the optimiser a whitening for each trainable readout in it.
 
     If the network is one `SignatureModel`, its steps are in units of its error, and a row of C that predicts worse
@@ -111,18 +110,16 @@ def whiten_readouts(net: nn.Module, batches: Iterable[tuple[Tensor, ...]], optim
             surveys[0].scored = ~y.isnan().all(-1) if alone else None
             y_hat = net(u, dt).detach()
             if alone:
-                error = masked_error(y_hat, y, dt)[0].double()
+                error = masked_error(y_hat, y, dt)[0]
                 size, measured = masked_error(torch.zeros_like(y), y, dt)
-                sums += torch.stack([measured, size.double().square(), error.square()]).flatten(1, -2).sum(1)
-    if is_shared():
-        dist.all_reduce(sums)
-    count, of_zero, of_model = sums.unsqueeze(-1)
+                sums += devices.float64(torch.stack([measured, size, error])).square().flatten(1, -2).sum(1)
+    count, of_zero, of_model = summed(sums, strategy).unsqueeze(-1)
     for survey in surveys:
         C = survey.model.readout.weight
         error = (torch.fmin(of_zero, of_model) / count.clamp(min=1)).sqrt()
-        optimiser.precondition(C, ERRORS_PER_STEP * error if alone else sums.new_ones(()), survey.whitening())
+        optimiser.precondition(C, ERRORS_PER_STEP * error if alone else sums.new_ones(()), survey.whitening(strategy))
         if alone:
-            C.detach().masked_fill_(~(of_model <= of_zero), 0)
+            C.detach().masked_fill_(~(of_model <= of_zero).to(C.device), 0)
 
 
 def masked_error(y_hat: Tensor, y: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:

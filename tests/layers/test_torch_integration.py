@@ -26,6 +26,19 @@ MODULES = {
 }
 
 
+def seeded_layer(backend):
+    torch.manual_seed(0)
+    return sb.BilinearRNN(2, 11, backend=backend).double()
+
+
+BY_BACKEND = {
+    "model": lambda backend: random_model(depth=2, backend=backend),
+    "fading": lambda backend: random_model(depth=2, decay=2.0, backend=backend),
+    "system": lambda backend: random_system(backend=backend),
+    "layer": seeded_layer,
+}
+
+
 @pytest.fixture(params=MODULES)
 def module(request):
     return MODULES[request.param]()
@@ -116,6 +129,36 @@ def test_vmap_and_func_grad(module):
     torch.testing.assert_close(torch.func.jacrev(lambda x: module(x, 0.1)[-1])(one), jacobian)
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("name", ["model", "fading", "system", "layer"])
+def test_transforms_compile_to_one_graph(name, backend):
+    module = BY_BACKEND[name](backend)
+    run = (lambda x: module(x)[0]) if name == "layer" else lambda x: module(x, 0.1)
+    for transformed in torch.vmap(run), torch.func.grad(lambda x: run(x).square().sum()):
+        torch._dynamo.reset()
+        compiled = torch.compile(transformed, fullgraph=True, backend="aot_eager")
+        torch.testing.assert_close(compiled(randn(2, 3, 2)), transformed(randn(2, 3, 2)))
+
+
+@pytest.mark.parametrize("name", ["model", "fading", "system", "layer"])
+def test_the_torch_back_end_compiles_and_exports(name):
+    torch._dynamo.reset()
+    module, u = BY_BACKEND[name]("torch"), randn(2, 3, 2).requires_grad_()
+    args = (u,) if name == "layer" else (u, 0.1)
+    compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
+    results = []
+    for route in BY_BACKEND[name]("auto"), compiled, torch.export.export(module, args).module():
+        y = route(*args)[0]
+        results.append((y, *torch.autograd.grad(y.square().sum(), u)))
+    torch.testing.assert_close(results[1:], results[:1] * 2)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_vmap_over_step_lengths_with_a_fading_memory(backend):
+    module, u, dt = BY_BACKEND["fading"](backend), randn(4, 2), torch.tensor([0.01, 0.5, 3.0], dtype=torch.float64)
+    torch.testing.assert_close(torch.vmap(lambda h: module(u, h))(dt), torch.stack([module(u, h) for h in dt]))
+
+
 def test_per_sample_gradients_and_ensembles():
     systems, u = [random_system(seed=seed) for seed in range(3)], randn(3, 5, 2)
 
@@ -173,6 +216,19 @@ def test_forked_dataloader_workers_after_the_parent_has_used_its_threads():
     torch.set_num_threads(before)
     loader = torch.utils.data.DataLoader(Features(), batch_size=None, num_workers=2, timeout=60)
     torch.testing.assert_close(list(loader), expected)
+
+
+def test_a_large_prediction_in_a_thread_that_outlives_the_main_one():
+    code = (
+        "import threading, torch, sigbilinear as sb\n"
+        "def predict():\n"
+        "    threading.main_thread().join()\n"
+        "    torch.set_num_threads(2)\n"
+        "    print(sb.Signature(2, 4).final(torch.ones(64, 512, 2), 2**-9)[:, 2].sum().item())\n"
+        "threading.Thread(target=predict).start()"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["64.0"], done.stderr
 
 
 def test_importing_and_predicting_load_nothing_heavy():

@@ -1,0 +1,246 @@
+"""A sequence layer with the interface of `nn.GRU`."""
+
+import math
+from typing import Any, overload
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import dropout, pad
+from torch.nn.utils.rnn import PackedSequence
+
+from sigbilinear import checks, devices
+from sigbilinear.checks import Steps
+from sigbilinear.layers.blocks import Blocks
+from sigbilinear.layers.precision import Precision
+from sigbilinear.layers.system import BilinearSystem
+
+_BACKENDS = "auto", "torch"
+_LARGEST_BLOCK = 32  # the CPU kernel is unrolled for its size
+_DEFAULTS = {
+    "num_layers": 1,
+    "bias": True,
+    "batch_first": False,
+    "dropout": 0.0,
+    "bidirectional": False,
+    "block_size": 8,
+    "gated": True,
+    "backend": "auto",
+}
+
+
+class BilinearRNN(nn.Module):
+    """Many small bilinear systems side by side, with the arguments, defaults and shapes of `nn.GRU`.
+
+    Each block of `block_size` hidden states takes four linear functions v of the input, and solves
+
+        h' = (S_0 − D) h + b_0 + Σ v_i (S_i h + b_i)
+
+    exactly over each step. The S_i are skew and D is positive, so no bounded input makes the state blow up.
+
+    Args:
+        block_size: the states in a block, up to 32. The last block is smaller if this does not divide `hidden_size`.
+        gated: let the input set each block's step length, and limit v. Without it, a layer is one bilinear system.
+        backend: "auto" (Numba on the CPU, Triton on CUDA) or "torch", which has second derivatives.
+    """
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int,
+        num_layers: int = 1,
+        bias: bool = True,
+        batch_first: bool = False,
+        dropout: float = 0.0,
+        bidirectional: bool = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        *,
+        block_size: int = 8,
+        gated: bool = True,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        self.input_size = checks.whole_number("input_size", input_size)
+        self.hidden_size = checks.whole_number("hidden_size", hidden_size)
+        self.num_layers = checks.whole_number("num_layers", num_layers)
+        self.bias, self.batch_first, self.bidirectional = bool(bias), bool(batch_first), bool(bidirectional)
+        self.dropout = checks.positive_number("dropout", dropout, or_zero=True)
+        self.block_size, self.gated = checks.whole_number("block_size", block_size), bool(gated)
+        self.backend = checks.one_of("backend", backend, _BACKENDS)
+        if self.dropout > 1:
+            raise ValueError(f"dropout is a probability, so it must be at most 1; got {dropout}.")
+        if self.block_size > _LARGEST_BLOCK:
+            raise ValueError(
+                f"block_size must be at most {_LARGEST_BLOCK}; got {block_size}. For one dense matrix, use a "
+                "BilinearSystem."
+            )
+        if self.dropout and self.num_layers == 1:
+            checks.warn(f"dropout={dropout} has no effect with num_layers=1: it acts between layers only.")
+        widths = [self.input_size, *[self._directions * self.hidden_size] * (self.num_layers - 1)]
+        self.blocks = nn.ModuleList(
+            Blocks(width, self.hidden_size, self.block_size, self.bias, self.gated, device=device, dtype=dtype)
+            for width in widths
+            for _ in range(self._directions)
+        )
+
+    @property
+    def _directions(self) -> int:
+        return 2 if self.bidirectional else 1
+
+    def _options(self) -> dict[str, Any]:
+        """The arguments that build this module again."""
+        return {name: getattr(self, name) for name in ("input_size", "hidden_size", *_DEFAULTS)}
+
+    def reset_parameters(self) -> None:
+        for part in self.blocks.children():
+            part.reset_parameters()  # type: ignore[operator]
+
+    def flatten_parameters(self) -> None:
+        """Nothing to do. Programs written for `nn.GRU` call this to lay its weights out for cuDNN."""
+
+    @overload
+    def forward(self, input: Tensor, hx: Tensor | None = None, *, dt: Steps = 1.0) -> tuple[Tensor, Tensor]: ...
+
+    @overload
+    def forward(
+        self, input: PackedSequence, hx: Tensor | None = None, *, dt: Steps | PackedSequence = 1.0
+    ) -> tuple[PackedSequence, Tensor]: ...
+
+    def forward(self, input: Any, hx: Tensor | None = None, *, dt: Any = 1.0) -> tuple[Any, Tensor]:
+        """The last layer's states after each step, and the final state of every layer and direction.
+
+        Args:
+            input: (L, B, input_size), or (B, L, input_size) with `batch_first`; (L, input_size); or a `PackedSequence`.
+            hx: (directions · num_layers, B, hidden_size), without B for an input without it. Zero by default.
+            dt: how long each input is held, in units that make a typical step about 1. A number; (L,) for all runs; the
+                shape of the input without its last axis; or packed as the input is. A step of zero changes nothing.
+        """
+        if isinstance(input, PackedSequence):
+            return self._packed(input, hx, dt)
+        x = self._checked_input(input, (2, 3))
+        if x.ndim == 2:
+            state = self._checked_state(hx, (), x).unsqueeze(1)
+            steps = checks.step_lengths(dt, x.shape[:1], Precision.of(x).working, x.device)
+            y, last = self._run(x.unsqueeze(1), steps.unsqueeze(1), state)
+            return y.squeeze(1), last.squeeze(1)
+        x = x.transpose(0, 1) if self.batch_first else x
+        y, last = self._run(x, self._steps(dt, x.shape[0], x.shape[1], x), self._checked_state(hx, (x.shape[1],), x))
+        return y.transpose(0, 1) if self.batch_first else y, last
+
+    def _packed(self, input: PackedSequence, hx: Tensor | None, dt: Any) -> tuple[PackedSequence, Tensor]:
+        """The runs are padded with steps of length zero, in the order in which they were packed."""
+        data, batch_sizes, order, inverse = input
+        data = self._checked_input(data, (2,))
+        length, batch = len(batch_sizes), int(batch_sizes[0])
+        rows = (torch.arange(batch, device="cpu") < batch_sizes.unsqueeze(1)).flatten().nonzero()[:, 0].to(data.device)
+
+        def padded(values: Tensor) -> Tensor:
+            blank = values.new_zeros(length * batch, *values.shape[1:])
+            return blank.index_copy(0, rows, values).unflatten(0, (length, batch))
+
+        if isinstance(dt, PackedSequence):
+            dt = self._unpacked_steps(dt, input)
+        steps, state = self._steps(dt, length, batch, data), self._checked_state(hx, (batch,), data)
+        if order is not None:
+            steps, state = steps.index_select(1, order), state.index_select(1, order)
+        y, last = self._run(padded(data), padded(steps.flatten().index_select(0, rows)), state)
+        output = PackedSequence(y.flatten(0, 1).index_select(0, rows), batch_sizes, order, inverse)
+        return output, last if inverse is None else last.index_select(1, inverse)
+
+    def _unpacked_steps(self, dt: PackedSequence, input: PackedSequence) -> Tensor:
+        if dt.data.ndim != 1 or not torch.equal(dt.batch_sizes, input.batch_sizes):
+            raise ValueError(
+                "A packed dt must hold one number for each step of the input: pack both with the same lengths. Got "
+                f"data of shape {tuple(dt.data.shape)} for {len(input.data)} steps."
+            )
+        return nn.utils.rnn.pad_packed_sequence(dt, self.batch_first)[0]
+
+    def _checked_input(self, x: Any, ranks: tuple[int, ...]) -> Tensor:
+        """The input in the wider of its own precision and the module's."""
+        if not isinstance(x, Tensor) or not x.is_floating_point():
+            found = x.dtype if isinstance(x, Tensor) else type(x).__name__
+            raise TypeError(f"input must be a floating-point tensor or a PackedSequence; got {found}.")
+        if x.ndim not in ranks or x.shape[-1] != self.input_size:
+            axes = "B, L" if self.batch_first else "L, B"
+            raise ValueError(
+                f"input must have shape ({axes}, {self.input_size}) or (L, {self.input_size}); got {tuple(x.shape)}."
+            )
+        own = next(self.parameters())
+        if x.device != own.device:
+            raise ValueError(f"input is on {x.device} and the module is on {own.device}; move one with .to(device).")
+        return x.to(torch.promote_types(x.dtype, own.dtype))
+
+    def _checked_state(self, hx: Any, batch: tuple[int, ...], x: Tensor) -> Tensor:
+        shape = len(self.blocks), *batch, self.hidden_size
+        if hx is None:
+            return x.new_zeros(shape)
+        if not isinstance(hx, Tensor):
+            raise TypeError(f"hx must be one tensor, as for nn.GRU; got {type(hx).__name__}. There is no cell state.")
+        if hx.shape != shape:
+            raise ValueError(
+                f"hx must have shape {shape}, with layers and directions first even if batch_first; got "
+                f"{tuple(hx.shape)}."
+            )
+        return hx
+
+    def _steps(self, dt: Steps, length: int, batch: int, x: Tensor) -> Tensor:
+        """The step lengths as (L, B)."""
+        dtype = Precision.of(x).working
+        if self.batch_first or isinstance(dt, int | float) or checks.as_tensor("dt", dt).ndim < 2:
+            return checks.step_lengths(dt, (batch, length), dtype, x.device).T
+        return checks.step_lengths(dt, (length, batch), dtype, x.device)
+
+    def _run(self, x: Tensor, dt: Tensor, hx: Tensor) -> tuple[Tensor, Tensor]:
+        """x (L, B, input_size), dt (L, B) and hx (directions · num_layers, B, hidden_size) → (output, h_n)."""
+        precision = Precision.of(x)
+        x, dt = x.to(precision.working), _forwards_only(dt)
+        hx, lasts = devices.like(hx, x), []
+        with precision.scope():
+            for first in range(0, len(self.blocks), self._directions):
+                if first and self.dropout:
+                    x = dropout(x, self.dropout, self.training)
+                y, last = self.blocks[first](x, dt, hx[first], self.backend)
+                lasts.append(last)
+                if self.bidirectional:
+                    backwards, last = self.blocks[first + 1](x.flip(0), dt.flip(0), hx[first + 1], self.backend)
+                    y = torch.cat([y, backwards.flip(0)], dim=-1)
+                    lasts.append(last)
+                x = y
+        return x.to(precision.result), torch.stack(lasts).to(precision.result)
+
+    @torch.no_grad()
+    def system(self, readout: nn.Linear | None = None) -> BilinearSystem:
+        """The same map as a `BilinearSystem` with the state (1, h), for one ungated layer in one direction.
+
+        Its output is h, or `readout(h)`. It takes (..., L, input_size), and the step lengths that the layer does.
+        """
+        if self.gated or len(self.blocks) > 1:
+            raise ValueError(
+                "Only one ungated layer in one direction is a bilinear system. Train it with gated=False, num_layers=1 "
+                f"and bidirectional=False; got BilinearRNN({self.extra_repr()})."
+            )
+        blocks: Any = self.blocks[0]
+        A = blocks.matrices(Precision.of(blocks.skew).working)
+        identity = torch.eye(self.hidden_size + 1, dtype=A.dtype, device=A.device)
+        C = identity[1:]
+        if readout is not None:
+            if not isinstance(readout, nn.Linear) or readout.in_features != self.hidden_size:
+                raise ValueError(f"readout must be an nn.Linear of {self.hidden_size} inputs; got {readout!r:.80}.")
+            C = pad(devices.like(readout.weight, A), (1, 0))
+            C[:, 0] = 0 if readout.bias is None else devices.like(readout.bias, A)
+        return BilinearSystem(A, C, identity[0])
+
+    def extra_repr(self) -> str:
+        given = [
+            f"{name}={value!r}" for name, default in _DEFAULTS.items() if (value := getattr(self, name)) != default
+        ]
+        return ", ".join([str(self.input_size), str(self.hidden_size), *given])
+
+
+def _forwards_only(dt: Tensor) -> Tensor:
+    """Run backwards, the damping would make the state grow. Such a step is refused, or NaN where looking would wait."""
+    if dt.device.type != "cpu" or not checks.is_readable(dt):
+        return dt.masked_fill(dt < 0, math.nan)
+    if (dt < 0).any():
+        raise ValueError(f"dt must not be negative; got {float(dt.detach()[dt < 0][0]):g}. Are the times in order?")
+    return dt
