@@ -1,7 +1,7 @@
 """Speed against the peers, in one run on two threads. Each row checks that both sides agree before it is timed.
 
 The two sides are timed in turn, several times, and the best time of each counts. Peak memory is the growth of a fresh
-process's resident set during one call. signatory and pySigLib must be installed.
+process's resident set during one call. signatory, pySigLib and torch-slices must be installed.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import benchmark_cases as cases
+import benchmark_layers as layer_cases
 import matplotlib.pyplot as plt
 import torch
 from benchmark_cases import DT, Case
@@ -52,7 +53,7 @@ def resident(field: str) -> float:
 
 def print_own_peak(name: str, side: int) -> None:
     """Run in a child: MiB that one call adds, after a small call has loaded the code."""
-    build = {**cases.TARGETS, **cases.MEMORY}[name]
+    build = {**cases.TARGETS, **cases.MEMORY, **layer_cases.TRAINING}[name]
     [build(small=True).ours, *build(small=True).peers.values()][side]()
     case = build()
     Path("/proc/self/clear_refs").write_text("5")
@@ -73,8 +74,8 @@ def peak(name: str, side: int) -> float:
     return child(__file__, "--peak", name, str(side), MALLOC_MMAP_THRESHOLD_="131072")
 
 
-def compare(name: str, case: Case, memory: bool = False) -> dict[str, float]:
-    """Print a row for each peer, and give the ratios."""
+def compare(name: str, case: Case, memory: int = 0) -> dict[str, float]:
+    """Print a row for each peer, with the memory of the first `memory` of them, and give the ratios."""
     ours = case.ours()
     for label, peer in case.peers.items():
         if label in case.same_result:
@@ -86,7 +87,7 @@ def compare(name: str, case: Case, memory: bool = False) -> dict[str, float]:
     own, *others = best_times([case.ours, *case.peers.values()])
     own_peak, ratios = peak(name, 0) if memory else None, {}
     for side, (label, other) in enumerate(zip(case.peers, others, strict=True), start=1):
-        peaks = f"{own_peak:7.0f} {peak(name, side):7.0f}" if memory else ""
+        peaks = f"{own_peak:7.0f} {peak(name, side):7.0f}" if side <= memory else ""
         print(f"{name:<44}{label:<22}{1e3 * own:9.2f} {1e3 * other:9.1f} {other / own:8.1f}× {peaks}", flush=True)
         ratios[f"{name}\nagainst {label}"] = other / own
     return ratios
@@ -100,7 +101,7 @@ def targets(chart: Path) -> None:
     heading("Main cases")
     ratios = {}
     for name, build in cases.TARGETS.items():
-        ratios |= compare(name, build(), memory=True)
+        ratios |= compare(name, build(), memory=3)
     ratios = {label: ratio for label, ratio in ratios.items() if "allocate" not in label}
     figure, ax = plt.subplots(figsize=(8, 6), layout="constrained")
     ax.bar_label(
@@ -114,6 +115,30 @@ def targets(chart: Path) -> None:
     figure.savefig(chart, dpi=110)
 
 
+def layers(memory: bool) -> None:
+    heading("The sequence layer")
+    for name, build in (layer_cases.INFERENCE | layer_cases.TRAINING).items():
+        compare(name, build(), memory=int(memory and name in layer_cases.TRAINING))
+    times_at_tenfold(layer_cases.SCALING)
+
+
+def dense() -> None:
+    """The rows that move most between runs, on their own so that they can be repeated."""
+    heading("The dense rollout")
+    for name, build in cases.DENSE.items():
+        compare(name, build())
+    single, double = best_times([cases.rollout(dtype=dtype).ours for dtype in (torch.float32, torch.float64)])
+    print(f"Order 26 in float64 takes {double / single:.1f} times as long as in float32")
+    system, cell, u = cases.reduced(26), torch.nn.GRUCell(2, 26), torch.randn(1, 2)
+    state = system.s0.detach().unsqueeze(0)
+    for gradients in False, True:
+        with torch.set_grad_enabled(gradients):
+            ours, theirs = best_times([lambda: system.step(u, DT, state), lambda: cell(u, state)])
+        print(
+            f"One step, gradients {'on' if gradients else 'off'}: {1e6 * ours:.0f} µs, nn.GRUCell {1e6 * theirs:.0f} µs"
+        )
+
+
 def shapes() -> None:
     heading("Other shapes")
     for name, build in cases.SHAPES.items():
@@ -123,41 +148,43 @@ def shapes() -> None:
 @torch.no_grad()
 def absolute() -> None:
     system, u, square = cases.reduced(26), cases.noise(256, 2), torch.randn(1024, 1024)
-    one, state = u[0, 0], system.s0.detach()
     calls = [
         lambda: system(u, DT),
         lambda: square @ square,
-        lambda: system.step(one, DT, state),
         lambda: plants.ReactionDiffusion().simulate(u, DT),
     ]
-    rollout, multiply, step, plant = best_times(calls)
+    rollout, multiply, plant = best_times(calls)
     terms = cases.series_terms(system, u)
-    rate, peak_rate = 2 * (3 + terms) * 26**2 * u[..., 0].numel() / rollout, 2 * 1024**3 / multiply
+    rate, peak_rate = 2 * (2 + terms) * 26**2 * u[..., 0].numel() / rollout, 2 * 1024**3 / multiply
     print(
         f"\nOrder-26 rollout: {rate / 1e9:.0f} GFLOP/s at {terms:.1f} terms a step, "
         f"{rate / peak_rate:.0%} of torch's {peak_rate / 1e9:.0f} GFLOP/s matrix multiply"
     )
-    print(f"One step with carried state: {1e6 * step:.0f} µs")
     print(f"Order 26 against the plant of 1,000 states, batch 256: {plant / rollout:.0f}×")
 
 
-def scaling() -> None:
+def times_at_tenfold(builds: dict) -> None:
     print("\nTime at ten times the size")
-    for name, build in cases.SCALING.items():
+    for name, build in builds.items():
         # Ten small calls in a row, since the best of many short timings would dodge noise that one long call cannot.
         ten_small, large = best_times([partial(lambda call: [call() for _ in range(10)], build(1)), build(10)])
         print(f"{name:<44}{10 * large / ten_small:5.1f}×", flush=True)
+
+
+def scaling() -> None:
+    times_at_tenfold(cases.SCALING)
     for name in cases.MEMORY:
         print(f"{name:<44}{seconds(cases.MEMORY[name]().ours):5.1f} s, {peak(name, 0):.0f} MiB", flush=True)
 
 
 def start_up() -> None:
     script = (
-        "import time, torch; begun = time.perf_counter(); import sigbilinear as sb; {}(torch.ones(1, 9, 2), 0.01); "
+        "import time, torch; begun = time.perf_counter(); import sigbilinear as sb; {}(torch.ones(1, 9, 2), dt=0.01); "
         "print(time.perf_counter() - begun)"
     )
     print("\nSeconds from importing torch to the first prediction")
     for build in (
+        "sb.BilinearRNN(2, 32)",
         "sb.SignatureModel(2, 1, 5)",
         "sb.BilinearSystem(torch.ones(3, 8, 8), torch.ones(1, 8), torch.ones(8))",
     ):
@@ -170,8 +197,11 @@ def start_up() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["targets", "shapes", "absolute", "scaling", "start_up"])
+    parser.add_argument(
+        "parts", nargs="*", default=["layers", "dense", "targets", "shapes", "absolute", "scaling", "start_up"]
+    )
     parser.add_argument("--chart", type=Path, default=Path("results/speed.png"))
+    parser.add_argument("--no-memory", action="store_true", help="skip the layers' memory, which does not vary")
     parser.add_argument("--peak", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
     torch.set_num_threads(THREADS)
@@ -181,6 +211,8 @@ if __name__ == "__main__":
         print(f"{platform.machine()}, {THREADS} threads, torch {torch.__version__}, {sb.__name__} on the CPU")
         parts = {
             "targets": lambda: targets(args.chart),
+            "layers": lambda: layers(not args.no_memory),
+            "dense": dense,
             "shapes": shapes,
             "absolute": absolute,
             "scaling": scaling,

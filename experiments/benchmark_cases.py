@@ -16,6 +16,7 @@ import scipy.signal
 import signatory
 import torch
 import torchdiffeq
+from gpu_benchmark import stable_system
 
 import sigbilinear as sb
 from sigbilinear import plants
@@ -138,32 +139,58 @@ def rk4(system, u, dt, substeps=1):
     return (states[substeps::substeps] @ system.C.T).transpose(0, 1)
 
 
-def rollout(order=26, batch=256, dtype=torch.float32, gru=False, small=False):
-    system, u = reduced(order, dtype), noise(2 if small else batch, 2, dtype)
-    peers = {"torchdiffeq RK4": without_gradients(lambda: rk4(system, u, DT))}
-    if gru:
-        network = torch.nn.GRU(2, order)
-        time_first = u.transpose(0, 1).contiguous()
-        peers["nn.GRU"] = without_gradients(lambda: network(time_first)[0])
-    return Case(without_gradients(lambda: system(u, DT)), peers, ("torchdiffeq RK4",))
+def recurrent_peers(u, width):
+    """An LSTM and a GRU of this width, each with the call that runs it on u."""
+    time_first = u.transpose(0, 1).contiguous()
+    networks = {"nn.LSTM": torch.nn.LSTM(u.shape[-1], width), "nn.GRU": torch.nn.GRU(u.shape[-1], width)}
+    return {name: (net, lambda net=net: net(time_first)[0]) for name, net in networks.items()}
+
+
+def against_rk4(system, u, dt, substeps=1, networks=False):
+    peers = {"torchdiffeq RK4": lambda: rk4(system, u, dt, substeps)}
+    if networks:
+        peers |= {name: call for name, (_, call) in recurrent_peers(u, system.order).items()}
+    peers = {name: without_gradients(call) for name, call in peers.items()}
+    return Case(without_gradients(lambda: system(u, dt)), peers, ("torchdiffeq RK4",))
+
+
+@torch.no_grad()
+def fewest_substeps(system, u, dt):
+    """That bring RK4 within 3e-4 of our result."""
+    exact = system(u[:4], dt)
+    return next(k for k in (1, 2, 4, 8, 16, 32) if (rk4(system, u[:4], dt, k) - exact).abs().max() < 3e-4)
+
+
+def rollout(order=26, batch=256, dtype=torch.float32, networks=False, small=False):
+    return against_rk4(reduced(order, dtype), noise(2 if small else batch, 2, dtype), DT, networks=networks)
+
+
+def longer_steps(order, dt=0.05):
+    """A damped random system, since the reduced ones hold up to time 1 only. Its steps have a norm of about 0.2."""
+    system, u = stable_system(order, "auto"), plants.white_noise(256, STEPS, 2, dt).float()
+    with torch.no_grad():
+        system.A[0] += 0.99 * torch.eye(order)  # a slow decay, so that the state does not vanish within the run
+    return against_rk4(system, u, dt, fewest_substeps(system, u, dt), networks=True)
+
+
+def adam_step(call, parameters):
+    optimiser = torch.optim.Adam(parameters, lr=1e-6)
+
+    def run():
+        optimiser.zero_grad()
+        call().square().mean().backward()
+        optimiser.step()
+
+    return run
 
 
 def training_step(small=False):
-    u, network, head = noise(2 if small else 64, 2), torch.nn.GRU(2, 26), torch.nn.Linear(26, 1)
-    system, time_first = reduced(26), u.transpose(0, 1).contiguous()
-
-    def step(call, parameters):
-        optimiser = torch.optim.Adam(parameters, lr=1e-6)
-
-        def run():
-            optimiser.zero_grad()
-            call().square().mean().backward()
-            optimiser.step()
-
-        return run
-
-    peer = step(lambda: head(network(time_first)[0]), [*network.parameters(), *head.parameters()])
-    return Case(step(lambda: system(u, DT), system.parameters()), {"nn.GRU": peer}, ())
+    u, system, head = noise(2 if small else 64, 2), reduced(26), torch.nn.Linear(26, 1)
+    peers = {
+        name: adam_step(lambda call=call: head(call()), [*network.parameters(), *head.parameters()])
+        for name, (network, call) in recurrent_peers(u, 26).items()
+    }
+    return Case(adam_step(lambda: system(u, DT), system.parameters()), peers, ())
 
 
 def reduction(depth=7, small=False):
@@ -202,12 +229,7 @@ def long_steps(sampled):
         twin = copy.deepcopy(system)
         twin.backend = "torch"
         return Case(ours, {"plain torch": without_gradients(lambda: twin(u, 1.0))}, ("plain torch",))
-    exact = ours()[0]
-    with torch.no_grad():
-        substeps = next(k for k in (1, 2, 4, 8, 16, 32) if (rk4(system, u[:4], 1.0, k) - exact[:4]).abs().max() < 3e-4)
-    return Case(
-        ours, {"torchdiffeq RK4": without_gradients(lambda: rk4(system, u, 1.0, substeps))}, ("torchdiffeq RK4",)
-    )
+    return against_rk4(system, u, 1.0, fewest_substeps(system, u, 1.0))
 
 
 def series_terms(system, u):
@@ -236,10 +258,16 @@ TARGETS = {
     "Final signature and gradient, batch 128": partial(final, True),
     "Final signature, batch 128": partial(final, False),
     "Closed-form fit, 200 runs, float64": fit,
-    "Order-26 rollout, batch 256": partial(rollout, gru=True),
+    "Order-26 rollout, batch 256": partial(rollout, networks=True),
     "Order-26 rollout, batch 1": partial(rollout, batch=1),
     "Order-26 training step, batch 64": training_step,
     "Reduction at depth 7": reduction,
+}
+DENSE = {
+    "Order 26": partial(rollout, networks=True),
+    "Order 64": partial(rollout, 64, networks=True),
+    "Order 26, steps of 0.05": partial(longer_steps, 26),
+    "Order 64, steps of 0.05": partial(longer_steps, 64),
 }
 SHAPES = {
     "Prediction, 1 input": partial(prediction, inputs=1),
@@ -250,7 +278,6 @@ SHAPES = {
     "Prediction, depth 7, batch 1": partial(prediction, 1, depth=7),
     "Prediction, float64": partial(prediction, dtype=torch.float64),
     "Rollout, order 8": partial(rollout, 8),
-    "Rollout, order 64": partial(rollout, 64),
     "Rollout, order 26, float64": partial(rollout, dtype=torch.float64),
     "Rollout of an identified continuous system": partial(long_steps, False),
     "Rollout of an identified sampled system": partial(long_steps, True),

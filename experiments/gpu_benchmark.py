@@ -1,4 +1,4 @@
-"""Time a small bilinear system against its plain torch path and an `nn.GRU` of the same width, on one device.
+"""Time a small bilinear system, its plain torch path, and recurrent layers of the same width, on one device.
 
     python experiments/gpu_benchmark.py --batch 256 --length 1000 --order 26
 
@@ -22,16 +22,16 @@ INPUTS = 2
 CHECKED_RUNS = 8
 
 
-class GRUModel(nn.Module):
-    """A GRU and a linear readout, called as a bilinear system is."""
+class Recurrent(nn.Module):
+    """A recurrent layer and a linear readout, called as a bilinear system is."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, kind: type[nn.Module], width: int) -> None:
         super().__init__()
-        self.gru = nn.GRU(INPUTS, width, batch_first=True)
+        self.layer = kind(INPUTS, width, batch_first=True)
         self.readout = nn.Linear(width, 1)
 
     def forward(self, u: Tensor, dt: float) -> Tensor:
-        return self.readout(self.gru(u)[0])
+        return self.readout(self.layer(u)[0])
 
 
 def stable_system(order: int, backend: str) -> sb.BilinearSystem:
@@ -100,7 +100,9 @@ def main() -> None:
     torch.manual_seed(0)
     u = torch.randn(options.batch, options.length, INPUTS).to(device, dtype)
     ours, twin = (stable_system(options.order, backend).to(device, dtype) for backend in ("auto", "torch"))
-    models = {"default": ours, "torch path": twin, "nn.GRU": GRUModel(options.order).to(device, dtype)}
+    models = {"default": ours, "torch path": twin}
+    for kind in sb.BilinearRNN, nn.GRU, nn.LSTM:
+        models[kind.__name__] = Recurrent(kind, options.order).to(device, dtype)
     exact, sample = stable_system(options.order, "torch").to(device, torch.float64), u[:CHECKED_RUNS]
     # Rounding errors add up over the steps.
     tolerance = cuda.TOLERANCE[dtype] * max(1.0, options.length / 1000)

@@ -1,0 +1,44 @@
+"""The sequence layer and its peers, as `benchmark.py` times them: 32 runs of 500 steps of standard normal noise.
+
+Every layer is as its constructor leaves it, and gets the input in the layout that it prefers.
+"""
+
+from functools import partial
+
+import slices
+import torch
+from benchmark_cases import Case, adam_step, without_gradients
+
+import sigbilinear as sb
+
+SIZES = (3, 32), (12, 64), (64, 128), (256, 256)
+
+
+def layers(inputs, width, training, small=False, length=500):
+    torch.manual_seed(0)
+    x = torch.randn(2 if small else length, 32, inputs)
+    batch_first = x.transpose(0, 1).contiguous()
+
+    def timed(module):
+        call = partial(module, batch_first) if isinstance(module, slices.SLiCE) else lambda: module(x)[0]
+        return adam_step(call, module.parameters()) if training else without_gradients(call)
+
+    peers = {
+        "nn.LSTM": torch.nn.LSTM(inputs, width),
+        "nn.GRU": torch.nn.GRU(inputs, width),
+        "slices, recurrent": slices.SLiCE(inputs, width, use_parallel=False),
+        "slices, parallel": slices.SLiCE(inputs, width, use_parallel=True),
+    }
+    return Case(timed(sb.BilinearRNN(inputs, width)), {name: timed(peer) for name, peer in peers.items()}, ())
+
+
+def longer(training, factor):
+    return layers(64, 128, training, length=500 * factor).ours
+
+
+INFERENCE = {f"Inference, {m} → {n}": partial(layers, m, n, False) for m, n in SIZES}
+TRAINING = {f"Training step, {m} → {n}": partial(layers, m, n, True) for m, n in SIZES}
+SCALING = {
+    "Inference, 64 → 128, length": partial(longer, False),
+    "Training step, 64 → 128, length": partial(longer, True),
+}
