@@ -130,6 +130,11 @@ def test_stored_files_of_format_1_give_their_outputs(kind):
     torch.testing.assert_close(y, torch.tensor(EXPECTED["y"][kind], dtype=torch.float64), rtol=1e-10, atol=1e-12)
 
 
+def test_a_stored_sequence_layer_gives_its_outputs():
+    y, _ = load(STORED / "rnn.safetensors")(torch.tensor(EXPECTED["u"], dtype=torch.float64), dt=EXPECTED["dt"])
+    torch.testing.assert_close(y, torch.tensor(EXPECTED["rnn"], dtype=torch.float64), rtol=1e-10, atol=1e-12)
+
+
 def test_stored_files_of_format_1_keep_what_outputs_do_not_show():
     system = load(STORED / "identified_system.safetensors")
     assert (system.input_names, system.output_names, system.sample_time) == (("valve", "heat"), ("level",), 0.1)

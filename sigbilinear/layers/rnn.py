@@ -165,7 +165,8 @@ class BilinearRNN(nn.Module):
             raise ValueError(
                 f"input must have shape ({axes}, {self.input_size}) or (L, {self.input_size}); got {tuple(x.shape)}."
             )
-        own = next(self.parameters())
+        own = self.blocks[0].skew  # the replicas of nn.DataParallel list no parameters
+        assert isinstance(own, Tensor)
         if x.device != own.device:
             raise ValueError(f"input is on {x.device} and the module is on {own.device}; move one with .to(device).")
         return x.to(torch.promote_types(x.dtype, own.dtype))

@@ -185,6 +185,12 @@ class RunsDataModule(LightningDataModule):
                     f"steps (the longest has {runs.longest(batches)}). Lower warmup, or change validation."
                 )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_dtype" in state:  # earlier releases pickled the spans and their dtype apart
+            dtype = state.pop("_dtype")
+            state |= {name: _Batches(state[name], dtype) for name in ("_training", "_validation")}
+        vars(self).update(state)
+
     def _loader(self, batches: _Batches, seed: int | None) -> DataLoader:
         trainer = self.trainer
         rank, ranks = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)

@@ -65,8 +65,10 @@ class Regressor(LightningModule):
         return self.model(u, dt)
 
     def setup(self, stage: str) -> None:
-        # Lightning's "true" precisions would round the targets and step lengths. `_tensors` converts batches instead.
-        vars(self.trainer.precision_plugin)["convert_input"] = partial(_fit_for, self.trainer.strategy.root_device)
+        # Lightning would round the targets and step lengths to half precision, or send float64 to a device without it.
+        plugin, device = self.trainer.precision_plugin, self.trainer.strategy.root_device
+        if plugin.precision in ("16-true", "bf16-true") or devices.for_float64(device) != device:
+            vars(plugin)["convert_input"] = partial(_fit_for, device)
 
     def teardown(self, stage: str) -> None:
         vars(self.trainer.precision_plugin).pop("convert_input", None)

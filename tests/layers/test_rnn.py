@@ -254,6 +254,20 @@ def test_half_precision_and_autocast_are_computed_in_float32():
         torch.testing.assert_close(exact(x), expected, rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("shape", [(0, 2, 3), (4, 0, 3)], ids=str)
+def test_empty_inputs(shape):
+    hx = randn(1, shape[1], 12)
+    y, last = layer()(randn(*shape), hx)
+    assert y.shape == (*shape[:2], 12)
+    assert torch.equal(last, hx)
+
+
+def test_a_negative_step_gives_nan_where_it_cannot_be_refused():
+    module, x = layer(), randn(2, 3)
+    y = torch.vmap(lambda dt: module(x, dt=dt)[0])(torch.tensor([[1.0, 1.0], [1.0, -1.0]]))
+    assert y.isnan().any(-1).tolist() == [[False, False], [False, True]]
+
+
 def test_copies_and_files(tmp_path):
     module, x = layer(3, 12, 2, False, True, 0.5, True, block_size=3, gated=False).eval(), randn(2, 5, 3)
     sb.save(module, tmp_path / "layer.safetensors")

@@ -38,6 +38,19 @@ def test_any_number_of_inputs_with_runs_in_the_lanes(inputs, order):
     assert relative_error(system.float()(u.float(), dt)[-1], expected) < 5e-5
 
 
+@pytest.mark.parametrize("inputs", [1, 4])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-11)], ids=str)
+def test_gradients_at_an_order_that_is_padded_to_whole_panels(inputs, dtype, tolerance):
+    gradients = []
+    for backend in "auto", "torch":
+        system, u = random_system(17, inputs, backend=backend).to(dtype), randn(9, 3, inputs, dtype=dtype)
+        dt = torch.tensor([0.1, 0.0, 1.0], dtype=dtype)
+        leaves = [u.requires_grad_(), dt.requires_grad_(), *system.parameters()]
+        gradients.append(torch.autograd.grad(system(u, dt).square().sum(), leaves))
+    for ours, twin in zip(*gradients, strict=True):
+        assert relative_error(ours, twin) < tolerance
+
+
 @pytest.mark.parametrize("dt", [1e-3, 3.0])
 def test_the_spectral_bound_of_a_large_call_keeps_the_digits(dt, monkeypatch):
     monkeypatch.setattr("sigbilinear.kernels.cpu.rollout.packing._STEPS_WORTH_AN_SVD", 1)

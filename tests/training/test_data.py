@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -70,3 +71,11 @@ U = torch.ones(4, 10, 2)
 def test_bad_arguments_are_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         RunsDataModule(**{"u": U, "y": U, "dt": 0.1, **changes})
+
+
+def test_pickles_open_with_the_spans_and_their_dtype_together_or_apart():
+    data = RunsDataModule(torch.randn(20, 9, 2).double(), torch.randn(20, 9, 1), 0.1)
+    expected = list(data.train_dataloader())
+    torch.testing.assert_close(list(pickle.loads(pickle.dumps(data)).train_dataloader()), expected)
+    vars(data).update(_training=data._training.spans, _validation=data._validation.spans, _dtype=torch.float64)
+    torch.testing.assert_close(list(pickle.loads(pickle.dumps(data)).train_dataloader()), expected)

@@ -38,7 +38,7 @@ def uses_triton(device: torch.device, dtype: torch.dtype, order: int) -> bool:
         except torch.OutOfMemoryError:
             raise  # A full device says nothing about the kernels.
         except Exception as failure:
-            _distrust(variant, f"could not be compiled or launched ({failure!r})")
+            _distrust(variant, f"could not be compiled or launched, which needs a C compiler ({failure!r})")
         else:
             if error <= TOLERANCE[dtype]:
                 _trusted[variant] = True

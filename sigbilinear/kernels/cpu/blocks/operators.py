@@ -9,6 +9,7 @@ from torch import Tensor
 from sigbilinear.kernels.cpu import launch
 from sigbilinear.kernels.cpu.blocks import series, sweeps
 from sigbilinear.kernels.cpu.simd import LANES
+from sigbilinear.kernels.cpu.taylor import MAX_TERMS
 from sigbilinear.kernels.cpu.threads import run_blocks, worker_count
 
 _TYPICAL_TERMS = 10
@@ -58,7 +59,7 @@ def _kernel_data(u: Tensor, dt: Tensor, state: Tensor, skew: Tensor, damping: Te
 def _working_memory(weights: np.ndarray, n: int, *more: int) -> tuple:
     """The kernels' `scratch`, `work` and `likes`."""
     _, entries, letters = weights.shape
-    sizes = entries * letters, entries, (series.MAX_TERMS + 1) * n, n, *more
+    sizes = entries * letters, entries, (MAX_TERMS + 1) * n, n, *more
     return launch.scratch(weights.dtype, *sizes), np.empty(3 * (2 * n + 2) ** 2), ((0,) * n, (0,) * (letters - 1))
 
 

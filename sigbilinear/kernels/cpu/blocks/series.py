@@ -21,9 +21,7 @@ from sigbilinear.kernels.cpu.blocks.algebra import (
 )
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine
 from sigbilinear.kernels.cpu.simd import LANES, Pointer, add, fma, full, larger, largest, load, magnitude, root, skip
-
-SUBSTEP_NORM = 4.0  # longer sub-steps lose digits to cancellation
-MAX_TERMS = 34  # 4^34 / 34! is below the rounding of float64
+from sigbilinear.kernels.cpu.taylor import MAX_TERMS
 
 
 def reach_of_terms(tolerance: float) -> list[float]:

@@ -36,6 +36,7 @@ from sigbilinear.kernels.cpu.simd import (
     store_runs,
     times,
 )
+from sigbilinear.kernels.cpu.taylor import SUBSTEP_NORM
 
 MAX_SUBSTEPS = 128  # about where scaling and squaring becomes cheaper
 _STEPS_AHEAD = 4  # steps lie too far apart in memory for the processor to foresee them
@@ -105,11 +106,11 @@ def _form(group: _Group, inputs: Pointer, likes: Any) -> tuple[int, int]:
         weights = skip(group.weights, e * (len(u) + 1) * LANES)
         store(M, e, times(dt, inner(load(weights, 0), load_block(skip(weights, LANES), u), u)))
     norm = series.norm_bound(M, likes[0])
-    if norm <= series.SUBSTEP_NORM:
+    if norm <= SUBSTEP_NORM:
         return 1, series.term_count(norm, group.reach)
-    if norm > series.SUBSTEP_NORM * MAX_SUBSTEPS:
+    if norm > SUBSTEP_NORM * MAX_SUBSTEPS:
         return 0, 0
-    substeps = math.ceil(norm / series.SUBSTEP_NORM)
+    substeps = math.ceil(norm / SUBSTEP_NORM)
     for e in range(series.entry_count(likes[0])):
         store(M, e, times(load(M, e), full(M, 1.0 / substeps)))
     return substeps, series.term_count(norm / substeps, group.reach)

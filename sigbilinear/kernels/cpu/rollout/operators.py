@@ -13,8 +13,9 @@ from sigbilinear.kernels import reference
 from sigbilinear.kernels.cpu import launch
 from sigbilinear.kernels.cpu.rollout import packing, sweeps
 from sigbilinear.kernels.cpu.rollout.panels import FUSED_LETTERS
-from sigbilinear.kernels.cpu.rollout.series import MAX_SUBSTEPS, MAX_TERMS, SUBSTEP_NORM, Operator
+from sigbilinear.kernels.cpu.rollout.series import MAX_SUBSTEPS, Operator
 from sigbilinear.kernels.cpu.simd import LANES
+from sigbilinear.kernels.cpu.taylor import MAX_TERMS, SUBSTEP_NORM
 from sigbilinear.kernels.cpu.threads import run_blocks, worker_count
 
 _SPARSE_SUBSTEP_VECTORS = 2**21  # memory for the sub-steps of one sparse step
@@ -150,7 +151,9 @@ class _Rollout(NamedTuple):
 def _dense(u: Tensor, A: Tensor, euler: bool) -> _Rollout:
     def operator(transposed: bool) -> Operator:
         matrices = A.numpy(force=True)
-        return packing.dense(matrices.transpose(0, 2, 1) if transposed else matrices, len(u), u.shape[1], euler)
+        if transposed:  # it follows the other's sub-steps, so its own bound need not be tight
+            return packing.dense(matrices.transpose(0, 2, 1), len(u), 0, euler)
+        return packing.dense(matrices, len(u), u.shape[1], euler)
 
     return _Rollout(operator, lambda: A, 1 if euler else MAX_SUBSTEPS)
 

@@ -26,9 +26,8 @@ from sigbilinear.kernels.cpu.simd import (
     times,
     total,
 )
+from sigbilinear.kernels.cpu.taylor import MAX_TERMS, SUBSTEP_NORM
 
-SUBSTEP_NORM = 4.0  # longer sub-steps lose digits to cancellation
-MAX_TERMS = 34  # 4^34 / 34! is below the rounding of float64
 MAX_SUBSTEPS = 64  # of a dense step; beyond this, scaling and squaring the matrix is cheaper than stepping the state
 # The tail must also be small against the step's own change, or its error builds up over many short steps.
 TAIL_AGAINST_CHANGE = 256.0

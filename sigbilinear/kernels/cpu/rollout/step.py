@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from sigbilinear.kernels.cpu.jit import summing_kernel
-from sigbilinear.kernels.cpu.rollout.series import MAX_SUBSTEPS, MAX_TERMS, SUBSTEP_NORM, TAIL_AGAINST_CHANGE
+from sigbilinear.kernels.cpu.rollout.series import MAX_SUBSTEPS, TAIL_AGAINST_CHANGE
 from sigbilinear.kernels.cpu.simd import pointer, pointer_at, skip
+from sigbilinear.kernels.cpu.taylor import MAX_TERMS, SUBSTEP_NORM
 
 # For each dtype, an array that tells the kernel its type and holds its rounding.
 _ROUNDING = {
