@@ -1,8 +1,7 @@
 """Plain torch twins. They define what the kernels compute, run on any device, and have derivatives of any order.
 
 All but `blocks` take `u` (B, L, m), `dt` (B, L), `state` (B, n) and `readout` (p, n), or None for the states
-themselves, and return the outputs (B, L, p) and the last state (B, n). Step k has the increment
-w_k = (dt_k, dt_k·u_k).
+themselves, and return the outputs (B, L, p) and the last state (B, n). Step k's increment is w_k = (dt_k, dt_k·u_k).
 """
 
 import inspect

@@ -35,7 +35,8 @@ class Solver:
         """The states (len(times), B, n) from x (B, n) at the first time. A run is NaN from where it breaks down."""
         runs = torch.arange(len(x), device=x.device)
         if self.method in _ADAPTIVE:
-            return self._apart_if_needed(field, runs, x, times, params)
+            together = self._unless_broken(partial(field, runs), x, times, params)
+            return self._apart_if_needed(field, runs, x, times, params) if together is None else together
         if {"step_size", "grid_constructor"} & set(self.options or ()):
             return self._solve(partial(field, runs), x, times, params)
         return self._on_a_fine_enough_grid(partial(field, runs), x, times, params)
@@ -57,6 +58,14 @@ class Solver:
         wanted = tuple(param for param in params if param.requires_grad)
         return torchdiffeq.odeint_adjoint(field, x, times, adjoint_params=wanted, adjoint_options=backward, **settings)
 
+    def _unless_broken(self, field: Field, x: Tensor, times: Tensor, params: tuple[Tensor, ...]) -> Tensor | None:
+        try:
+            return self._solve(field, x, times, params)
+        except AssertionError as failure:
+            if str(failure).startswith(_BREAKDOWNS):
+                return None
+            raise
+
     def _apart_if_needed(
         self, field: FieldOfRuns, runs: Tensor, x: Tensor, times: Tensor, params: tuple[Tensor, ...]
     ) -> Tensor:
@@ -68,12 +77,10 @@ class Solver:
         if not alive.all():
             rest = self._apart_if_needed(field, runs[alive], x[alive], times, params)
             return spoilt.index_copy(1, alive.nonzero().flatten(), rest)
-        try:
-            # The solver steps past the last time and interpolates; the input there must not count.
-            return self._solve(lambda t, x: field(runs, t.clamp(max=times[-1]), x), x, times, params)
-        except AssertionError as failure:
-            if not str(failure).startswith(_BREAKDOWNS):
-                raise
+        # The solver steps past the last time and interpolates. A bad input there must not count.
+        states = self._unless_broken(lambda t, x: field(runs, t.clamp(max=times[-1]), x), x, times, params)
+        if states is not None:
+            return states
         if len(runs) > 1:
             halves = zip(runs.chunk(2), x.chunk(2), strict=True)
             return torch.cat([self._apart_if_needed(field, *half, times, params) for half in halves], dim=1)

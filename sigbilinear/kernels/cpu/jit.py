@@ -40,7 +40,7 @@ class _OptionalCache(FunctionCache):
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
     # Numba watches only the kernel's own file. Its name carries the others', so that no stale code is ever loaded.
     function.__qualname__ += "_" + _fingerprint(Path(function.__code__.co_filename).parent)
-    dispatcher: Any = njit(**_OPTIONS | options)(function)
+    dispatcher: Any = njit(**_OPTIONS, **options)(function)
     with suppress(RuntimeError):  # neither the package's folder nor the user's cache folder can be written
         dispatcher._cache = _OptionalCache(function)
     return dispatcher
@@ -56,11 +56,6 @@ def kernel(function: Callable[..., Any]) -> Any:
     return _cached(function)
 
 
-def summing_kernel(function: Callable[..., Any]) -> Any:
-    """As `kernel`, but sums may be taken in any order, which lets the compiler vectorise them."""
-    return _cached(function, fastmath={"contract", "reassoc"})
-
-
 def bare_kernel(function: Callable[..., Any]) -> Any:
     """As `kernel`, without reference counting: taking a slice is free, and nothing can be allocated."""
     return _cached(function, _nrt=False, no_cfunc_wrapper=True)
@@ -74,3 +69,8 @@ def bare_helper(function: Callable[..., Any]) -> Any:
 def bare_routine(function: Callable[..., Any]) -> Any:
     """As `bare_helper`, for a large function that is not worth inlining."""
     return njit(**_INTERNAL)(function)
+
+
+def summing_helper(function: Callable[..., Any]) -> Any:
+    """As `bare_routine`, but sums may be taken in any order, which lets the compiler vectorise them."""
+    return njit(**_INTERNAL | {"fastmath": {"contract", "reassoc"}})(function)

@@ -7,75 +7,85 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels.cpu.jit import summing_kernel
+from sigbilinear.kernels.cpu.jit import bare_kernel, summing_helper
 from sigbilinear.kernels.cpu.rollout.series import MAX_SUBSTEPS, TAIL_AGAINST_CHANGE
 from sigbilinear.kernels.cpu.simd import pointer, pointer_at, skip
 from sigbilinear.kernels.cpu.taylor import MAX_TERMS, SUBSTEP_NORM
 
-# For each dtype, an array that tells the kernel its type and holds its rounding.
-_ROUNDING = {
-    dtype: torch.tensor([torch.finfo(dtype).eps], dtype=dtype, device="cpu").numpy()
-    for dtype in (torch.float32, torch.float64)
+_PRECISIONS = {
+    torch.float32: (np.float32, torch.finfo(torch.float32).eps),
+    torch.float64: (np.float64, torch.finfo(torch.float64).eps),
 }
 
 
-@summing_kernel
-def _step(addresses: Any, sizes: Any, dt: float, euler: bool, rounding: np.ndarray) -> bool:
+@summing_helper
+def _product(out: Any, matrix: Any, x: Any, rows: int, columns: int, factor: float) -> None:
+    """out = factor · matrix x, for a matrix stored row by row."""
+    for i in range(rows):
+        total = matrix[i * columns] * x[0]
+        for k in range(1, columns):
+            total += matrix[i * columns + k] * x[k]
+        out[i] = factor * total
+
+
+@summing_helper
+def _advance(x: Any, M: Any, order: int, dt: float, norm: float, most_terms: int, rounding: float) -> None:
+    """x ← exp(dt·M) x, by the rule of `series.advance`. The three rows after M are scratch."""
+    term, product, change = skip(M, order * order), skip(M, order * (order + 1)), skip(M, order * (order + 2))
+    allowed = 0.0
+    for i in range(order):
+        term[i], change[i] = x[i], 0
+        allowed += rounding * abs(x[i])
+    for j in range(1, most_terms + 1):
+        _product(product, M, term, order, order, dt / j)
+        tail = 0.0
+        for i in range(order):
+            term[i], change[i] = product[i], change[i] + product[i]
+            tail += abs(product[i])
+        if j == 1:
+            allowed = min(allowed, TAIL_AGAINST_CHANGE * rounding * tail)
+        if not tail * norm / (j + 1) > allowed:
+            break
+    for i in range(order):
+        x[i] += change[i]
+
+
+@summing_helper
+def _form(M: Any, A: Any, u: Any, inputs: int, entries: int) -> float:
+    """Set M = A_0 + Σ u_i A_i, and give its Frobenius norm."""
+    for e in range(entries):
+        M[e] = A[e]
+    for a in range(inputs):
+        value, letter = u[a], skip(A, (a + 1) * entries)
+        for e in range(entries):
+            M[e] += value * letter[e]
+    square = 0.0
+    for e in range(entries):
+        square += M[e] * M[e]
+    return math.sqrt(square)
+
+
+@bare_kernel
+def _step(system: Any, data: Any, sizes: Any, dt: float, euler: bool, rounding: float, scratch: np.ndarray) -> bool:
+    """`system` has the addresses of A, C and the limits, and `data` those of u, the state, y and the new state."""
     runs, inputs, outputs, order = sizes
-    like = pointer(rounding)
-    A, C, limits = pointer_at(addresses[0], like), pointer_at(addresses[1], like), pointer_at(addresses[2], like)
-    scratch = np.empty((order + 3, order), rounding.dtype)
-    M, flat, term, product, change = scratch[:order], scratch[:order].reshape(-1), scratch[-3], scratch[-2], scratch[-1]
-    zero = rounding[0] - rounding[0]  # sums that start from it keep the tensors' precision
+    M = pointer(scratch)
+    A, C, limits = pointer_at(system[0], M), pointer_at(system[1], M), pointer_at(system[2], M)
     for run in range(runs):
-        u, before = (
-            skip(pointer_at(addresses[3], like), run * inputs),
-            skip(pointer_at(addresses[4], like), run * order),
-        )
-        y, x = skip(pointer_at(addresses[5], like), run * outputs), skip(pointer_at(addresses[6], like), run * order)
-        for e in range(len(flat)):
-            flat[e] = A[e]
+        u, y = skip(pointer_at(data[0], M), run * inputs), skip(pointer_at(data[2], M), run * outputs)
+        before, x = skip(pointer_at(data[1], M), run * order), skip(pointer_at(data[3], M), run * order)
         for a in range(inputs):
-            value, letter = u[a], skip(A, (a + 1) * len(flat))
-            if addresses[2] and not limits[a] <= value <= limits[inputs + a]:
+            if system[2] and not limits[a] <= u[a] <= limits[inputs + a]:
                 return False
-            for e in range(len(flat)):
-                flat[e] += value * letter[e]
-        square = zero
-        for e in range(len(flat)):
-            square += flat[e] * flat[e]
-        norm = dt * math.sqrt(square)
-        if not norm <= (np.finfo(np.float32).max if euler else SUBSTEP_NORM * MAX_SUBSTEPS):
+        norm = dt * _form(M, A, u, inputs, order * order)
+        if not norm < (math.inf if euler else SUBSTEP_NORM * MAX_SUBSTEPS):
             return False
         substeps = 1 if euler else max(1, math.ceil(norm / SUBSTEP_NORM))
         for i in range(order):
             x[i] = before[i]
         for _ in range(substeps):
-            allowed = zero
-            for i in range(order):
-                term[i], change[i] = x[i], 0
-                allowed += rounding[0] * abs(x[i])
-            for j in range(1, 2 if euler else MAX_TERMS + 1):
-                for i in range(order):
-                    total = zero
-                    for k in range(order):
-                        total += M[i, k] * term[k]
-                    product[i] = total * (dt / (substeps * j))
-                tail = zero
-                for i in range(order):
-                    term[i], change[i] = product[i], change[i] + product[i]
-                    tail += abs(product[i])
-                if j == 1:
-                    allowed = min(allowed, TAIL_AGAINST_CHANGE * rounding[0] * tail)
-                if not tail * norm / (substeps * (j + 1)) > allowed:
-                    break
-            for i in range(order):
-                x[i] += change[i]
-        for o in range(outputs):
-            total = zero
-            for i in range(order):
-                total += C[o * order + i] * x[i]
-            y[o] = total
+            _advance(x, M, order, dt / substeps, norm / substeps, 1 if euler else MAX_TERMS, rounding)
+        _product(y, C, x, outputs, order, 1.0)
     return True
 
 
@@ -89,6 +99,8 @@ def step(
     outputs, order = C.shape
     y, after = state.new_empty(*state.shape[:-1], outputs), torch.empty_like(state)
     system = A.data_ptr(), C.data_ptr(), 0 if limits is None else limits.data_ptr()
-    addresses = *system, u.data_ptr(), state.data_ptr(), y.data_ptr(), after.data_ptr()
+    data = u.data_ptr(), state.data_ptr(), y.data_ptr(), after.data_ptr()
     sizes = state.numel() // order, u.shape[-1], outputs, order
-    return (y, after) if _step(addresses, sizes, dt, euler, _ROUNDING[u.dtype]) else None
+    dtype, rounding = _PRECISIONS[u.dtype]
+    done = _step(system, data, sizes, dt, euler, rounding, np.empty((order + 3) * order, dtype))
+    return (y, after) if done else None
