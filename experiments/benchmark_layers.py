@@ -36,9 +36,16 @@ def longer(training, factor):
     return layers(64, 128, training, length=500 * factor).ours
 
 
+def forward_and_backward(factor):
+    """The layer's own share of a training step: the output's gradient is given, so there is no loss to compute."""
+    layer, x, incoming = sb.BilinearRNN(64, 128), torch.randn(500 * factor, 32, 64), torch.randn(500 * factor, 32, 128)
+    return lambda: torch.autograd.grad(layer(x)[0], list(layer.parameters()), incoming)
+
+
 INFERENCE = {f"Inference, {m} → {n}": partial(layers, m, n, False) for m, n in SIZES}
 TRAINING = {f"Training step, {m} → {n}": partial(layers, m, n, True) for m, n in SIZES}
 SCALING = {
     "Inference, 64 → 128, length": partial(longer, False),
     "Training step, 64 → 128, length": partial(longer, True),
+    "The same without the loss": forward_and_backward,
 }
