@@ -73,4 +73,5 @@ def bare_routine(function: Callable[..., Any]) -> Any:
 
 def summing_helper(function: Callable[..., Any]) -> Any:
     """As `bare_routine`, but sums may be taken in any order, which lets the compiler vectorise them."""
-    return njit(**_INTERNAL | {"fastmath": {"contract", "reassoc"}})(function)
+    options: dict[str, Any] = _INTERNAL | {"fastmath": {"contract", "reassoc"}}
+    return njit(**options)(function)
