@@ -1,4 +1,7 @@
 import math
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -30,7 +33,7 @@ def test_a_stiff_drift_and_large_inputs(backend, stiffness, dtype):
 
 
 @pytest.mark.parametrize("inputs", [1, 3, 6])
-@pytest.mark.parametrize("order", [3, 17, 30])
+@pytest.mark.parametrize("order", [3, 17, 30, 64])
 def test_any_number_of_inputs_with_runs_in_the_lanes(inputs, order):
     system, u, dt = random_system(order, inputs), randn(9, 3, inputs), torch.tensor([0.1, 0.0, 2.0])
     expected = exact_outputs(system, u[-1], dt)
@@ -39,16 +42,31 @@ def test_any_number_of_inputs_with_runs_in_the_lanes(inputs, order):
 
 
 @pytest.mark.parametrize("inputs", [1, 4])
+@pytest.mark.parametrize("order", [17, 59])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-11)], ids=str)
-def test_gradients_at_an_order_that_is_padded_to_whole_panels(inputs, dtype, tolerance):
+def test_gradients_at_an_order_that_is_padded_to_whole_panels(order, inputs, dtype, tolerance):
     gradients = []
     for backend in "auto", "torch":
-        system, u = random_system(17, inputs, backend=backend).to(dtype), randn(9, 3, inputs, dtype=dtype)
+        system, u = random_system(order, inputs, backend=backend).to(dtype), randn(9, 3, inputs, dtype=dtype)
         dt = torch.tensor([0.1, 0.0, 1.0], dtype=dtype)
         leaves = [u.requires_grad_(), dt.requires_grad_(), *system.parameters()]
         gradients.append(torch.autograd.grad(system(u, dt).square().sum(), leaves))
     for ours, twin in zip(*gradients, strict=True):
         assert relative_error(ours, twin) < tolerance
+
+
+def test_kernels_compiled_for_a_plain_processor_agree_with_the_matrix_exponential(tmp_path):
+    """With AVX-512 the panels have other code, so one machine would otherwise test only one of the two."""
+    cases = [(random_system(order, inputs), randn(9, 3, inputs)) for order, inputs in [(5, 1), (41, 2), (30, 4)]]
+    torch.save(cases, tmp_path / "cases.pt")
+    script = (
+        "import torch; cases = torch.load('cases.pt', weights_only=False); "
+        "torch.save([system.float()(u.float(), 0.5).detach() for system, u in cases], 'outputs.pt')"
+    )
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | plain, check=True)
+    for (system, u), y in zip(cases, torch.load(tmp_path / "outputs.pt"), strict=True):
+        assert relative_error(y[-1], exact_outputs(system, u[-1], 0.5)) < 5e-5
 
 
 @pytest.mark.parametrize("dt", [1e-3, 3.0])

@@ -35,7 +35,7 @@ def _scratch_sizes(op: Operator) -> tuple[int, int, int, int]:
     """Vectors in the state, the increments, M and the terms."""
     formed = 0 if op.euler else op.size * op.size * LANES // op.width
     entries = op.entries or max(formed, op.letters * op.size)
-    return op.size, max(op.letters, FUSED_LETTERS), entries, (3 if op.euler else MAX_TERMS + op.degree + 2) * op.size
+    return op.size, max(op.letters, FUSED_LETTERS), entries, (3 if op.euler else MAX_TERMS + op.degree + 3) * op.size
 
 
 def _cost(op: Operator, u: Tensor) -> float:

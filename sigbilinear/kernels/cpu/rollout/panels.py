@@ -5,8 +5,13 @@ panel stay in registers. Both functions set
 
     term = factor · M x,    change += term,
 
-and give each run's 1-norm of the term. `first_term` also forms M = A_0 + u_1 A_1 + u_2 A_2 on the way.
-`next_term` can go `backwards`, so as to begin with the part of M that the last pass left in the cache.
+and give each run's 1-norm of the term. Term number 1 starts `change` afresh. `first_term` is that term for an
+M = A_0 + u_1 A_1 + u_2 A_2 that it forms on the way. Odd terms go down the panels and even ones go up, so each begins
+with the part of M that the last left in the cache.
+
+A large M takes longer to fetch than to multiply. So with the 32 registers of AVX-512 a pass works ahead: the columns
+for which this term is already known also go into the next term, whose sums wait in its place after `term`. The next
+pass, going the other way, then skips that triangle of M.
 
 A register of AVX-512 has room for two vectors of float32. It then holds two rows, interleaved, so that one load spreads
 two entries of an A_i over the runs. `interleave` does the same to an M that was formed otherwise.
@@ -29,10 +34,19 @@ _LEAST_SUMS = 7  # fewer would not hide their own latency
 
 
 @cache
-def _rows_in_a_register(itemsize: int) -> int:
+def _has_avx512() -> bool:
     chosen = getattr(config, "CPU_FEATURES", None)  # by NUMBA_CPU_FEATURES or NUMBA_CPU_NAME
     features = get_host_cpu_features() if chosen is None else chosen
-    return 2 if itemsize == 4 and "+avx512f" in features.split(",") else 1
+    return "+avx512f" in features.split(",")
+
+
+def _rows_in_a_register(itemsize: int) -> int:
+    return 2 if itemsize == 4 and _has_avx512() else 1
+
+
+def _least_sums(rows: int) -> int:
+    """In each of several panels."""
+    return _LEAST_SUMS // rows + 1
 
 
 @cache
@@ -40,7 +54,9 @@ def panel_height(order: int, itemsize: int) -> int:
     """The height that needs the fewest rows of padding."""
     rows = _rows_in_a_register(itemsize)
     needed = -(-order // rows)
-    sums = needed if needed <= BLOCK else min(range(BLOCK, _LEAST_SUMS // rows, -1), key=lambda count: -needed % count)
+    sums = (
+        needed if needed <= BLOCK else min(range(BLOCK, _least_sums(rows) - 1, -1), key=lambda count: -needed % count)
+    )
     return rows * sums
 
 
@@ -58,61 +74,103 @@ def _mirrored(builder: Any, index: Any, last: Any, backwards: Any) -> Any:
     return builder.add(start, builder.mul(step, index))
 
 
-def _emit_panel(builder: Any, args: Any, first: Any, height: int, backwards: Any) -> Any:
-    """Rows `first` to `first + height` of the term. Gives the sum of their magnitudes."""
-    term, change, M, x, size, _, factor, *rest = args
-    rows, number = _rows_of(factor), factor.type.element
-    register = ir.VectorType(number, rows * LANES)
+class _Panel:
+    """Emits the code for the `height` rows that a pass comes to after `done` others."""
 
-    def plus(index: Any, count: int) -> Any:
-        return builder.add(index, index.type(count))
+    def __init__(self, builder: Any, args: Any, done: Any, height: int) -> None:
+        self.builder, self.done, self.height = builder, done, height
+        self.term, self.change, self.M, self.x, self.size, _, self.factor, *rest = args
+        self.rows = _rows_of(self.factor)
+        self.register = ir.VectorType(self.factor.type.element, self.rows * LANES)
+        self.forming = len(rest) > 1
+        if self.forming:
+            self.A, self.weights = rest[0], [self._for_each_row(u) for u in rest[1:]]
+        number = self.size.type(1) if self.forming else rest[0]
+        self.is_first = builder.icmp_signed("==", number, number.type(1))
+        self.backwards = builder.not_(builder.trunc(number, ir.IntType(1)))
+        self.first = _mirrored(builder, done, self._plus(self.size, -height), self.backwards)
 
-    def address(data: Any, row: Any) -> Any:
-        return builder.bitcast(emit_address(builder, data, row), register.as_pointer())
+    def _plus(self, index: Any, count: int) -> Any:
+        return self.builder.add(index, index.type(count))
 
-    def for_each_row(vector: Any) -> Any:
-        return _shuffled(builder, vector, [lane // rows for lane in range(register.count)])
+    def _address(self, data: Any, row: Any) -> Any:
+        return self.builder.bitcast(emit_address(self.builder, data, row), self.register.as_pointer())
 
-    def for_each_run(data: Any, index: Any) -> Any:
-        entries = builder.bitcast(builder.gep(data, [index]), ir.VectorType(number, rows).as_pointer())
-        return _shuffled(builder, builder.load(entries, align=4), [lane % rows for lane in range(register.count)])
+    def _own(self, data: Any, i: int) -> Any:
+        return self._address(data, self._plus(self.first, i))
 
-    forming = len(rest) > 1
-    sums = {i: cgutils.alloca_once_value(builder, register(None)) for i in range(0, height, rows)}
-    if forming:
-        A, weights = rest[0], [for_each_row(u) for u in rest[1:]]
-        letters = [builder.gep(A, [builder.mul(builder.mul(size, size), size.type(a))]) for a in range(FUSED_LETTERS)]
-    with cgutils.for_range(builder, size) as loop:
-        index = _mirrored(builder, loop.index, plus(size, -1), backwards)
-        value = for_each_row(builder.load(emit_address(builder, x, index), align=4))
-        column = builder.add(builder.mul(first, size), builder.mul(index, size.type(height)))
-        for i, total in sums.items():
-            place = plus(column, i)
-            if forming:
-                entry = for_each_run(letters[0], place)
-                for letter, weight in zip(letters[1:], weights, strict=True):
-                    entry = emit_fma(builder, for_each_run(letter, place), weight, entry)
-                builder.store(entry, address(M, place), align=4)
-            else:
-                entry = builder.load(address(M, place), align=4)
-            builder.store(emit_fma(builder, entry, value, builder.load(total)), total)
-    magnitudes, row_by_row = [], [rows * run + row for row in range(rows) for run in range(LANES)]
-    for i, total in sums.items():
-        value = _shuffled(builder, builder.fmul(builder.load(total), for_each_row(factor)), row_by_row)
-        builder.store(value, address(term, plus(first, i)), align=4)
-        so_far = address(change, plus(first, i))
-        builder.store(builder.fadd(builder.load(so_far, align=4), value), so_far, align=4)
-        magnitudes.append(emit_magnitude(builder, value))
-    both = reduce(builder.fadd, [reduce(builder.fadd, magnitudes[k::3]) for k in range(min(3, len(sums)))])
-    return reduce(
-        builder.fadd, [_shuffled(builder, both, [*range(k, k + LANES)]) for k in range(0, register.count, LANES)]
-    )
+    def _for_each_row(self, vector: Any) -> Any:
+        return _shuffled(self.builder, vector, [lane // self.rows for lane in range(self.register.count)])
+
+    def _zeros(self) -> dict[int, Any]:
+        return {
+            i: cgutils.alloca_once_value(self.builder, self.register(None)) for i in range(0, self.height, self.rows)
+        }
+
+    def _entry(self, place: Any) -> Any:
+        builder = self.builder
+        if not self.forming:
+            return builder.load(self._address(self.M, place), align=4)
+        letters, entries = [], ir.VectorType(self.register.element, self.rows).as_pointer()
+        for a in range(FUSED_LETTERS):
+            letter = builder.gep(self.A, [builder.mul(builder.mul(self.size, self.size), place.type(a))])
+            numbers = builder.load(builder.bitcast(builder.gep(letter, [place]), entries), align=4)
+            letters.append(_shuffled(builder, numbers, [lane % self.rows for lane in range(self.register.count)]))
+        entry = letters[0]
+        for letter, weight in zip(letters[1:], self.weights, strict=True):
+            entry = emit_fma(builder, letter, weight, entry)
+        builder.store(entry, self._address(self.M, place), align=4)
+        return entry
+
+    def _multiply(self, begin: Any, end: Any, *products: tuple[dict[int, Any], Any]) -> None:
+        """sums += M x over these columns, counted in the pass's direction, for each (sums, x) of `products`."""
+        builder = self.builder
+        with cgutils.for_range(builder, end, start=begin) as loop:
+            index = _mirrored(builder, loop.index, self._plus(self.size, -1), self.backwards)
+            values = [self._for_each_row(builder.load(emit_address(builder, x, index), align=4)) for _, x in products]
+            column = builder.add(builder.mul(self.first, self.size), builder.mul(index, index.type(self.height)))
+            for i in range(0, self.height, self.rows):
+                entry = self._entry(self._plus(column, i))
+                for (sums, _), value in zip(products, values, strict=True):
+                    builder.store(emit_fma(builder, entry, value, builder.load(sums[i])), sums[i])
+
+    def _sums(self) -> dict[int, Any]:
+        """The panel's rows of M x."""
+        builder, sums, zero = self.builder, self._zeros(), self.size.type(0)
+        if not _has_avx512() or self.height < self.rows * _least_sums(self.rows):
+            self._multiply(zero, self.size, (sums, self.x))
+            return sums
+        end = builder.select(self.is_first, self.size, self._plus(self.done, self.height))
+        with builder.if_then(builder.icmp_signed("<", end, self.size)):
+            for i, total in sums.items():
+                builder.store(builder.load(self._own(self.term, i), align=4), total)
+        with builder.if_then(builder.icmp_signed(">", self.done, zero)):
+            ahead, following = self._zeros(), builder.gep(self.term, [builder.mul(self.size, zero.type(LANES))])
+            self._multiply(zero, self.done, (sums, self.x), (ahead, self.term))
+            for i, total in ahead.items():
+                builder.store(builder.load(total), self._own(following, i), align=4)
+        self._multiply(self.done, end, (sums, self.x))
+        return sums
+
+    def emit(self) -> Any:
+        """Set the panel's rows of the term, and give the sum of their magnitudes."""
+        builder, magnitudes = self.builder, []
+        row_by_row = [self.rows * run + row for row in range(self.rows) for run in range(LANES)]
+        for i, total in self._sums().items():
+            value = _shuffled(builder, builder.fmul(builder.load(total), self._for_each_row(self.factor)), row_by_row)
+            builder.store(value, self._own(self.term, i), align=4)
+            change = self._own(self.change, i)
+            added = builder.fadd(builder.load(change, align=4), value)
+            builder.store(builder.select(self.is_first, value, added), change, align=4)
+            magnitudes.append(emit_magnitude(builder, value))
+        both = reduce(builder.fadd, [reduce(builder.fadd, magnitudes[k::3]) for k in range(min(3, len(magnitudes)))])
+        halves = [_shuffled(builder, both, [*range(k, k + LANES)]) for k in range(0, self.register.count, LANES)]
+        return reduce(builder.fadd, halves)
 
 
 def _emit_term(function: Any) -> None:
     builder = ir.IRBuilder(function.append_basic_block())
     size, height, factor = function.args[4:7]
-    backwards = function.args[7] if len(function.args) == 8 else cgutils.false_bit
     norm, finished = cgutils.alloca_once_value(builder, factor.type(None)), builder.append_basic_block()
     switch = builder.switch(height, finished)
     for case in (_rows_of(factor) * sums for sums in range(1, BLOCK + 1)):
@@ -120,8 +178,7 @@ def _emit_term(function: Any) -> None:
         switch.add_case(height.type(case), block)
         builder.position_at_end(block)
         with cgutils.for_range_slice(builder, size.type(0), size, size.type(case)) as (done, _):
-            first = _mirrored(builder, done, builder.sub(size, size.type(case)), backwards)
-            part = _emit_panel(builder, function.args, first, case, backwards)
+            part = _Panel(builder, function.args, done, case).emit()
             builder.store(builder.fadd(builder.load(norm), part), norm)
         builder.branch(finished)
     builder.position_at_end(finished)
@@ -134,9 +191,9 @@ def _generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @intrinsic
 def next_term(
-    typing: Any, term: Any, change: Any, M: Any, x: Any, size: Any, height: Any, factor: Any, backwards: Any
+    typing: Any, term: Any, change: Any, M: Any, x: Any, size: Any, height: Any, factor: Any, number: Any
 ) -> Any:
-    return factor(term, change, M, x, types.intp, types.intp, factor, types.boolean), _generate
+    return factor(term, change, M, x, types.intp, types.intp, factor, types.intp), _generate
 
 
 @intrinsic

@@ -140,13 +140,13 @@ def _add_term(op: Operator, term: Pointer, change: Pointer, w: Pointer, M: Point
             u1, u2 = quotient(load(w, 1), dt), quotient(load(w, 2), dt)
             return first_term(term, change, M, before, op.size, op.height, factor, op.panels, u1, u2)
     if op.height:
-        return next_term(term, change, M, before, op.size, op.height, factor, j % 2 == 0)
+        return next_term(term, change, M, before, op.size, op.height, factor, j)
     _times(op, term, M, w, before)
     even = odd = full(term, 0.0)
     for i in range(op.size):
         value = times(load(term, i), factor)
         store(term, i, value)
-        store(change, i, add(load(change, i), value))
+        store(change, i, value if j == 1 else add(load(change, i), value))
         even, odd = odd, add(even, magnitude(value))
     return _run_sums(add(even, odd), op.width)
 
@@ -158,12 +158,11 @@ def advance(op: Operator, x: Pointer, w: Pointer, M: Pointer, terms: Pointer, no
     The terms after t_0 are summed apart, at the end of `terms`, so that x is rounded once.
     """
     stride = op.size * LANES
-    change = skip(terms, (2 if op.euler else MAX_TERMS + op.degree + 1) * stride)
+    change = skip(terms, (2 if op.euler else MAX_TERMS + op.degree + 2) * stride)
     even = odd = full(x, 0.0)
     for i in range(op.size):
         value = load(x, i)
         store(terms, i, value)
-        store(change, i, full(x, 0.0))
         even, odd = odd, add(even, magnitude(value))
     allowed = against_change = times(_run_sums(add(even, odd), op.width), full(x, op.tolerance))
     count, dropped = 1, full(x, 1.0)
