@@ -32,8 +32,9 @@ def layers(inputs, width, training, small=False, length=500):
     return Case(timed(sb.BilinearRNN(inputs, width)), {name: timed(peer) for name, peer in peers.items()}, ())
 
 
-def longer(training, factor):
-    return layers(64, 128, training, length=500 * factor).ours
+def longer(training, factor, peer=None):
+    case = layers(64, 128, training, length=500 * factor)
+    return case.peers[peer] if peer else case.ours
 
 
 def forward_and_backward(factor):
@@ -48,4 +49,5 @@ SCALING = {
     "Inference, 64 → 128, length": partial(longer, False),
     "Training step, 64 → 128, length": partial(longer, True),
     "The same without the loss": forward_and_backward,
+    "nn.LSTM's training step": partial(longer, True, peer="nn.LSTM"),
 }

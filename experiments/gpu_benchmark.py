@@ -94,7 +94,7 @@ def main() -> None:
         path = "the Triton kernels" if cuda.uses_triton(device, dtype, options.order) else "torch"
         print(f"{torch.cuda.get_device_name(device)}; the default back end runs on {path}")
     else:
-        sys.exit(f"torch {torch.__version__} finds no CUDA device. To try the script without one, pass --device cpu.")
+        sys.exit(f"torch {torch.__version__} finds no CUDA device. To try the script, pass --device cpu --batch 8.")
     print(f"{options.batch} runs of {options.length} steps, order {options.order}, {options.dtype}")
 
     torch.manual_seed(0)
