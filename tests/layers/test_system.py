@@ -9,6 +9,7 @@ import torch
 from oracles import exact_outputs, randn, random_system, relative_error
 
 import sigbilinear as sb
+from sigbilinear.kernels.cpu.matvec import has_avx512
 
 
 @pytest.mark.parametrize("order", [1, 7, 14, 26, 41, 100])
@@ -55,16 +56,17 @@ def test_gradients_at_an_order_that_is_padded_to_whole_panels(order, inputs, dty
         assert relative_error(ours, twin) < tolerance
 
 
-def test_kernels_compiled_for_a_plain_processor_agree_with_the_matrix_exponential(tmp_path):
-    """With AVX-512 the panels have other code, so one machine would otherwise test only one of the two."""
+def test_the_panels_of_the_other_kind_of_processor_agree_with_the_matrix_exponential(tmp_path):
+    """With AVX-512 the panels have other code. Both forms are portable, so any machine can test the one it lacks."""
     cases = [(random_system(order, inputs), randn(9, 3, inputs)) for order, inputs in [(5, 1), (41, 2), (30, 4)]]
     torch.save(cases, tmp_path / "cases.pt")
     script = (
+        f"from sigbilinear.kernels.cpu import matvec; matvec.has_avx512 = lambda: {not has_avx512()}; "
         "import torch; cases = torch.load('cases.pt', weights_only=False); "
         "torch.save([system.float()(u.float(), 0.5).detach() for system, u in cases], 'outputs.pt')"
     )
-    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | plain, check=True)
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | cache, check=True)
     for (system, u), y in zip(cases, torch.load(tmp_path / "outputs.pt"), strict=True):
         assert relative_error(y[-1], exact_outputs(system, u[-1], 0.5)) < 5e-5
 

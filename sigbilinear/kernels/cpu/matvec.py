@@ -8,17 +8,34 @@ written in LLVM's own terms, because it must be unrolled once for each number of
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 
 from sigbilinear.kernels.cpu.jit import intrinsic
 from sigbilinear.kernels.cpu.simd import emit_address, emit_fma, emit_spread
 
 BLOCK = 13  # sums kept at once: with two operands they fill 15 of AVX2's 16 registers
+
+
+@cache
+def has_avx512() -> bool:
+    chosen = getattr(config, "CPU_FEATURES", None)  # by NUMBA_CPU_FEATURES or NUMBA_CPU_NAME
+    features = get_host_cpu_features() if chosen is None else chosen
+    return "+avx512f" in features.split(",")
+
+
+def most_sums(itemsize: int) -> int:
+    """The vectors that stay in registers. Without AVX-512, one of float64 takes two."""
+    return BLOCK if itemsize == 4 or has_avx512() else BLOCK // 2
+
+
+def itemsize_of(number: Any) -> int:
+    return 4 if isinstance(number, ir.FloatType) else 8
 
 
 def _emit_block(builder: Any, args: Any, first: Any, size: int, numbers: tuple[bool, bool]) -> None:
@@ -47,7 +64,7 @@ def _emit_block(builder: Any, args: Any, first: Any, size: int, numbers: tuple[b
 
 def _emit_product(function: Any, numbers: tuple[bool, bool]) -> None:
     builder = ir.IRBuilder(function.append_basic_block())
-    rows = function.args[3]
+    rows, most = function.args[3], most_sums(itemsize_of(function.args[0].type.pointee))
     done = cgutils.alloca_once_value(builder, rows.type(0))
     again, finished = builder.append_basic_block(), builder.append_basic_block()
     builder.branch(again)
@@ -55,12 +72,12 @@ def _emit_product(function: Any, numbers: tuple[bool, bool]) -> None:
     first = builder.load(done)
     left = builder.sub(rows, first)
     # The last two blocks share their rows, since a thin block cannot hide the latency of its sums.
-    many = builder.icmp_signed(">=", left, left.type(BLOCK + 8))
-    size = builder.select(many, left.type(BLOCK), builder.ashr(left, left.type(1)))
-    size = builder.select(builder.icmp_signed("<=", left, left.type(BLOCK)), left, size)
+    many = builder.icmp_signed(">=", left, left.type(most + most // 2 + 2))
+    size = builder.select(many, left.type(most), builder.ashr(left, left.type(1)))
+    size = builder.select(builder.icmp_signed("<=", left, left.type(most)), left, size)
     builder.store(builder.add(first, size), done)
     switch = builder.switch(size, finished)
-    for case in range(1, BLOCK + 1):
+    for case in range(1, most + 1):
         block = builder.append_basic_block()
         switch.add_case(size.type(case), block)
         builder.position_at_end(block)

@@ -21,47 +21,32 @@ from functools import cache, reduce
 from typing import Any
 
 from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 
 from sigbilinear.kernels.cpu.jit import intrinsic
-from sigbilinear.kernels.cpu.matvec import BLOCK, emit_once
+from sigbilinear.kernels.cpu.matvec import BLOCK, emit_once, has_avx512, itemsize_of, most_sums
 from sigbilinear.kernels.cpu.simd import LANES, emit_address, emit_fma, emit_magnitude
 
 FUSED_LETTERS = 3
-_LEAST_SUMS = 7  # fewer would not hide their own latency
-
-
-@cache
-def _has_avx512() -> bool:
-    chosen = getattr(config, "CPU_FEATURES", None)  # by NUMBA_CPU_FEATURES or NUMBA_CPU_NAME
-    features = get_host_cpu_features() if chosen is None else chosen
-    return "+avx512f" in features.split(",")
 
 
 def _rows_in_a_register(itemsize: int) -> int:
-    return 2 if itemsize == 4 and _has_avx512() else 1
+    return 2 if itemsize == 4 and has_avx512() else 1
 
 
-def _least_sums(rows: int) -> int:
-    """In each of several panels."""
-    return _LEAST_SUMS // rows + 1
+def _least_sums(itemsize: int) -> int:
+    """In each of several panels. Fewer would not hide their own latency."""
+    return (most_sums(itemsize) // 2 + 2) // _rows_in_a_register(itemsize)
 
 
 @cache
 def panel_height(order: int, itemsize: int) -> int:
-    """The height that needs the fewest rows of padding."""
-    rows = _rows_in_a_register(itemsize)
+    """The height that needs the fewest rows of padding, which cost more than sums that spill from the registers."""
+    rows, most = _rows_in_a_register(itemsize), most_sums(itemsize)
     needed = -(-order // rows)
-    sums = (
-        needed if needed <= BLOCK else min(range(BLOCK, _least_sums(rows) - 1, -1), key=lambda count: -needed % count)
-    )
-    return rows * sums
-
-
-def _rows_of(vector: Any) -> int:
-    return _rows_in_a_register(4 if isinstance(vector.type.element, ir.FloatType) else 8)
+    counts = range(BLOCK, min(needed, _least_sums(itemsize)) - 1, -1)
+    return rows * min(counts, key=lambda count: (-needed % count, count > most))
 
 
 def _shuffled(builder: Any, value: Any, lanes: list[int]) -> Any:
@@ -80,7 +65,8 @@ class _Panel:
     def __init__(self, builder: Any, args: Any, done: Any, height: int) -> None:
         self.builder, self.done, self.height = builder, done, height
         self.term, self.change, self.M, self.x, self.size, _, self.factor, *rest = args
-        self.rows = _rows_of(self.factor)
+        self.itemsize = itemsize_of(self.factor.type.element)
+        self.rows = _rows_in_a_register(self.itemsize)
         self.register = ir.VectorType(self.factor.type.element, self.rows * LANES)
         self.forming = len(rest) > 1
         if self.forming:
@@ -137,7 +123,7 @@ class _Panel:
     def _sums(self) -> dict[int, Any]:
         """The panel's rows of M x."""
         builder, sums, zero = self.builder, self._zeros(), self.size.type(0)
-        if not _has_avx512() or self.height < self.rows * _least_sums(self.rows):
+        if not has_avx512() or self.height < self.rows * _least_sums(self.itemsize):
             self._multiply(zero, self.size, (sums, self.x))
             return sums
         end = builder.select(self.is_first, self.size, self._plus(self.done, self.height))
@@ -173,7 +159,8 @@ def _emit_term(function: Any) -> None:
     size, height, factor = function.args[4:7]
     norm, finished = cgutils.alloca_once_value(builder, factor.type(None)), builder.append_basic_block()
     switch = builder.switch(height, finished)
-    for case in (_rows_of(factor) * sums for sums in range(1, BLOCK + 1)):
+    rows = _rows_in_a_register(itemsize_of(factor.type.element))
+    for case in range(rows, rows * BLOCK + 1, rows):
         block = builder.append_basic_block()
         switch.add_case(height.type(case), block)
         builder.position_at_end(block)
