@@ -66,6 +66,11 @@ def bare_helper(function: Callable[..., Any]) -> Any:
     return njit(forceinline=True, **_INTERNAL)(function)
 
 
+def pasted_helper(function: Callable[..., Any]) -> Any:
+    """As `bare_helper`, but never compiled on its own: every compiled function optimises all that it calls anew."""
+    return njit(inline="always", **_INTERNAL)(function)
+
+
 def bare_routine(function: Callable[..., Any]) -> Any:
     """As `bare_helper`, for a large function that is not worth inlining."""
     return njit(**_INTERNAL)(function)

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine
+from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine, pasted_helper
 from sigbilinear.kernels.cpu.matvec import numbers_times_vectors, vectors_times_numbers
 from sigbilinear.kernels.cpu.rollout.panels import FUSED_LETTERS, first_term, interleave, next_term
 from sigbilinear.kernels.cpu.simd import (
@@ -129,7 +129,7 @@ def _run_sums(sums: Any, width: int) -> Any:
     return total(sums) if width == 1 else sums
 
 
-@bare_helper
+@pasted_helper
 def _add_term(op: Operator, term: Pointer, change: Pointer, w: Pointer, M: Pointer, j: int) -> Any:
     """Set t_j from the term before it in memory and add it to `change`. Gives each run's 1-norm of it."""
     before, factor = skip(term, -op.size * LANES), full(term, 1.0 / j)
@@ -164,14 +164,11 @@ def advance(op: Operator, x: Pointer, w: Pointer, M: Pointer, terms: Pointer, no
         value = load(x, i)
         store(terms, i, value)
         even, odd = odd, add(even, magnitude(value))
-    allowed = against_change = times(_run_sums(add(even, odd), op.width), full(x, op.tolerance))
+    allowed = times(_run_sums(add(even, odd), op.width), full(x, op.tolerance))
     count, dropped = 1, full(x, 1.0)
-    while True:
-        tail = _add_term(op, skip(terms, count * stride), change, w, M, count)
-        if op.euler:
-            break
-        if count == 1:
-            against_change = times(tail, full(x, TAIL_AGAINST_CHANGE * op.tolerance))
+    tail = _add_term(op, skip(terms, stride), change, w, M, 1)
+    against_change = times(tail, full(x, TAIL_AGAINST_CHANGE * op.tolerance))
+    while not op.euler:
         if op.entries == 0:
             tail = times(tail, times(norm, full(x, 1.0 / (count + 1))))
             if count == MAX_TERMS or not (any_above(tail, allowed) or any_above(tail, against_change)):
@@ -181,6 +178,7 @@ def advance(op: Operator, x: Pointer, w: Pointer, M: Pointer, terms: Pointer, no
             if not any_above(dropped, full(x, op.tolerance)):
                 break
         count += 1
+        tail = _add_term(op, skip(terms, count * stride), change, w, M, count)
     for i in range(op.size):
         store(x, i, add(load(x, i), load(change, i)))
     return 1 if op.euler else count + 1

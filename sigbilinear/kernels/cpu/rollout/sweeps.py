@@ -10,7 +10,7 @@ so the adjoint is the same series run with Mᵀ, and each series stops when it h
 from typing import NamedTuple
 
 from sigbilinear.kernels.cpu import streams
-from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine
+from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine, pasted_helper
 from sigbilinear.kernels.cpu.matvec import BLOCK, vectors_times_numbers, vectors_times_vectors
 from sigbilinear.kernels.cpu.rollout.series import Operator, advance, dense_times, divide_step, form, unpacked
 from sigbilinear.kernels.cpu.simd import LANES, Array, Pointer, fma, full, load, pointer, skip, spread, store, times
@@ -28,7 +28,7 @@ class _Pending(NamedTuple):
     grad_A: Pointer
 
 
-@bare_helper
+@pasted_helper
 def _step(op: Operator, x: Pointer, w: Pointer, M: Pointer, terms: Pointer, limit: int) -> bool:
     substeps, norm = divide_step(op, w, limit)
     form(op, w, M)
