@@ -7,6 +7,14 @@ import pytest
 TICKS = {"descent": 0.004, "closed_form": 0.03, "guide": 0.01, "stability": 0.02}
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_inductor_cache(tmp_path_factory):
+    """Inductor's shared cache can hold code for another processor's vectors, which crashes or gives wrong numbers."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path_factory.mktemp("inductor")))
+        yield
+
+
 @pytest.fixture(scope="module")
 def counted_time():
     """Make identify's clock count work, so that its results do not depend on the machine's speed or load."""
