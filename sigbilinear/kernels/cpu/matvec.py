@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 
 from sigbilinear.kernels.cpu.jit import intrinsic
-from sigbilinear.kernels.cpu.simd import emit_address, emit_fma, emit_spread
+from sigbilinear.kernels.cpu.simd import emit_address, emit_fma, emit_spread, itemsize_of
 
 BLOCK = 13  # sums kept at once: with two operands they fill 15 of AVX2's 16 registers
 
@@ -32,10 +32,6 @@ def has_avx512() -> bool:
 def most_sums(itemsize: int) -> int:
     """The vectors that stay in registers. Without AVX-512, one of float64 takes two."""
     return BLOCK if itemsize == 4 or has_avx512() else BLOCK // 2
-
-
-def itemsize_of(number: Any) -> int:
-    return 4 if isinstance(number, ir.FloatType) else 8
 
 
 def _emit_block(builder: Any, args: Any, first: Any, size: int, numbers: tuple[bool, bool]) -> None:

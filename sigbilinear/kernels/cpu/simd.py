@@ -33,6 +33,10 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
 
 
+def itemsize_of(number: Any) -> int:
+    return 4 if isinstance(number, ir.FloatType) else 8
+
+
 def emit_address(builder: Any, data: Any, index: Any) -> Any:
     """Emit the address of vector number `index` of the numbers at `data`."""
     return builder.gep(builder.bitcast(data, ir.VectorType(data.type.pointee, LANES).as_pointer()), [index])
@@ -66,7 +70,7 @@ def emit_transposed(builder: Any, vectors: list[Any]) -> list[Any]:
 
 def _call_llvm(builder: Any, name: str, args: Any) -> Any:
     kind = ir.FunctionType(args[0].type, [value.type for value in args])
-    bits = 32 if isinstance(args[0].type.element, ir.FloatType) else 64
+    bits = 8 * itemsize_of(args[0].type.element)
     return builder.call(
         cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{args[0].type.count}f{bits}"), args
     )

@@ -25,8 +25,8 @@ from numba import types
 from numba.core import cgutils
 
 from sigbilinear.kernels.cpu.jit import intrinsic
-from sigbilinear.kernels.cpu.matvec import BLOCK, emit_once, has_avx512, itemsize_of, most_sums
-from sigbilinear.kernels.cpu.simd import LANES, emit_address, emit_fma, emit_magnitude
+from sigbilinear.kernels.cpu.matvec import BLOCK, emit_once, has_avx512, most_sums
+from sigbilinear.kernels.cpu.simd import LANES, emit_address, emit_fma, emit_magnitude, itemsize_of
 
 FUSED_LETTERS = 3
 
