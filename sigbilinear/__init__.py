@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from sigbilinear.export import export_onnx
+from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.signature import Signature
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BilinearRNN",
     "BilinearSystem",
+    "FeedbackSystem",
     "Signature",
     "SignatureModel",
     "balance",

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import devices
+from sigbilinear import devices, frames
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Steps: TypeAlias = float | ArrayLike
@@ -65,13 +65,13 @@ def as_tensor(name: str, value: Any) -> Tensor:
     """The value as a real tensor, sharing an array's memory where torch can."""
     if not isinstance(value, Tensor):
         try:
-            values = np.asarray(value)
+            values = frames.numbers(name, value)
             if any(step < 0 or step % values.itemsize for step in values.strides) or not values.dtype.isnative:
                 values = values.astype(values.dtype.newbyteorder("="), order="C")
             # Torch warns of an array that is not writable, but it is only read.
             with nullcontext() if values.flags.writeable else warnings.catch_warnings(action="ignore"):
                 value = torch.from_numpy(values)
-        except (TypeError, ValueError, ZeroDivisionError) as error:
+        except (TypeError, ValueError, IndexError, ZeroDivisionError) as error:
             raise TypeError(
                 f"{name} must be a tensor or an array of numbers; got {type(value).__name__} ({error})."
             ) from None

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 import sigbilinear as sb
-from sigbilinear.layers.identified import IdentifiedSystem
+from sigbilinear.layers.dense import DenseSystem, free_run
+from sigbilinear.layers.identified import Identified
 
 if TYPE_CHECKING:
     from sigbilinear.recordings import Recording
@@ -60,8 +61,11 @@ def _parser() -> argparse.ArgumentParser:
     _add_table_options(fit, required=True)
     fit.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
     fit.add_argument("--plot", type=Path, metavar="IMAGE", help="draw the fit to the first recording")
-    fit.add_argument("--max-order", type=int, default=40, help="the most states (default: %(default)s)")
+    fit.add_argument("--max-order", type=int, help="the most states (default: 40, and those of any dead time)")
+    fit.add_argument("--feedback", action="store_true", help="also consider feedback systems, which can saturate")
     fit.add_argument("--time-budget", type=float, default=300.0, metavar="SECONDS", help="default: %(default)s")
+    fit.add_argument("--effort", type=float, help="work in place of seconds: a report's effort gives its model again")
+    fit.add_argument("--no-screen", action="store_true", help="keep outputs that look wild or stuck")
     fit.add_argument("--seed", type=int, default=0)
     fit.add_argument("--continuous", action="store_true", help="only consider models that take any step length")
     fit.set_defaults(run=_fit)
@@ -111,7 +115,7 @@ def _fit(args: argparse.Namespace) -> None:
     ]
     u, y, dt = ([getattr(recording, name) for recording in found] for name in ("u", "y", "dt"))
     model = sb.identify(
-        u, y, dt, args.max_order, args.time_budget, args.seed, sampled=False if args.continuous else None
+        u, y, dt, args.max_order, args.time_budget, args.seed, feedback=args.feedback, effort=args.effort, sampled=False if args.continuous else None, screen=not args.no_screen
     )
     first = found[0]
     model.input_names, model.output_names = tuple(first.input_names), tuple(first.output_names)
@@ -122,22 +126,10 @@ def _fit(args: argparse.Namespace) -> None:
         f"{name} {rmse:.4g}" for name, rmse in zip(first.output_names, model.report.chosen.rmse, strict=True)
     )
     print(f"Validation error {model.report.chosen.error:.2%} of the outputs' spread (RMSE: {errors}).")
-    print(f"Saved a model with {model.order} states to {args.out}.")
+    useless = ", but it is no better than the outputs' mean" if model.report.chosen.error >= 1 else ""
+    print(f"Saved a model with {model.order} states to {args.out}{useless}.")
     if args.plot:
-        prediction = _prediction(model, first, 50)
-        sb.plots.plot_prediction(first.y, prediction, names=first.output_names, time=first.time).savefig(args.plot)
-
-
-def _prediction(model: Any, recording: "Recording", window: int) -> torch.Tensor:
-    """A free run, from the state that the first `window` measured rows show, if there are any."""
-    u, y = torch.tensor(recording.u), torch.tensor(recording.y)
-    dt, state = torch.as_tensor(recording.dt, dtype=torch.float64).expand(len(u)), None
-    measured = (~y.isnan()).any(dim=1).nonzero().flatten()[:window]
-    if len(measured):
-        rows = int(measured[-1]) + 1
-        state = model.infer_state(u[:rows], y[:rows], dt[:rows])
-    with torch.no_grad():
-        return model(u, dt, state=state)
+        sb.plots.plot_identification(model, u, y, dt).savefig(args.plot)
 
 
 def _simulate(args: argparse.Namespace) -> None:
@@ -145,7 +137,7 @@ def _simulate(args: argparse.Namespace) -> None:
     model = sb.load(args.model)
     if isinstance(model, sb.Signature | sb.BilinearRNN):
         raise ValueError(f"{args.model} holds a {type(model).__name__}, which has features but no outputs to simulate.")
-    known = model if isinstance(model, IdentifiedSystem) else None
+    known = model if isinstance(model, Identified) else None
     inputs, time, dt = args.inputs or (known and known.input_names), args.time, args.dt
     if time is None and dt is None:
         time, dt = (known.time_name, known.training_dt) if known else (None, None)
@@ -155,16 +147,18 @@ def _simulate(args: argparse.Namespace) -> None:
     if time is None and dt is None:
         raise ValueError("The model does not record its time steps; give --time COLUMN or --dt X.")
     if args.outputs and (
-        len(args.outputs) != model.outputs or not isinstance(model, sb.BilinearSystem) or args.window < 0
+        len(args.outputs) != model.outputs or not isinstance(model, DenseSystem) or args.window < 0
     ):
         raise ValueError(
             f"--outputs must name all {model.outputs} output(s) of a reduced system, with --window 0 or more."
         )
     recording = _read(args.file, args, inputs=list(inputs), outputs=args.outputs or (), time=time, dt=dt)
-    y = _prediction(model, recording, args.window)
+    u, measured = torch.tensor(recording.u), torch.tensor(recording.y)
+    steps = torch.as_tensor(recording.dt, dtype=torch.float64).expand(len(u))
+    y = free_run(model, u, measured, steps, args.window) if isinstance(model, DenseSystem) else model(u, steps).detach()
     names = list((known and known.output_names) or [f"y{i + 1}" for i in range(model.outputs)])
     if args.outputs:
-        rmse = (y - torch.tensor(recording.y))[args.window :].square().nanmean(dim=0).sqrt().tolist()
+        rmse = (y - measured)[args.window :].square().nanmean(dim=0).sqrt().tolist()
         print(
             "RMSE: " + ", ".join(f"{name} {value:.4g}" for name, value in zip(names, rmse, strict=True)),
             file=sys.stderr,
@@ -181,7 +175,7 @@ def _with_flags(message: str) -> str:
     """The library names its options as keywords; here they are flags."""
     for name in (*_FORMAT_OPTIONS, "time", "dt"):
         message = message.replace(f" {name}=", f" --{name.replace('_', '-')} ")
-    return message.replace("with sampled=False", "with --continuous")
+    return message.replace("with sampled=False", "with --continuous").replace("screen=False", "--no-screen")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -13,17 +13,20 @@ from torch import Tensor, nn
 
 from sigbilinear import checks
 from sigbilinear.layers import backends
-from sigbilinear.layers.identified import IdentifiedSystem, Report, Stage
+from sigbilinear.layers.dense import DenseSystem
+from sigbilinear.layers.feedback import FeedbackSystem
+from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
+from sigbilinear.layers.report import Report, Stage
 from sigbilinear.layers.memory import with_conjugates
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.signature import Signature
 from sigbilinear.layers.system import BilinearSystem
 
-Model = Signature | SignatureModel | BilinearSystem | BilinearRNN
+Model = Signature | SignatureModel | BilinearSystem | FeedbackSystem | BilinearRNN
 Description = dict[str, Any]
 
-KINDS = Signature, SignatureModel, BilinearSystem, IdentifiedSystem, BilinearRNN
+KINDS = Signature, SignatureModel, BilinearSystem, IdentifiedSystem, FeedbackSystem, IdentifiedFeedbackSystem, BilinearRNN
 _BYTES_OF_A_LAYER = 2**15  # of its Python objects
 _DTYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16, "float32": torch.float32, "float64": torch.float64}
 
@@ -36,7 +39,7 @@ def description_of(model: Model) -> Description:
         "dtypes": {name: str(tensor.dtype).removeprefix("torch.") for name, tensor in model.state_dict().items()},
         "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
     }
-    if isinstance(model, IdentifiedSystem):
+    if isinstance(model, Identified):
         description["report"] = None if model.report is None else _report_values(model.report)
         description["time_name"], description["training_dt"] = model.time_name, model.training_dt
         for key, names in ("input_names", model.input_names), ("output_names", model.output_names):
@@ -60,7 +63,7 @@ def blank_model(description: Description) -> Model:
     model.load_state_dict(blanks, assign=True)
     for name in description["frozen"]:
         model.get_parameter(name).requires_grad_(False)
-    if isinstance(model, IdentifiedSystem):
+    if isinstance(model, Identified):
         model.report = None if description["report"] is None else _report(description["report"])
         model.time_name, model.training_dt = description.get("time_name"), description.get("training_dt")
         model.input_names = _names(description, "input_names", model.inputs)
@@ -84,7 +87,7 @@ def require_layout(model: nn.Module, tensors: dict[str, Tensor]) -> None:
 def _options(model: Model) -> dict[str, Any]:
     if isinstance(model, BilinearRNN):
         return model._options()
-    return _system_options(model) if isinstance(model, BilinearSystem) else _signature_options(model)
+    return _system_options(model) if isinstance(model, DenseSystem) else _signature_options(model)
 
 
 def _sequence_layer(kind: str, options: dict[str, Any]) -> Model:
@@ -130,15 +133,20 @@ def _signature(kind: str, options: dict[str, Any]) -> Model:
     return model
 
 
-def _system_options(system: BilinearSystem) -> dict[str, Any]:
-    names = "inputs", "outputs", "order", "backend", "sample_time", "adjoint"
-    return {name: getattr(system, name) for name in names}
+def _system_options(system: DenseSystem) -> dict[str, Any]:
+    own = ("signals", "rectifying", "max_step") if isinstance(system, FeedbackSystem) else ("adjoint",)
+    return {name: getattr(system, name) for name in ("inputs", "outputs", "order", "backend", "sample_time", *own)}
 
 
 def _system(kind: str, options: dict[str, Any]) -> Model:
     m, p, r = (checks.whole_number(name, options.pop(name)) for name in ("inputs", "outputs", "order"))
-    checks.require_memory(16 * r * ((m + 1) * r + p), f"A system of order {r:,}", "Open it on a larger machine.")
-    A, C, s0 = (torch.zeros(shape, device="cpu") for shape in ((m + 1, r, r), (p, r), (r,)))
+    h = checks.whole_number("signals", options.pop("signals")) if "Feedback" in kind else 0
+    size = 16 * (r * ((m + h + 1) * r + p) + h * m)
+    checks.require_memory(size, f"A system of order {r:,}", "Open it on a larger machine.")
+    shapes = (m + h + 1, r, r), (p, r), (r,), (h, r), (h, m), (h,)
+    A, C, s0, K, L, b = (torch.zeros(shape, device="cpu") for shape in shapes)
+    if h:
+        return (FeedbackSystem if kind == "FeedbackSystem" else IdentifiedFeedbackSystem)(A, C, s0, K, L, b, **options)
     system = BilinearSystem(A, C, s0, **options)
     if kind == "IdentifiedSystem":
         plain, system = system, IdentifiedSystem(A, C, s0, sample_time=system.sample_time)
@@ -169,6 +177,9 @@ def _report_values(report: Report) -> dict[str, Any]:
         "stages": [values(stage) for stage in report.stages],
         "chosen": values(report.chosen),
         "interrupted": bool(report.interrupted),
+        "effort": report.effort,
+        "notes": list(report.notes),
+        "held_out": [list(rows) for rows in report.held_out],
     }
 
 
@@ -178,4 +189,6 @@ def _report(values: dict[str, Any]) -> Report:
 
     stages, chosen = tuple(map(stage, values["stages"])), values["chosen"]
     listed = stages[values["stages"].index(chosen)] if chosen in values["stages"] else stage(chosen)
-    return Report(stages, listed, bool(values["interrupted"]))
+    effort = None if values.get("effort") is None else float(values["effort"])
+    held_out = tuple((int(first), int(length)) for first, length in values.get("held_out", ()))
+    return Report(stages, listed, bool(values["interrupted"]), effort, tuple(map(str, values.get("notes", ()))), held_out)

@@ -1,4 +1,4 @@
-"""A bilinear system as an ONNX graph.
+"""A bilinear or feedback system as an ONNX graph.
 
 Tracing would fix the length and the number of squarings, so the graph is written out node by node, with loops.
 """
@@ -15,8 +15,11 @@ import torch
 from sigbilinear import checks
 from sigbilinear.files import FilePath, atomic_writer
 from sigbilinear.kernels.reference import series_length
+from sigbilinear.kernels.signals import RK4_LEADS, RK4_WEIGHTS, substeps
+from sigbilinear.layers.dense import STEP_TOLERANCE, DenseSystem
+from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
-from sigbilinear.layers.system import STEP_TOLERANCE, BilinearSystem
+from sigbilinear.layers.system import BilinearSystem
 
 __all__ = ["export_onnx"]
 
@@ -103,7 +106,49 @@ def _halvings(graph: _Graph, w: str, generators: torch.Tensor) -> tuple[str, str
     return graph("Unsqueeze", halvings, graph.integers(3)), graph("ReduceMax", padded, axes=[1, 2], keepdims=0)
 
 
-def _rollout(graph: _Graph, system: BilinearSystem, dt: float, u: str, state: str | None) -> tuple[str, str]:
+def _exponential_change(graph: _Graph, step: _Graph, M: str, x: str, k: str, w: str, generators: torch.Tensor) -> str:
+    """(exp(M) − I) x in step k. How often M is halved is found for all steps at once, outside their loop."""
+    halvings, most = (step("Gather", part, k) for part in _halvings(graph, w, generators))
+    long, short = graph.inner(), graph.inner()
+    by_squaring, by_series = _by_squaring(long, M, x, halvings, most, generators.shape[1]), _series(short, M, x)
+    return step(
+        "If",
+        step("Greater", most, graph.reals(0)),
+        then_branch=long.proto("long_step", [], [(by_squaring, graph.real, None)]),
+        else_branch=short.proto("short_step", [], [(by_series, graph.real, None)]),
+    )
+
+
+def _feedback_step(graph: _Graph, step: _Graph, system: FeedbackSystem, dt: float, M: str, x: str, known: str) -> str:
+    """The state (B, r, 1) after a step, where M is dt times the matrix of `known`, which is (1, u)."""
+    A, weights = (part.detach().cpu().double() for part in (system.A, system._weights(system.A)))
+    r, h = system.order, system.signals
+    count = float(substeps(A.new_tensor(dt), system.max_step or dt, system.max_step is None))
+    if math.isnan(count):
+        raise ValueError(f"dt is too long for this system, whose max_step is {system.max_step:g}; got {dt}.")
+    K, stacked, one = graph.reals(weights[:, :r]), graph.reals(dt * A[-h:].flatten(0, 1)), graph.reals(1)
+    saturates = graph("Greater", graph.reals(h - system.rectifying - torch.arange(h).unsqueeze(1)), graph.reals(0))
+    offsets = step("MatMul", graph.reals(weights[:, r:]), step("Unsqueeze", known, graph.integers(2)))
+    shape = step("Concat", step("Shape", x, start=0, end=1), graph.integers(h, r), axis=0)
+
+    def change(body: _Graph, x: str) -> str:
+        a = body("Add", body("MatMul", K, x), offsets)
+        root = body("Sqrt", body("Add", one, body("Mul", a, a)))
+        z = body("Where", saturates, body("Div", a, root), body("Mul", a, body("Div", a, body("Add", root, one))))
+        pushes = body("Transpose", body("Reshape", body("MatMul", stacked, x), shape, allowzero=1), perm=[0, 2, 1])
+        return body("Add", body("MatMul", M, x), body("MatMul", pushes, z))
+
+    if system.max_step is None:
+        return step("Add", x, change(step, x))
+    body, (index, start) = graph.inner(), graph.names(2)
+    end = slope = start
+    for lead, weight in zip(RK4_LEADS, RK4_WEIGHTS, strict=True):
+        slope = change(body, body("Add", start, body("Mul", graph.reals(lead / count), slope)) if lead else start)
+        end = body("Add", end, body("Mul", graph.reals(weight / count), slope))
+    return step.loop(graph("Squeeze", graph.integers(int(count))), body, index, start, [end], x)[0]
+
+
+def _rollout(graph: _Graph, system: DenseSystem, dt: float, u: str, state: str | None) -> tuple[str, str]:
     """u (B, L, m) and the state (B, r), or None for s0 → y (B, L, p) and the last state (B, r)."""
     A, C, s0 = (part.detach().cpu().double() for part in (system.A, system.C, system.s0))
     r = system.order
@@ -114,35 +159,29 @@ def _rollout(graph: _Graph, system: BilinearSystem, dt: float, u: str, state: st
     else:
         start = graph("Expand", graph("Unsqueeze", state, graph.integers(2)), columns)
     w = graph("Pad", graph("Transpose", u, perm=[1, 0, 2]), graph.integers(0, 0, 1, 0, 0, 0), graph.reals(1))
-    generators, readout = graph.reals(dt * A.flatten(1)), graph.reals(C)
+    generators, readout = graph.reals(dt * A[: 1 + system.inputs].flatten(1)), graph.reals(C)
     squares = graph("Concat", batch, graph.integers(r, r), axis=0)
 
     step, (k, x) = graph.inner(), graph.names(2)
-    M = step("Reshape", step("MatMul", step("Gather", w, k), generators), squares, allowzero=1)
-    if system.sample_time is not None:
-        change = step("MatMul", M, x)
+    known = step("Gather", w, k)
+    M = step("Reshape", step("MatMul", known, generators), squares, allowzero=1)
+    if isinstance(system, FeedbackSystem):
+        after = _feedback_step(graph, step, system, dt, M, x, known)
+    elif system.sample_time is not None:
+        after = step("Add", x, step("MatMul", M, x))
     else:
-        halvings, most = (step("Gather", part, k) for part in _halvings(graph, w, dt * A))
-        long, short = graph.inner(), graph.inner()
-        by_squaring, by_series = _by_squaring(long, M, x, halvings, most, r), _series(short, M, x)
-        change = step(
-            "If",
-            step("Greater", most, graph.reals(0)),
-            then_branch=long.proto("long_step", [], [(by_squaring, graph.real, None)]),
-            else_branch=short.proto("short_step", [], [(by_series, graph.real, None)]),
-        )
-    after = step("Add", x, change)
+        after = step("Add", x, _exponential_change(graph, step, M, x, k, w, dt * A))
     last, outputs = graph.loop(graph("Squeeze", length), step, k, x, [after, step("MatMul", readout, after)], start)
     shape = graph("Concat", length, batch, graph.integers(system.outputs), axis=0)
     y = graph("Transpose", graph("Reshape", outputs, shape, allowzero=1), perm=[1, 0, 2])
     return y, graph("Squeeze", last, graph.integers(2))
 
 
-def _checked_step(small: BilinearSystem, dt: float | None) -> float:
-    if not isinstance(small, BilinearSystem):
+def _checked_step(small: DenseSystem, dt: float | None) -> float:
+    if not isinstance(small, DenseSystem):
         advice = " Reduce it first: small = sigbilinear.reduce(model, order=..., horizon=...)."
         raise TypeError(
-            f"small must be a BilinearSystem; got {type(small).__name__}."
+            f"small must be a BilinearSystem or a FeedbackSystem; got {type(small).__name__}."
             + (advice if isinstance(small, SignatureModel) else " For other modules, use torch.export.")
         )
     if small.sample_time is None:
@@ -155,11 +194,11 @@ def _checked_step(small: BilinearSystem, dt: float | None) -> float:
     return own
 
 
-def export_onnx(small: BilinearSystem, path: FilePath, dt: float | None = None, stateful: bool = False) -> None:
+def export_onnx(small: BilinearSystem | FeedbackSystem, path: FilePath, dt: float | None = None, stateful: bool = False) -> None:
     """Write an ONNX graph from "u" (batch, length, inputs) to "y" (batch, length, outputs), in the system's dtype.
 
-    Each step applies exp(dt · (A_0 + Σ u_i A_i)), scaled by its norm, or the update of a sampled system. The file's
-    metadata holds "dt" and "initial_state" as JSON.
+    Each step applies exp(dt · (A_0 + Σ u_i A_i)), scaled by its norm, or the update of a sampled or feedback system.
+    The file's metadata holds "dt" and "initial_state" as JSON.
 
     Args:
         small: the system. Reduce a `SignatureModel` first.

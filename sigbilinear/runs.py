@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices
+from sigbilinear import checks, devices, frames
 from sigbilinear.checks import ArrayLike, Steps
 
 _CHECKED_AT_ONCE = 2**18
+_FEWEST_STAMPS = 20
+_NEEDS_INPUT = "These models predict outputs from inputs, so they need one; a series alone needs a forecasting model."
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,18 @@ def _require(name: str, values: Tensor, good: Any, rule: str) -> None:
             raise ValueError(f"{name}{', '.join(map(str, position))}] is {value}, the first such value; {rule}")
 
 
+def _look_like_stamps(steps: Tensor) -> bool:
+    """Whether many step lengths all grow, and about evenly; steps that are meant to grow do so geometrically."""
+    if len(steps) < _FEWEST_STAMPS or steps.stride() == (0,):
+        return False
+    early, late = steps[:_CHECKED_AT_ONCE].diff().chunk(2)
+    return bool((early > 0).all() & (late > 0).all() & (late.median() < 2 * early.median()))
+
+
 def _checked(u: Any, y: Any, dt: Steps, inputs: int | None, outputs: int | None, at: str) -> Batch:
     u = checks.as_tensor(f"u{at}", u).detach()
+    if u.ndim > 1 and u.shape[-1] == 0:
+        raise ValueError(f"u{at} has no input channel: its shape is {tuple(u.shape)}. {_NEEDS_INPUT}")
     if u.ndim == 0:
         raise ValueError(f"u{at} must have shape (..., L, inputs); got a single number.")
     u = checks.with_channels(f"u{at}", u, inputs or (1 if u.ndim == 1 else max(1, u.shape[-1])))
@@ -68,6 +80,11 @@ def _checked(u: Any, y: Any, dt: Steps, inputs: int | None, outputs: int | None,
     _require(f"dt{at}[", steps, lambda h: h.isfinite() & (h >= 0), "step lengths must be finite and not negative.")
     _require(f"y{at}[", y, lambda value: ~value.isinf(), "outputs must be finite, or NaN where not measured.")
     runs = math.prod(u.shape[:-2])
+    if runs and _look_like_stamps(steps[(0,) * (steps.ndim - 1)]):
+        checks.warn(
+            f"dt{at} rises steadily, as time stamps do, but it is read as the length of each step. If these are stamps, "
+            "pass their differences."
+        )
     return Batch(u.reshape(runs, *u.shape[-2:]), y.reshape(runs, *y.shape[-2:]), steps.reshape(runs, u.shape[-2]))
 
 
@@ -79,6 +96,8 @@ def read_batches(
     The data is not copied, unless its device has no float64. A number of channels that is not given is taken from the
     first recording. Without `y`, there are no outputs.
     """
+    if u is None:
+        raise TypeError(f"u is None. {_NEEDS_INPUT}")
     if not _is_list_of_recordings(u):
         return [_checked(u, y, dt, inputs, outputs, "")]
     count = len(u)
@@ -93,7 +112,9 @@ def read_batches(
         )
     batches = []
     for i in range(count):
-        batch = _checked(u[i], None if y is None else y[i], steps[i], inputs, outputs, f"[{i}]")
+        own_u = frames.in_order(f"u[{i}]", u[i], frames.names_of(u[0]))
+        own_y = None if y is None else frames.in_order(f"y[{i}]", y[i], frames.names_of(y[0]))
+        batch = _checked(own_u, own_y, steps[i], inputs, outputs, f"[{i}]")
         inputs, outputs = batch.u.shape[-1], batch.y.shape[-1]
         batches.append(batch)
     return batches

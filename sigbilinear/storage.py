@@ -21,14 +21,15 @@ _MALFORMED = ValueError, TypeError, KeyError, AttributeError, OverflowError, Rec
 
 
 def save(model: Model, path: FilePath) -> None:
-    """Write a `Signature`, `SignatureModel`, `BilinearSystem` or `BilinearRNN`, with its options, for `load`.
+    """Write a `Signature`, `SignatureModel`, `BilinearSystem`, `FeedbackSystem` or `BilinearRNN` for `load`.
 
     A file already at `path` keeps its content unless the whole new one is written.
     """
     if type(model) not in descriptions.KINDS:
         advice = "For a network or a subclass of your own, save its state_dict()."
         raise TypeError(
-            f"model must be a Signature, SignatureModel, BilinearSystem or BilinearRNN; got {type(model).__name__}. "
+            "model must be a Signature, SignatureModel, BilinearSystem, FeedbackSystem or BilinearRNN; got "
+            f"{type(model).__name__}. "
             + ("The call is save(model, path)." if isinstance(model, str | os.PathLike) else advice)
         )
     description = descriptions.description_of(model)

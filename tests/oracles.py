@@ -32,6 +32,21 @@ def random_system(order=5, inputs=2, outputs=2, seed=0, size=1.0, **options):
     return sb.BilinearSystem(A, randn(outputs, order, seed=seed + 1), randn(order, seed=seed + 2), **options)
 
 
+def random_feedback(order=5, signals=3, inputs=2, **options):
+    A = 0.4 * randn(1 + inputs + signals, order, order) / (order * signals) ** 0.5
+    A[0] -= 0.5 * torch.eye(order)
+    shapes = (2, order), (order,), (signals, order), (signals, inputs), (signals,)
+    C, s0, K, L, b = (randn(*shape, seed=1 + seed) for seed, shape in enumerate(shapes))
+    return sb.FeedbackSystem(A, C, s0, K / order**0.5, L, b, rectifying=signals // 2, **options)
+
+
+def feedback_slope(system, x, u):
+    A, K, L, b = (part.detach().double().numpy() for part in (system.A, system.K, system.L, system.b))
+    a, first = K @ x + L @ u + b, system.signals - system.rectifying
+    z = [*np.sin(np.arctan(a[:first])), *(np.hypot(1, a[first:]) - 1)]
+    return np.tensordot([1, *u, *z], A, 1) @ x
+
+
 def random_model(inputs=2, outputs=1, depth=3, seed=0, **options):
     model = sb.SignatureModel(inputs, outputs, depth, **options).double()
     with torch.no_grad():

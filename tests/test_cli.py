@@ -10,7 +10,6 @@ from oracles import random_system
 import sigbilinear as sb
 from sigbilinear.cli import main
 
-pytestmark = pytest.mark.usefixtures("counted_time")
 TCLAB = Path(__file__).parents[2] / "shared" / "data" / "tclab" / "energy_balance_data.txt"
 
 
@@ -64,6 +63,19 @@ def test_simulate_takes_the_state_from_measured_outputs(model, tmp_path, capsys)
     np.testing.assert_allclose(np.loadtxt(tmp_path / "y.csv", delimiter=",", skiprows=1)[:, 1], y, atol=1e-4)
 
 
+def test_a_feedback_model_is_fitted_and_simulated(tmp_path, capsys):
+    u = np.random.default_rng(0).uniform(-2, 2, 1500)
+    y = np.zeros(1500)
+    for k in range(1, 1500):
+        y[k] = np.tanh(0.8 * y[k - 1] + u[k])
+    np.savetxt(tmp_path / "a.csv", np.c_[np.arange(1500), u, y], delimiter=",", header="t,valve,y", comments="")
+    assert fit(tmp_path / "a.csv", out=tmp_path / "model", extra=["--feedback", "--effort", "2"]) == 0
+    assert isinstance(sb.load(tmp_path / "model"), sb.FeedbackSystem)
+    capsys.readouterr()
+    assert main(["simulate", str(tmp_path / "model"), str(tmp_path / "a.csv"), "--outputs", "y"]) == 0
+    assert float(capsys.readouterr().err.split()[-1]) < 0.02
+
+
 def test_a_model_from_python_needs_its_columns_named(tmp_path, capsys):
     sb.save(random_system(inputs=1), tmp_path / "model")
     recording(tmp_path / "a.csv")
@@ -96,7 +108,7 @@ def test_errors_name_the_cause_and_lose_nothing(model, tmp_path, capsys):
 @pytest.mark.skipif(not TCLAB.exists(), reason="the TCLab measurements are not here")
 def test_measured_data_with_jittering_time(tmp_path):
     columns = ["--inputs", "2,3", "--outputs", "4,5", "--time", "1"]
-    assert main(["fit", str(TCLAB), *columns, "--time-budget", "6", "--out", str(tmp_path / "model")]) == 0
+    assert main(["fit", str(TCLAB), *columns, "--effort", "5", "--out", str(tmp_path / "model")]) == 0
     assert main(["simulate", str(tmp_path / "model"), str(TCLAB), "--out", str(tmp_path / "y.csv")]) == 0
     predicted, measured = (np.loadtxt(path, delimiter=",", skiprows=1) for path in (tmp_path / "y.csv", TCLAB))
     assert np.sqrt(np.mean((predicted[:, 1:] - measured[:, 3:5]) ** 2)) < 1.5

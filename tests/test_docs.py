@@ -14,7 +14,6 @@ PAGES = {
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.usefixtures("counted_time")
 @pytest.mark.parametrize("page", sorted(name for name, blocks in PAGES.items() if blocks))
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -22,6 +21,5 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": __name__}
     for number, block in enumerate(PAGES[page], start=1):
         exec(compile(block, f"{page}, example {number}", "exec"), namespace)
-    assert any(
-        isinstance(value, (namespace["sb"].BilinearSystem, namespace["sb"].Signature)) for value in namespace.values()
-    )
+    sb = namespace["sb"]
+    assert any(isinstance(value, sb.BilinearSystem | sb.FeedbackSystem | sb.Signature) for value in namespace.values())

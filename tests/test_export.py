@@ -6,6 +6,7 @@ import onnxruntime
 import pytest
 import scipy.linalg
 import torch
+from oracles import random_feedback
 
 import sigbilinear as sb
 from sigbilinear.export import export_onnx
@@ -138,3 +139,15 @@ def test_bad_arguments_are_refused_and_the_file_is_kept(build, dt, error, messag
     with pytest.raises(error, match=message):
         export_onnx(build(), path, dt)
     assert path.read_bytes() == b"old"
+
+
+@pytest.mark.parametrize("form", [{"sample_time": 0.1}, {"max_step": 0.1}, {"max_step": 0.03}], ids=str)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_feedback_system_with_its_state(form, dtype, exported):
+    small = random_feedback(**form).to(torch.float32 if dtype == np.float32 else torch.float64)
+    session = exported(small, 0.1, stateful=True)
+    for shape in (3, 20), (1, 1), (0, 4):
+        u, state = inputs(*shape, dtype=dtype), np.random.default_rng(1).normal(size=(shape[0], 5)).astype(dtype)
+        expected = small(u, 0.1, state=state, return_state=True)
+        for ours, theirs in zip(session.run(None, {"u": u, "state": state}), expected, strict=True):
+            assert_close(ours, theirs.detach().numpy(), 1e-4 if dtype == np.float32 else 1e-12)

@@ -10,6 +10,7 @@ from functools import partial
 
 import pytest
 import torch
+from oracles import random_feedback
 from simulated_cuda import CUDA, SimulatedCuda
 
 import sigbilinear as sb
@@ -83,6 +84,16 @@ def assert_same_on(device, module, u, dt):
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_outputs_and_gradients(device, build, backend):
     assert_same_on(device, build(backend=backend), normal(3, 10, 2), torch.tensor(DT, dtype=torch.float64))
+
+
+@pytest.mark.parametrize("form", [{"sample_time": DT}, {"max_step": DT / 2}], ids=str)
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_feedback_system(device, form, backend):
+    module, u = random_feedback(backend=backend, **form), normal(3, 20, 2)
+    y = module(u, DT).detach()
+    expected = module.infer_state(u, y, DT)
+    assert_same_on(device, module, u, torch.tensor(DT, dtype=torch.float64))
+    assert_matches(module.infer_state(u.to(device), y.to(device), DT), expected)
 
 
 @both_dtypes

@@ -4,9 +4,11 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.signal
 import torch
 from matplotlib import pyplot
 
+import sigbilinear as sb
 from sigbilinear.plots import plot_error_by_order, plot_hankel_values, plot_prediction
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -96,3 +98,19 @@ def test_bad_arguments_are_named_and_leave_no_figure(call, message):
 def test_importing_does_not_load_matplotlib():
     code = "import sys, sigbilinear.plots; print('matplotlib' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_an_identification_shows_its_held_out_part_and_what_the_model_misses():
+    u = np.random.default_rng(0).standard_normal((600, 2))
+    y = scipy.signal.lfilter([0.3], [1, -0.7], u[:, 0])
+    system = sb.identify(u, y, 0.5, effort=0, progress=False)
+    inputs, fit, residuals, own, cross = sb.plots.plot_identification(system, u, y + np.roll(u[:, 1], 7), 0.5).axes
+    np.testing.assert_allclose(inputs.lines[1].get_ydata(), u[:, 1])
+    np.testing.assert_allclose(fit.lines[1].get_ydata()[60:], y[60:], atol=1e-4)
+    assert [(patch.get_x(), patch.get_width()) for patch in residuals.patches] == [(225, 75)]
+    assert own.lines[0].get_ydata()[0] == pytest.approx(1)
+    lags, correlation = cross.lines[1].get_data()
+    assert (lags[correlation.argmin()], round(correlation.min(), 1)) == (7, -1)
+    assert not sb.plots.plot_identification(system, u[:100], y[:100], 0.5).axes[1].patches
+    with pytest.raises(ValueError, match="recording must be one of the 1"):
+        sb.plots.plot_identification(system, u, y, 0.5, recording=1)

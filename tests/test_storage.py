@@ -12,9 +12,10 @@ import pytest
 import safetensors
 import safetensors.torch
 import torch
+from oracles import random_feedback
 
 import sigbilinear as sb
-from sigbilinear.layers.identified import IdentifiedSystem, Report, Stage
+from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSystem, Report, Stage
 from sigbilinear.storage import load, save
 
 STORED = Path(__file__).parent / "data" / "format_1"
@@ -30,7 +31,7 @@ def identified():
     system = IdentifiedSystem(*matrices(), sample_time=0.1)
     system.state_spread.normal_()
     stages = Stage("linear", 2, math.inf, (math.nan, -math.inf)), Stage("refined", 4, 0.1, (1 / 3, 2.0), "é")
-    system.report = Report(stages, stages[1], interrupted=True)
+    system.report = Report(stages, stages[1], True, 1.234, ("a note",), ((3, 4),))
     system.input_names, system.output_names = ("Δp", 'a "b"'), ("x", "y")
     return system
 
@@ -50,6 +51,8 @@ MODELS = {
     "ode system": lambda: sb.BilinearSystem(*matrices(), "ode", adjoint=True),
     "sampled": lambda: sb.BilinearSystem(*matrices(), sample_time=0.1),
     "identified": identified,
+    "feedback": lambda: random_feedback(max_step=0.03, backend="torch"),
+    "identified feedback": lambda: IdentifiedFeedbackSystem(*random_feedback(max_step=1).parameters(), sample_time=0.1),
 }
 
 
@@ -61,7 +64,7 @@ def path(tmp_path):
 
 def settings(model):
     names = "inputs", "outputs", "depth", "backend", "adjoint", "ito", "sample_time", "_memory"
-    names += "report", "input_names", "output_names"
+    names += "rectifying", "max_step", "report", "input_names", "output_names"
     return [repr([type(part), *(getattr(part, name, None) for name in names)]) for part in model.modules()]
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
-from oracles import randn, random_model, random_system
+from oracles import randn, random_feedback, random_model, random_system
 from simulated_cuda import MPS, SimulatedMps
 
 import sigbilinear as sb
@@ -21,6 +21,7 @@ MODELS = {
     "signature": lambda: random_model(outputs=2, depth=2),
     "fading": lambda: random_model(outputs=2, depth=2, decay=1.0),
     "system": random_system,
+    "feedback": lambda: random_feedback(max_step=DT / 2),
     "identified": lambda: IdentifiedSystem(*random_system().parameters(), sample_time=DT),
 }
 

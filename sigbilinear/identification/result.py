@@ -1,33 +1,61 @@
-"""A candidate as the module that users get."""
+"""Between candidates and the modules that users hold."""
 
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch.nn.functional import pad
 
-from sigbilinear.identification import candidates
-from sigbilinear.identification.candidates import Candidate
-from sigbilinear.identification.dataset import Dataset
-from sigbilinear.layers.identified import IdentifiedSystem
+from sigbilinear.identification.candidate import FIRST_NOISE, STIFFEST, Candidate, moments_of
+from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.layers.feedback import FeedbackSystem
+from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSystem
+from sigbilinear.layers.system import BilinearSystem
+from sigbilinear.reduction.realisation import Realisation
 
-
-def _output_error(white: Candidate, data: Dataset, rmse: Tensor) -> Tensor:
-    """How far to trust one measurement: the validation error, widened since neighbouring errors are alike."""
-    block = data.blocks(20_000)[-1]
-    residual = white.realisation().run(block.u, block.dt, white.start_of(block), white.C)[0] - block.train
-    alike = 2 * residual.square().nanmean(dim=(0, 1)) / residual.diff(dim=1).square().nanmean(dim=(0, 1))
-    return (rmse.nan_to_num(1.0, 1.0) * alike.nan_to_num(1.0).clamp(1, 25).sqrt()).clamp(min=1e-9)
+_SAMPLE = 20_000  # rows
 
 
-def in_user_units(chosen: Candidate, rmse: Tensor, data: Dataset) -> IdentifiedSystem:
-    white, scaling = candidates.whitened(chosen, data) or chosen, data.scaling
-    error = _output_error(white, data, rmse)
-    if data.warmup:
-        white = replace(white, starts=candidates.fitted_starts(white, data, candidates.overall(error)))
-    A = white.A * torch.cat([torch.tensor([True]), data.u.any(dim=0)])[:, None, None]
-    system = candidates.with_unit_prior(
-        *scaling.to_user(A, white.C), error * scaling.y_scale, scaling.step if white.sampled else None
-    )
-    system.s0.copy_(white.starts.mean(dim=0))
+def in_user_units(model: Candidate, data: Dataset) -> IdentifiedSystem | IdentifiedFeedbackSystem:
+    model, scaling = model.whitened(), data.scaling
+    varying = pad(data.u.any(dim=0), (1, model.signals), value=True)
+    A, C = scaling.to_user(model.A * varying[:, None, None], model.C)
+    sample_time = scaling.step if model.sampled else None
+    system: IdentifiedSystem | IdentifiedFeedbackSystem
+    if model.signals:
+        K, L = model.K[:, : model.order], model.K[:, model.order :] * data.u.any(dim=0) / scaling.u_scale
+        steps = {"sample_time": sample_time, "max_step": None if model.sampled else model.max_step * scaling.step}
+        b = K[:, 0] - L @ scaling.u_mean
+        system = IdentifiedFeedbackSystem(A, C, model.start, pad(K[:, 1:], (1, 0)), L, b, rectifying=model.rectifying, **steps)
+    else:
+        system = IdentifiedSystem(A, C, model.start, sample_time=sample_time)
+    system.state_mean.copy_(model.prior.centre)
+    system.state_spread.copy_(pad(model.prior.directions, (1, 0)))
+    system.output_error.copy_(model.noise * scaling.y_scale)
     system.input_range.copy_(scaling.u_mean + scaling.u_scale * torch.stack(data.u[:-1].aminmax(dim=0)))
     return system
+
+
+def as_candidate(system: BilinearSystem | FeedbackSystem, data: Dataset) -> Candidate:
+    """The system in unit scale, with a constant first state of 1, which is added if it has none."""
+    A, C, s0 = (part.detach().cpu().double() for part in (system.A, system.C, system.s0))
+    added, scaling = int(not Realisation(A, C, s0).has_constant_state), data.scaling
+    A, C, s0 = pad(A, (added, 0, added, 0)), pad(C, (added, 0)), pad(s0, (added, 0), value=1.0)
+    A, C = scaling.from_user(A, C * s0[0])
+    coupled = (True,) * (1 + system.inputs) + tuple(A[1 + system.inputs :, :, 1:].any(dim=(1, 2)).tolist())
+    start = s0 / s0[0]
+    moments = torch.outer(start, start)
+    model = Candidate(A, C, start, moments, torch.full_like(C[:, 0], FIRST_NOISE), system.sample_time is not None, coupled)
+    if isinstance(system, BilinearSystem):
+        return model
+    K, L, b = (part.detach().cpu().double() for part in (system.K, system.L, system.b))
+    K = torch.cat([pad(K, (added, 0)) * s0[0], L * scaling.u_scale], dim=1)
+    K[:, 0] += b + L @ scaling.u_mean
+    return replace(model, K=K, rectifying=system.rectifying, max_step=(system.max_step or scaling.step) / scaling.step)
+
+
+def with_moments(model: Candidate, data: Dataset) -> Candidate:
+    """The model with the moments of its states under the recorded inputs."""
+    if not model.stiffness <= STIFFEST:
+        return model
+    sample = data.segments(data.longest, _SAMPLE)
+    return replace(model, moments=moments_of(model.run(sample.u, sample.dt, model.start, None)[0], sample.dt))

@@ -1,16 +1,27 @@
 """Keeping a system bounded on long runs, and checking that it is."""
 
 import math
-import time
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from sigbilinear.identification.candidates import Candidate
-from sigbilinear.identification.dataset import Dataset
+from sigbilinear.identification import budget
+from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.data.dataset import Dataset
 
-_PROBE_LANES, _PROBE_STRETCH, _PROBE_PIECE = 8, 1000, 5000
+_LEVEL_QUANTILE, _LEVEL_ROWS, _HELD_INPUTS = 0.02, 20_000, 4
+_HELD_STEPS = 30  # an input that keeps a level for so long, or for the plant's time constant, has held it
+_AMPLITUDE = 1.25  # of the probes' input, against the recorded one
+_BOUND = 5.0  # times the largest output of the data or of the linear model
+_STEPS, _LANES, _STRETCH, _PIECE = 1500, 4, 500, 5000  # of a quick probe; and how a probe's input is made and run
+_SHUFFLING = 1e-7  # the effort of making one step of input
+_CLEAR = 0.3  # over the plant's memory: the rate of fading that a fit aims at, so that it stays clear of growth
+_UNSEEN = 0.01  # growth by this share over the longest recording counts as none
+_FORGOTTEN = 0.05  # the share of a wrong starting state that is left after a model's memory
 
 
 def continuous_poles(eigenvalues: Tensor, sampled: bool) -> Tensor:
@@ -20,10 +31,16 @@ def continuous_poles(eigenvalues: Tensor, sampled: bool) -> Tensor:
     return torch.complex((1 + eigenvalues).abs().clamp(min=1e-9).log(), (1 + eigenvalues).angle())
 
 
+def slowest_rate(data: Dataset) -> float:
+    """The least rate at which a mode must fade. The data cannot tell one this slow from an integrator."""
+    return 1e-3 / data.longest
+
+
 def damped(A: Tensor, sampled: bool, margin: float) -> Tensor:
     """A with each mode that grows at the mean input reflected, and each forgetting at least at the rate `margin`."""
     if A.shape[1] == 1 or not A.isfinite().all():
         return A
+    budget.spend_on_algebra(200 * A.shape[1] ** 3, 15)
     values, vectors = torch.linalg.eig(A[0, 1:, 1:].double())
     growth = continuous_poles(values, sampled).real
     excess = (growth + growth.abs().clamp(min=margin)).clamp(min=0)
@@ -35,35 +52,106 @@ def damped(A: Tensor, sampled: bool, margin: float) -> Tensor:
     return A
 
 
-def peak(candidate: Candidate, data: Dataset, steps: int, deadline: float = math.inf) -> float:
-    """The largest output in eight runs of `steps` steps, on stretches of the training input in random order.
+def held_levels(data: Dataset, steps: int, quantile: float) -> Tensor:
+    """Means of u over so many steps, (k, m), at which some input is at this quantile or at its opposite."""
+    sums, steps = pad(data.u[:-1], (0, 0, 1, 0)).cumsum(0), min(steps, len(data.u) - 1)
+    u = ((sums[steps:] - sums[:-steps]) / steps)[:: 1 + len(sums) // _LEVEL_ROWS]
+    places = torch.tensor([quantile, 1 - quantile]) * (len(u) - 1)
+    return u[u[:, :_HELD_INPUTS].argsort(dim=0, stable=True)[places.round().long()].flatten()].unique(dim=0)
 
-    The runs end early at the `deadline`, but not before their first piece.
-    """
-    generator, largest = torch.Generator().manual_seed(0), 0.0
-    A, C, state = candidate.A.float(), candidate.C.float(), candidate.starts.mean(dim=0).float()
-    system, u, dt = replace(candidate.realisation(), A=A), data.u.float(), data.dt.float()
-    for done in range(0, steps, _PROBE_PIECE):
-        rows = data.shuffled_rows(_PROBE_LANES, min(_PROBE_PIECE, steps - done), _PROBE_STRETCH, generator)
-        y, state = system.run(u[rows], dt[rows], state, C)
-        largest = max(largest, float(y.abs().max().nan_to_num(math.inf, math.inf)))
-        if largest > 1e12 or time.monotonic() > deadline:
-            break
-    return largest
+
+def growth_rates(A: Tensor, sampled: bool, levels: Tensor, above: float) -> tuple[Tensor, Tensor]:
+    """The rates (k,) over `above` at which modes grow under the held (1, u) of `levels`, and their gradients in A."""
+    budget.spend_on_algebra(200 * len(levels) * A.shape[1] ** 3, 15)
+    drifts = torch.einsum("li,irs->lrs", levels, A[:, 1:, 1:])
+    values, right = torch.linalg.eig(drifts)
+    rates = continuous_poles(values, sampled).real
+    level, mode = ((rates > above) & (values.imag >= 0)).nonzero().T
+    gradients = A.new_zeros(len(mode), *A.shape)
+    if len(mode):
+        left = torch.linalg.inv_ex(right).inverse[level, mode] / (1 + values[level, mode, None] if sampled else 1)
+        of_drift = (left.unsqueeze(2) * right[level, :, mode].unsqueeze(1)).real.nan_to_num(0, 0, 0)
+        gradients[:, :, 1:, 1:] = levels[level][..., None, None] * of_drift.unsqueeze(1)
+    return rates[level, mode], gradients
 
 
 def memory(linear: Candidate, limit: int) -> int:
-    """The steps, at most `limit`, after which a whitened linear model has forgotten 95% of a wrong starting state."""
-    if linear.order == 1:
-        return 1
-    u, dt = linear.A.new_zeros(1, 1, len(linear.A) - 1), linear.A.new_ones(1, 1)
-    basis = torch.eye(linear.order, dtype=u.dtype)[1:]
-    flow = linear.realisation().run(u.expand(len(basis), -1, -1), dt.expand(len(basis), -1), basis, None)[1][:, 1:].T
-    response, first = linear.C[:, 1:], float(linear.C[:, 1:].norm())
-    steps, stride, last_large = 0, 1, 0
+    """The steps, at most `limit`, after which a linear model has forgotten a wrong starting state."""
+    drift = linear.A[0, 1:, 1:]
+    flow = torch.eye(len(drift), dtype=drift.dtype) + drift if linear.sampled else torch.linalg.matrix_exp(drift)
+    response, spread = linear.C[:, 1:], linear.prior.directions[1:]
+    steps, stride, last_large, first = 0, 1, 0, float((response @ spread).norm())
     while steps < limit:
         for _ in range(16):
             response, steps = response @ flow, steps + stride
-            last_large = steps if not response.norm() <= 0.05 * first else last_large
+            last_large = steps if not (response @ spread).norm() <= _FORGOTTEN * first else last_large
         flow, stride = flow @ flow, 2 * stride
     return min(limit, last_large + 1)
+
+
+class Probe:
+    """Tests whether a model stays near the data's range: on larger input like the recorded one, and at held levels.
+
+    A plant may itself run away, as an integrator does. So what the `linear` model does is allowed too.
+    """
+
+    def __init__(self, data: Dataset, linear: Candidate, memory: int) -> None:
+        self._data, self._linear, self._memory = data, linear, memory
+        self._levels = held_levels(data, min(_HELD_STEPS, 1 + memory // 3), _LEVEL_QUANTILE)
+        self._clear = _CLEAR / memory if 2 * memory < data.longest else 0.0
+        self._largest = max(1.0, float(data.y.nan_to_num().abs().max()))
+        self.why = ""
+
+    def _growth(self, model: Candidate, levels: Tensor, above: float) -> tuple[Tensor, Tensor]:
+        levels = pad(levels[: 0 if model.is_linear else None], (0, 0, 1, 0))
+        return growth_rates(model.A.double(), model.sampled, pad(levels, (1, 0), value=1.0), above)
+
+    def excess_growth(self, model: Candidate) -> tuple[Tensor, Tensor]:
+        """By how much a bilinear model's modes fade too slowly at held levels, over the memory; and the gradients."""
+        clear = 0.0 if model.is_linear else self._clear
+        rates, gradients = self._growth(model, self._levels, -clear)
+        return self._memory * (rates + clear), self._memory * gradients
+
+    def _stays_near(self, model: Candidate, pieces: Callable[[], Iterable[Tensor]]) -> bool:
+        """Whether the outputs are bounded under inputs that come in pieces (B, L, m)."""
+
+        def peak(model: Candidate) -> float:
+            state, largest = model.moments[0], 0.0
+            for u in pieces():
+                y, state = model.run(u, torch.ones_like(u[..., 0]), state, model.C)
+                largest = max(largest, float(y.abs().max().nan_to_num(math.inf, math.inf)))
+            return largest
+
+        ours = peak(model) / _BOUND
+        return ours <= self._largest or (math.isfinite(ours) and ours <= peak(self._linear))
+
+    def _holds(self, model: Candidate, levels: Tensor) -> bool:
+        """Without feedback, eigenvalues settle this for all time."""
+        if model.signals:
+            return self._stays_near(model, lambda: [levels.unsqueeze(1).expand(-1, _STEPS, -1)])
+        return model.order == 1 or not len(self._growth(model, levels, _UNSEEN / self._data.longest)[0])
+
+    def _shuffled(self, steps: int) -> Iterator[Tensor]:
+        random = np.random.default_rng(0)
+        for done in range(0, steps, _PIECE):
+            budget.spend(_LANES * _PIECE * _SHUFFLING)
+            yield self._data.u[self._data.shuffled_rows(_LANES, min(_PIECE, steps - done), _STRETCH, random)]
+
+    @cached_property
+    def _larger(self) -> list[Tensor]:
+        return [_AMPLITUDE * u for u in self._shuffled(_STEPS)]
+
+    def passes(self, model: Candidate) -> bool:
+        self.why = "h"
+        if not self._holds(model, self._levels):
+            return False
+        self.why = "a"
+        return model.is_linear or self._stays_near(model, lambda: self._larger)
+
+    def lasts(self, model: Candidate, effort: float, most_steps: int) -> bool:
+        """Whether it stays bounded on input like the recorded one, for as long as this effort allows."""
+        steps = int(min(most_steps, effort / (_LANES * (model.step_effort(_LANES) + _SHUFFLING))))
+        return model.is_linear or self._stays_near(model, lambda: self._shuffled(steps))
+
+    def holds_extremes(self, model: Candidate) -> bool:
+        return self._holds(model, held_levels(self._data, 1, 0.0))

@@ -90,6 +90,26 @@ def _blocks(kernels: dict[str, str]) -> Recurrence:
     return register(forward, backward, lambda backward_op, needed, *args: backward_op(*args))
 
 
+def _feedback(kernels: dict[str, str]) -> Recurrence:
+    arguments = f"{_SHARED}, Tensor A, Tensor K, int rectifying, float max_step, bool euler"
+    schema = f"({arguments}) -> {_tensors(2)}"
+    forward = Definition("feedback", schema, reference.feedback, _fake_forward, kernels, _READS_ON_HOST, (0,) * 5)
+    backward = Definition(
+        "feedback_backward",
+        f"({_INCOMING}, {arguments}) -> {_tensors(6)}",
+        reference.feedback_backward,
+        lambda grad_y, grad_last, *args: tuple(grad_y.new_empty((0,) if x is None else x.shape) for x in args[:6]),
+        kernels,
+        _READS_ON_HOST,
+    )
+
+    def gradients(backward_op: Any, needed: tuple, *args: Any) -> tuple:
+        grads = (*backward_op(*args), None, None, None)
+        return tuple(grad if wanted else None for grad, wanted in zip(grads, needed, strict=True))
+
+    return register(forward, backward, gradients)
+
+
 _CPU_ROLLOUT = {"CPU": "cpu.rollout.operators"}
 signature = _with_readout("signature", "int depth", {"CPU": "cpu.signature.operators"})
 rollout = _with_readout("rollout", "Tensor A, bool euler", _CPU_ROLLOUT | {"CUDA": "cuda.operators"}, _READS_ON_HOST)
@@ -97,4 +117,6 @@ sparse_rollout = _with_readout(
     "sparse_rollout", "Tensor values, Tensor index, float rate, int degree, bool euler", _CPU_ROLLOUT, _READS_ON_HOST
 )
 blocks = _blocks({"CPU": "cpu.blocks.operators", "CUDA": "cuda.operators"})
+feedback = _feedback({"CPU": "cpu.feedback.operators", "CUDA": "cuda.operators"})
 rollout_backward = torch.ops.sigbilinear.rollout_backward.default
+feedback_backward = torch.ops.sigbilinear.feedback_backward.default

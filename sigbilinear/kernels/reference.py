@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from sigbilinear.kernels.exponential import exponential
+from sigbilinear.kernels.signals import RK4_LEADS, RK4_WEIGHTS, substeps, vector_field
 
 _CHUNK_ELEMENTS = 2**22
 _LAUNCH_COST = 1e5  # arithmetic operations that take as long as starting one tensor operation
@@ -97,12 +98,15 @@ def _rollout(w: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, euler:
 rollout = _from_inputs(_rollout)
 
 
+def _largest(values: Tensor) -> float:
+    """The largest finite magnitude, over all that `vmap` maps."""
+    plain = torch.func.debug_unwrap(values.detach())
+    return float(plain.abs().nan_to_num(0, 0).max()) if plain.numel() else 0.0
+
+
 def _longest(dt: Tensor) -> float:
-    """The longest finite step, over all that `vmap` maps; infinite where the values cannot be read."""
-    if torch.compiler.is_compiling():
-        return math.inf
-    values = torch.func.debug_unwrap(dt.detach())
-    return float(values.abs().nan_to_num(0, 0).max()) if values.numel() else 0.0
+    """The longest finite step; infinite where the values cannot be read."""
+    return math.inf if torch.compiler.is_compiling() else _largest(dt)
 
 
 def _squaring_is_cheaper(reach: float, batch: int, order: int, entries: int) -> bool:
@@ -149,6 +153,52 @@ def sparse_rollout(
         return x
 
     return _in_chunks(lambda w, x: _step_by_step(step, w, x), w, state, readout, state.shape[-1])
+
+
+def feedback(
+    u: Tensor,
+    dt: Tensor,
+    state: Tensor,
+    readout: Tensor | None,
+    A: Tensor,
+    K: Tensor,
+    rectifying: int,
+    max_step: float,
+    euler: bool,
+) -> tuple[Tensor, Tensor]:
+    """x' = `vector_field`, with A (1 + m + h, r, r) and K (h, r + 1 + m).
+
+    A step is cut into the fewest equal Runge–Kutta steps of at most `max_step`. With `euler` it is x + dt·x'.
+    """
+    counts = substeps(dt, max_step, euler)
+    most = 1 if euler else max(1, int(_largest(counts)))
+
+    def step(item: Tensor, x: Tensor) -> Tensor:
+        inputs, h, count = item[:, :-2], item[:, -2:-1] / item[:, -1:], item[:, -1:]
+        if euler:
+            return x + h * vector_field(x, inputs, A, K, rectifying)
+        for done in range(most):
+            length, slope, mean = torch.where(count <= done, 0.0, h), torch.zeros_like(x), torch.zeros_like(x)
+            for lead, weight in zip(RK4_LEADS, RK4_WEIGHTS, strict=True):
+                slope = vector_field(x + lead * length * slope, inputs, A, K, rectifying)
+                mean = mean + weight * slope
+            x = x + length * mean
+        return x
+
+    items = torch.cat([u, dt.unsqueeze(-1), counts.unsqueeze(-1)], dim=-1)
+    return _in_chunks(lambda items, x: _step_by_step(step, items, x), items, state, readout, state.shape[-1])
+
+
+def feedback_backward(
+    grad_y: Tensor, grad_last: Tensor, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, *rest: Any
+) -> tuple[Tensor, ...]:
+    """The gradients of `feedback` in its six tensors. Without a readout, that one has shape (0,)."""
+
+    def of_tensors(u: Tensor, dt: Tensor, state: Tensor, C: Tensor, A: Tensor, K: Tensor) -> tuple[Tensor, Tensor]:
+        return feedback(u, dt, state, None if readout is None else C, A, K, *rest[2:])
+
+    C = state.new_zeros(0) if readout is None else readout
+    return _vector_jacobian(of_tensors, (grad_y, grad_last), u, dt, state, C, *rest[:2])
 
 
 def block_generators(skew: Tensor, damping: Tensor, drive: Tensor) -> Tensor:

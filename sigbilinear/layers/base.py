@@ -35,6 +35,9 @@ class BilinearModule(nn.Module):
         """The A_i, dense or sparse, for an ODE solver."""
         raise NotImplementedError
 
+    def _equation(self, like: Tensor) -> ode.Equation:
+        return ode.bilinear(self._matrices(like))
+
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         """(B, L, m), (B, L), (B, order) → the outputs and the last state."""
         raise NotImplementedError
@@ -153,7 +156,7 @@ class BilinearModule(nn.Module):
         solver = ode.Solver(adjoint, method, rtol, atol, options)
         params = u.parameters() if isinstance(u, nn.Module) else ()
         with precision.scope():
-            states = ode.of_function(inputs, t, x, self._matrices(t), solver, *params)
+            states = ode.of_function(inputs, t, x, self._equation(t), solver, *params)
             y = states if C is None else states @ C.to(t.dtype).T
         return y.reshape(*batch, *y.shape[1:]).to(precision.result)
 

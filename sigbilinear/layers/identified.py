@@ -1,52 +1,24 @@
-"""A bilinear system that remembers the data it was identified from."""
+"""Systems that remember the data they were identified from."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices
-from sigbilinear.checks import ArrayLike
+from sigbilinear import checks, devices, frames
+from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear.layers.dense import DenseSystem
+from sigbilinear.layers.feedback import FeedbackSystem
+from sigbilinear.layers.inference import Prior
+from sigbilinear.layers.report import Report, Stage
 from sigbilinear.layers.system import BilinearSystem
+
+__all__ = ["Identified", "IdentifiedFeedbackSystem", "IdentifiedSystem", "Report", "Stage"]  # pickles name the last two
 
 _RANGE_MARGIN = 0.1  # of the range's width: fresh noise of the same kind goes a little further than the training data
 
 
-@dataclass(frozen=True)
-class Stage:
-    """A model that `identify` built on the way, and its errors on the held-out data.
-
-    `error` is the root mean square, over the outputs, of the RMSE divided by the output's standard deviation.
-    `rmse` is in each output's own units.
-    """
-
-    name: str
-    order: int
-    error: float
-    rmse: tuple[float, ...]
-    detail: str = ""
-
-
-@dataclass(frozen=True)
-class Report:
-    """The stages of `identify`, and the one whose model was returned."""
-
-    stages: tuple[Stage, ...]
-    chosen: Stage
-    interrupted: bool = False
-
-    def __str__(self) -> str:
-        lines = [f"  {'stage':<14}{'states':>6}  {'validation error':>16}  RMSE"]
-        for stage in self.stages:
-            rmse = " ".join(f"{value:.4g}" for value in stage.rmse)
-            mark = "*" if stage == self.chosen else " "
-            lines.append(
-                f"{mark} {stage.name:<14}{stage.order:>6}  {stage.error:>16.3%}  {rmse}  {stage.detail}".rstrip()
-            )
-        return "\n".join(lines + ["Interrupted: * is the best model so far."] * self.interrupted)
-
-
-class IdentifiedSystem(BilinearSystem):
+class Identified(DenseSystem):
     """What `identify` returns. It warns when inputs leave `input_range` (2, inputs), and infers states with a prior.
 
     The states seen in training were about `state_mean + state_spread @ z`, z standard normal, and `output_error`
@@ -58,22 +30,32 @@ class IdentifiedSystem(BilinearSystem):
     state_spread: Tensor
     output_error: Tensor
 
-    def __init__(self, A: ArrayLike, C: ArrayLike, s0: ArrayLike, *, sample_time: float | None = None) -> None:
-        super().__init__(A, C, s0, sample_time=sample_time)
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
         start = self.s0.detach()
         self.register_buffer("input_range", start.new_tensor([[-torch.inf], [torch.inf]]).repeat(1, self.inputs))
         self.register_buffer("state_mean", start.clone())
         self.register_buffer("state_spread", torch.diag(torch.ones_like(start)))
         self.register_buffer("output_error", start.new_ones(self.outputs))
         self.report: Report | None = None
-        # How the command line read the training files, so that it can read others the same way.
+        # The training data's columns, and how the command line read its time, so that others are read the same way.
         self.time_name: str | None = None
         self.training_dt: float | None = None
         self.input_names: tuple[str, ...] | None = None
         self.output_names: tuple[str, ...] | None = None
 
-    def _state_prior(self) -> tuple[Tensor, Tensor, Tensor]:
-        return devices.float64(self.state_mean), devices.float64(self.state_spread), devices.float64(self.output_error)
+    def _floating(self, name: str, value: ArrayLike) -> Tensor:
+        return super()._floating(name, frames.in_order(name, value, self.input_names) if name == "u" else value)
+
+    def infer_state(self, u: ArrayLike, y: ArrayLike, dt: Steps) -> Tensor:
+        """The state (..., order) at the start of a window that is likeliest, given its outputs and the training data.
+
+        u is (..., L, inputs) and y is (..., L, outputs), with NaN where not measured.
+        """
+        return super().infer_state(u, frames.in_order("y", y, self.output_names), dt)
+
+    def _state_prior(self) -> Prior:
+        return Prior(*map(devices.float64, (self.state_mean, self.state_spread, self.output_error)))
 
     def _unremarkable_inputs(self) -> Tensor:
         return self.input_range
@@ -93,3 +75,14 @@ class IdentifiedSystem(BilinearSystem):
                 f"Input {name} leaves the range [{low[i]:.4g}, {high[i]:.4g}] that this system was fitted on; its "
                 "predictions there are extrapolations."
             )
+
+
+class IdentifiedSystem(Identified, BilinearSystem):
+    """An identified system that its A, C and s0 describe completely."""
+
+    def __init__(self, A: ArrayLike, C: ArrayLike, s0: ArrayLike, *, sample_time: float | None = None) -> None:
+        super().__init__(A, C, s0, sample_time=sample_time)
+
+
+class IdentifiedFeedbackSystem(Identified, FeedbackSystem):
+    """An identified system with feedback. Its arguments are those of `FeedbackSystem`."""

@@ -149,15 +149,26 @@ def rollout(
     return outputs_and_last(torch.stack(states, dim=1), readout)
 
 
+@dataclass(frozen=True)
+class Equation:
+    """x' = slope(x, u) for x (B, n) and u (B, m), and the tensors that it depends on."""
+
+    slope: Callable[[Tensor, Tensor], Tensor]
+    tensors: tuple[Tensor, ...]
+
+
+def bilinear(A: Tensor) -> Equation:
+    stacked = _stacked(A)
+    return Equation(lambda x, u: _field(stacked, torch.cat([torch.ones_like(u[:, :1]), u], dim=1), x), (stacked,))
+
+
 def of_function(
-    u: Callable[[Tensor], Tensor], times: Tensor, state: Tensor, A: Tensor, solver: Solver, *params: Tensor
+    u: Callable[[Tensor], Tensor], times: Tensor, state: Tensor, equation: Equation, solver: Solver, *params: Tensor
 ) -> Tensor:
     """The states (B, L, n) at `times`, from `state` at time zero. `params` are those of u."""
-    stacked = _stacked(A)
 
     def field(runs: Tensor, t: Tensor, x: Tensor) -> Tensor:
-        inputs = u(t).to(x).reshape(len(state), -1)[runs]
-        return _field(stacked, torch.cat([torch.ones_like(inputs[:, :1]), inputs], dim=1), x)
+        return equation.slope(x, u(t).to(x).reshape(len(state), -1)[runs])
 
     grid = times if times[0] == 0 else torch.cat([times.new_zeros(1), times])
-    return solver.states(field, state, grid, stacked, *params)[-len(times) :].transpose(0, 1)
+    return solver.states(field, state, grid, *equation.tensors, *params)[-len(times) :].transpose(0, 1)

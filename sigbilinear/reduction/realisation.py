@@ -7,6 +7,7 @@ from torch import Tensor
 
 from sigbilinear import devices, words
 from sigbilinear.kernels import ops
+from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.system import BilinearSystem
@@ -55,6 +56,11 @@ def of_words(system: words.SparseSystem, C: Tensor, sample_time: float | None = 
 
 
 def check_model(model: object) -> None:
+    if isinstance(model, FeedbackSystem):
+        raise TypeError(
+            "A FeedbackSystem cannot be balanced or reduced, since Gramians do not see its feedback. For a smaller one, "
+            "identify it again with a lower max_order."
+        )
     if not isinstance(model, Model):
         advice = " Pass layer.system()." if isinstance(model, BilinearRNN) else ""
         raise TypeError(f"model must be a SignatureModel or a BilinearSystem; got {type(model).__name__}.{advice}")

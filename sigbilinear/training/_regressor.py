@@ -17,8 +17,8 @@ from torch.utils.data import DataLoader
 from sigbilinear import checks, descriptions, devices
 from sigbilinear.checks import Steps
 from sigbilinear.layers.base import BilinearModule
+from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.model import SignatureModel
-from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.training import _scaling
 from sigbilinear.training._optimiser import ScaledAdam
 
@@ -37,10 +37,10 @@ class Regressor(LightningModule):
 
     Batches are (u, y, dt), as `RunsDataModule` gives them. The optimiser is Adam, with a rate that falls linearly to
     zero over the trainer's `max_epochs` or `max_steps`. It logs "train_loss", "val_loss", "val_rmse", "test_loss" and
-    "test_rmse", each over all processes. A `BilinearSystem` whose first state is constant keeps it so.
+    "test_rmse", each over all processes. A system whose first state is constant keeps it so.
 
     Args:
-        model: a `SignatureModel`, a `BilinearSystem`, or any module that maps (u, dt) to y's shape.
+        model: a `SignatureModel`, a `BilinearSystem`, a `FeedbackSystem`, or any module that maps (u, dt) to y's shape.
         lr: the first learning rate.
         precondition: step each readout in coordinates in which its features are white, and each system's matrices
             relative to their size. The parameters stay the plain ones throughout.
@@ -58,7 +58,7 @@ class Regressor(LightningModule):
         self.model = model
         options = {"lr": checks.positive_number("lr", lr), "precondition": bool(precondition)}
         self.save_hyperparameters(options)
-        self._constant: list[BilinearSystem] = []
+        self._constant: list[DenseSystem] = []
         self._totals: list[Tensor] = []
 
     def forward(self, u: Tensor, dt: Steps) -> Tensor:
@@ -93,7 +93,7 @@ class Regressor(LightningModule):
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_train_start(self) -> None:
-        systems = [part for part in self.model.modules() if isinstance(part, BilinearSystem)]
+        systems = [part for part in self.model.modules() if isinstance(part, DenseSystem)]
         self._constant = [system for system in systems if not system.A[:, 0].any()]
         for optimiser in self.trainer.optimizers:
             # An optimiser with state comes from a checkpoint, which holds its preconditioning too.

@@ -9,14 +9,16 @@ from lightning.pytorch.strategies import Strategy
 from torch import Tensor, nn
 
 from sigbilinear import checks, devices, regression, runs
+from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.model import SignatureModel
-from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.training._optimiser import ERRORS_PER_STEP, ScaledAdam
 
 # Directions whose eigenvalue in the features' correlation matrix is far below this hold only rounding, and stay put.
 _RESOLUTION = {torch.float64: 1e-11, torch.float32: 1e-8}
 # Added to those eigenvalues where the features follow a trainable encoder, as a weak direction may not stay weak.
 _DAMPING = 1e-2
+# The axes along which a system's entries have one unit: each A_i, each row of C and K, each input's column of L.
+_PARTS = {"A": (1, 2), "C": (1,), "s0": (0,), "K": (1,), "L": (0,), "b": (0,)}
 
 
 def summed(values: Tensor, strategy: Strategy) -> Tensor:
@@ -31,12 +33,12 @@ def rms(values: Tensor, dim: tuple[int, ...]) -> Tensor:
 
 
 def scale_systems(net: nn.Module, optimiser: ScaledAdam) -> None:
-    """Make the steps of each A_i, each row of C and s0 relative to their own size."""
-    for system in net.modules():
-        if isinstance(system, BilinearSystem):
-            for parameter, dim in (system.A, (1, 2)), (system.C, (1,)), (system.s0, (0,)):
-                if parameter.requires_grad and parameter.is_leaf:
-                    optimiser.precondition(parameter, rms(parameter, dim))
+    """Make the steps of each part of a system relative to that part's own size."""
+    for system in (part for part in net.modules() if isinstance(part, DenseSystem)):
+        for name, dim in _PARTS.items():
+            parameter = getattr(system, name, None)
+            if parameter is not None and parameter.requires_grad and parameter.is_leaf:
+                optimiser.precondition(parameter, rms(parameter, dim))
 
 
 class Survey:

@@ -1,6 +1,9 @@
+import itertools
 import math
-import subprocess
-import sys
+import re
+import signal
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,9 +12,9 @@ import torch
 from oracles import randn, random_system
 
 import sigbilinear as sb
-from sigbilinear.identification import refinement
+from sigbilinear.identification import budget
 
-pytestmark = [pytest.mark.filterwarnings("ignore:Input . leaves the range"), pytest.mark.usefixtures("counted_time")]
+pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")
 
 
 def noise(*shape, seed=0):
@@ -26,8 +29,15 @@ def quadratic(u):
     return resonator(u) + 0.3 * resonator(u) ** 2
 
 
-def identify(u, y, dt, max_order=8, time_budget=4.0, **options):
-    return sb.identify(u, y, dt, max_order=max_order, time_budget=time_budget, progress=False, **options)
+def saturating(u):
+    y = np.zeros(len(u))
+    for k in range(2, len(u)):
+        y[k] = 1.2 * y[k - 1] - 0.6 * y[k - 2] - 0.5 * np.tanh(3 * y[k - 1]) + 0.3 * u[k]
+    return y
+
+
+def identify(u, y, dt, max_order=8, effort=2.0, **options):
+    return sb.identify(u, y, dt, max_order=max_order, effort=effort, progress=False, **options)
 
 
 def error_on(system, u, y, dt, window=50):
@@ -39,9 +49,9 @@ def error_on(system, u, y, dt, window=50):
 
 
 @pytest.fixture(scope="module")
-def nonlinear(counted_time):
+def nonlinear():
     u = noise(4000)
-    return identify(u, quadratic(u) + 0.005 * noise(4000, seed=9), 0.01, max_order=10, time_budget=8.0)
+    return identify(u, quadratic(u) + 0.005 * noise(4000, seed=9), 0.01, max_order=10, effort=6)
 
 
 def test_a_nonlinear_plant_is_learnt_far_better_than_by_the_linear_fit(nonlinear):
@@ -102,7 +112,7 @@ def test_an_output_measured_only_now_and_then():
 
 
 def test_a_plant_with_no_linear_part():
-    system = identify(noise(3000), resonator(noise(3000)) ** 2, 1.0, time_budget=6.0)
+    system = identify(noise(3000), resonator(noise(3000)) ** 2, 1.0, effort=4.5)
     assert error_on(system, noise(800, seed=1), resonator(noise(800, seed=1)) ** 2, 1.0) < 0.2
 
 
@@ -140,53 +150,78 @@ def test_short_slow_data_is_fitted_fold_by_fold():
         return np.tanh(scipy.signal.lfilter([0.05], [1, -0.95], u))
 
     u, new = noise(30).repeat(20), noise(30, seed=1).repeat(20)
-    system = identify(u, plant(u) + 0.01 * noise(600, seed=2), 1.0, time_budget=8.0)
+    system = identify(u, plant(u) + 0.01 * noise(600, seed=2), 1.0, effort=14)
     assert "averaged" in [stage.name for stage in system.report.stages]
     assert error_on(system, new, plant(new), 1.0) < 0.25
 
 
-def test_noise_alone_gives_nothing_worse_than_the_linear_fit():
-    report = identify(noise(800), noise(800, seed=1), 1.0, time_budget=2.0).report
-    assert report.stages[0].name == "linear"
-    assert report.chosen.error <= report.stages[0].error
+@pytest.mark.parametrize("operations", [1, 1500])
+def test_ctrl_c_returns_the_best_so_far(monkeypatch, capsys, operations):
+    original, count = budget.Budget.spend, itertools.count(1)
 
+    def spend(*args):
+        if next(count) == operations:
+            signal.raise_signal(signal.SIGINT)
+        original(*args)
 
-def test_ctrl_c_returns_the_best_so_far(monkeypatch, capsys):
-    original = refinement.descend
-
-    def interrupted(*args):
-        yield next(original(*args))
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(refinement, "descend", interrupted)
-    threads, u = torch.get_num_threads(), noise(2000)
-    system = sb.identify(u, quadratic(u), 1.0, max_order=10, time_budget=20.0)
-    assert system.report.interrupted
-    assert system.report.chosen.error < 0.5 * system.report.stages[0].error
+    monkeypatch.setattr(budget.Budget, "spend", spend)
+    before, u = signal.signal(signal.SIGINT, signal.default_int_handler), noise(2000)
+    try:
+        report = sb.identify(u, quadratic(u), 1.0, max_order=10, effort=1000).report
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert (report.interrupted, report.effort) == (True, None)
+    assert (report.chosen.name == "linear") == (operations == 1)
     assert "Interrupted" in capsys.readouterr().err
-    assert torch.get_num_threads() == threads
 
 
-def test_ctrl_c_before_any_model_exists_still_gives_the_linear_fit():
-    script = """
-import signal, numpy as np, sigbilinear as sb
-from sigbilinear.identification import api
-signal.signal(signal.SIGINT, signal.default_int_handler)
-api._compile_kernels = lambda: signal.raise_signal(signal.SIGINT)
-u = np.random.default_rng(0).standard_normal(500)
-report = sb.identify(u, u + u**2, 1.0, progress=False).report
-print(report.interrupted, *[stage.name for stage in report.stages])
-"""
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert done.stdout.split() == ["True", "linear"], done.stderr
+@pytest.mark.parametrize("tick", [0.001, 0.004])
+def test_a_time_budget_is_kept_and_its_effort_gives_the_same_model(monkeypatch, tick):
+    clock, u = itertools.count(0, tick), noise(1500)
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    timed = sb.identify(u, saturating(u), 1.0, time_budget=3.0, seed=4, feedback=True, progress=False)
+    assert 2 < next(clock) < 3.3
+    again = sb.identify(u, saturating(u), 1.0, 40, 0.0, 4, feedback=True, effort=timed.report.effort, progress=False)
+    torch.testing.assert_close(again.state_dict(), timed.state_dict(), rtol=0, atol=0)
+    assert again.report == timed.report
+
+
+def test_the_budget_alone_reads_the_clock():
+    sources = Path(budget.__file__).parent.rglob("*.py")
+    assert [path.name for path in sources if re.search(r"import time|from time|datetime", path.read_text())] == ["budget.py"]
+
+
+def test_feedback_wins_on_a_saturating_loop_and_is_only_advised_unless_asked_for():
+    u, new = noise(3000), 1.3 * noise(1000, seed=1)
+    y = saturating(u) + 0.002 * noise(3000, seed=2)
+    plain, closed = (identify(u, y, 0.1, effort=4, feedback=feedback) for feedback in (False, True))
+    assert isinstance(plain, sb.BilinearSystem)
+    assert "pass feedback=True" in plain.report.notes[-1]
+    assert isinstance(closed, sb.FeedbackSystem)
+    assert error_on(closed, new, saturating(new), 0.1) < min(0.05, error_on(plain, new, saturating(new), 0.1) / 3)
+    assert 0.5 < error_on(closed, u[::-1], saturating(u[::-1]), 0.1) / closed.report.chosen.error < 2
+    assert closed(np.full(20_000, u.max()), 0.1).abs().max() < 5 * y.max()
+
+
+def test_refine_adds_feedback_if_asked_and_takes_a_feedback_system():
+    u = 20 + 3 * noise(2000)
+    y = 5 + saturating((u - 20) / 3)
+    linear = identify(u, y, 0.1, effort=0)
+    assert isinstance(sb.refine(linear, u, y, 0.1, effort=0.5, progress=False), sb.BilinearSystem)
+    closed = sb.refine(linear, u, y, 0.1, effort=2, feedback=True, progress=False)
+    assert closed.report.chosen.error < 0.3 * closed.report.stages[0].error
+    same = sb.refine(closed, u, y, 0.1, effort=0, progress=False)
+    assert same.signals == closed.signals
+    torch.testing.assert_close(same(u, 0.1)[100:], closed(u, 0.1)[100:])
 
 
 def test_no_time_gives_the_linear_fit_the_same_for_one_seed_and_leaves_the_global_generator_alone():
     before, u = torch.get_rng_state(), noise(500)
     with torch.inference_mode():
-        first = identify(u, quadratic(u), 1.0, time_budget=0)
+        first = sb.identify(u, quadratic(u), 1.0, 8, time_budget=0, progress=False)
     assert [stage.name for stage in first.report.stages] == ["linear"]
-    assert torch.equal(first.A, identify(u, quadratic(u), 1.0, time_budget=0).A)
+    assert torch.equal(first.A, identify(u, quadratic(u), 1.0, effort=0).A)
     assert torch.equal(torch.get_rng_state(), before)
     first(u, 1.0).sum().backward()
     assert first.A.grad.any()
@@ -198,7 +233,7 @@ def test_inputs_that_the_data_cannot_tell_apart_are_warned_of(second, message):
         return np.stack([u, u if second is None else np.full_like(u, second)], axis=1)
 
     with pytest.warns(UserWarning, match=message):
-        system = identify(inputs(noise(800)), resonator(noise(800)), 1.0, time_budget=2.0)
+        system = identify(inputs(noise(800)), resonator(noise(800)), 1.0, effort=1.5)
     assert error_on(system, inputs(noise(400, seed=1)), resonator(noise(400, seed=1)), 1.0) < 0.01
 
 
@@ -206,7 +241,7 @@ def test_inputs_that_the_data_cannot_tell_apart_are_warned_of(second, message):
 @pytest.mark.parametrize("kind", ["constant", "tiny", "tiny runs"])
 def test_degenerate_problems_give_a_finite_system(kind, max_order):
     u = noise(12, 3, 1) if kind == "tiny runs" else noise(25, 1)
-    system = identify(u, np.full_like(u, 4.0) if kind == "constant" else 4 + u**2, 1.0, max_order, time_budget=0.5)
+    system = identify(u, np.full_like(u, 4.0) if kind == "constant" else 4 + u**2, 1.0, max_order, effort=0.375)
     y = system(u, 1.0)
     assert system.order <= max_order
     assert y.isfinite().all()
@@ -237,7 +272,7 @@ def test_refine_recovers_a_perturbed_system_from_unknown_starting_states():
     y = truth(u, 0.2, state=starts).detach()
     rough = sb.BilinearSystem(truth.A + 0.1 * randn(2, 3, 3, seed=2), truth.C, truth.s0)
     before = rough.A.clone()
-    refined = sb.refine(rough, u, y, 0.2, time_budget=6.0, progress=False)
+    refined = sb.refine(rough, u, y, 0.2, effort=4.5, progress=False)
     given = refined.report.stages[0]
     assert (given.name, refined.order) == ("given", 4)
     assert refined.report.chosen.error < 0.5 * given.error

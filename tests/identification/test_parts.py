@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -6,20 +8,24 @@ from oracles import randn, relative_error
 
 import sigbilinear as sb
 from sigbilinear import runs
-from sigbilinear.identification import designs, guide, preparation, stability, subspace
+from sigbilinear.identification import stability
+from sigbilinear.identification.data import preparation, splitting
+from sigbilinear.identification.fitting.descent import Descent
+from sigbilinear.identification.fitting.gauss_newton import GaussNewton
+from sigbilinear.identification.starts import arx, delay_lines, designs, growth, subspace
 
 
 def prepared(u, y, dt=1.0):
-    return preparation.prepare(runs.read_batches(u, y, dt), None, torch.Generator().manual_seed(0))
+    return preparation.prepare(runs.read_batches(u, y, dt), None)[0]
 
 
 @pytest.mark.parametrize("shape", [(3000, 1), (3, 100, 1), (20, 50, 1)])
 def test_no_output_is_both_fitted_and_held_out(shape):
     data = prepared(randn(*shape), randn(*shape, seed=1))
-    train, held = ~data.train.isnan(), ~data.held.isnan()
-    assert not (train & held).any()
-    assert (train | held)[:-1].all()
-    assert 0.1 < held.float().mean() < 0.25
+    folds = [data, *splitting.other_folds(data)]
+    assert all((fold.is_fitted != fold.is_held)[:-1].all() for fold in folds)
+    assert (sum(fold.is_held[:-1].int() for fold in folds) == 1).all()
+    assert data.is_held[-2] or len(data.lengths) > 3
 
 
 def test_a_shared_start_is_told_from_the_first_outputs():
@@ -64,19 +70,57 @@ def test_damping_moves_the_unstable_modes_alone():
         assert values.tolist() == pytest.approx([-0.6, -0.3, moved])
 
 
-def test_the_guide_finds_a_duffing_oscillator_and_labels_larger_inputs_rightly():
-    def duffing(u):
-        y = np.zeros(len(u))
-        for k in range(2, len(u)):
-            y[k] = 1.4 * y[k - 1] - 0.8 * y[k - 2] - 0.02 * y[k - 1] ** 3 + 0.2 * u[k]
-        return y
+def test_growth_rates_and_their_gradients_match_autograd():
+    A, levels = randn(2, 5, 5).requires_grad_(), torch.tensor([[1.0, 0.7]], dtype=torch.float64)
+    rates, gradients = stability.growth_rates(A.detach(), True, levels, -np.inf)
+    fastest = torch.linalg.eigvals(torch.eye(4) + (A[0] + 0.7 * A[1])[1:, 1:]).abs().log().max()
+    torch.testing.assert_close((rates.max(), gradients[rates.argmax()]), (fastest, *torch.autograd.grad(fastest, A)))
 
-    u = randn(3000)
-    data = prepared(u, duffing(u.numpy())).with_warmup(150)
-    found = guide.best_guide(data, np.inf)
-    assert found.error < 1e-4
-    guided, scaling = guide.with_guidance(data, found, torch.Generator().manual_seed(0)), data.scaling
-    rows = slice(int(guided.starts[-1]), -1)
-    expected = duffing((scaling.u_mean + scaling.u_scale * guided.u[rows])[:, 0].numpy())
-    np.testing.assert_allclose((scaling.y_mean + scaling.y_scale * guided.y[rows])[300:, 0], expected[300:], atol=1e-2)
-    assert guided.held[rows].isnan().all()
+
+def resonator_and_its_arx(rows=600):
+    u = randn(rows, 1)
+    data = prepared(u, scipy.signal.lfilter([0.2, 0.1], [1, -1.4, 0.7], u, axis=0))
+    return data, arx.arx_models(data, 2, [3])[0]
+
+
+def outputs(model, u):
+    return model.run(u[None], torch.ones(1, len(u), dtype=u.dtype), model.start, model.C)[0][0]
+
+
+def test_growing_and_whitening_keep_the_outputs():
+    (data, model), random = resonator_and_its_arx(), np.random.default_rng(0)
+    grown = growth.with_signals(growth.with_couplings(model, data), 3, True, random)
+    grown = growth.with_signals(growth.with_states(grown, 8, (-0.1 + 0.3j,), data, random), 2, False, random)
+    assert (grown.order, grown.signals) == (8, 5)
+    torch.testing.assert_close(outputs(grown.whitened(), data.u)[100:-1], data.y[100:-1])
+
+
+def test_the_probe_refuses_a_model_that_grows_at_a_held_level():
+    u = randn(40, 1).repeat_interleave(50, dim=0)
+    data = prepared(u, scipy.signal.lfilter([0.2], [1, -0.8], u, axis=0))
+    linear = growth.with_couplings(arx.arx_models(data, 1, [2])[0], data)
+    probe, coupling = stability.Probe(data, linear, 15), torch.zeros_like(linear.A)
+    coupling[1, 1, 1] = 1 / data.u.max()
+    assert [probe.passes(replace(linear, A=linear.A + size * coupling)) for size in (0.1, 0.3)] == [True, False]
+
+
+@pytest.mark.parametrize("method", ["Gauss–Newton", "descent"])
+def test_an_optimiser_finds_a_plant_again_from_unknown_states(method):
+    (data, truth), random = resonator_and_its_arx(4000), np.random.default_rng(0)
+    start = replace(truth, A=0.9 * truth.A, C=1.2 * truth.C)
+    probe = stability.Probe(data, truth, 20)
+    exact = method == "Gauss–Newton"
+    optimiser = GaussNewton(start, data, 40, np.inf, 1.0, probe, random) if exact else Descent(start, data, 20, 1.0, probe, random)
+    model = [optimiser.round(False) for _ in range(4)][-1]
+    assert (outputs(model, data.u) - data.y)[100:-1].abs().max() < (1e-4 if exact else 0.02)
+
+
+@pytest.mark.parametrize(("states", "tolerance"), [(100, 1e-9), (20, 0.01)])
+def test_delay_lines_shift_each_input(states, tolerance):
+    u = torch.tensor(scipy.signal.lfilter(*scipy.signal.butter(4, 0.03), randn(900, 2), axis=0))
+    data = prepared(u, scipy.signal.lfilter([0.3], [1, -0.7], u[:, 0] - 2 * u[:, 1]))
+    model = arx.arx_models(data, 1, [2])[0]
+    whole = delay_lines.with_delays(model, (12, 30), states, data)
+    expected = outputs(model, torch.stack([data.u[:, 0].roll(12), data.u[:, 1].roll(30)], dim=1))
+    assert whole.order == 2 + min(30, states)
+    assert relative_error(outputs(whole, data.u)[200:-1], expected[200:-1]) < tolerance

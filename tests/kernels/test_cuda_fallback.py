@@ -195,3 +195,21 @@ def test_without_triton_there_is_one_warning(monkeypatch):
 def test_the_kernels_are_imported_on_use_only():
     script = "import sys, sigbilinear.kernels.cuda; print('sigbilinear.kernels.cuda.rollout' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.strip() == "False"
+
+
+@pytest.mark.parametrize("error", [0.0, 0.01])
+def test_feedback_has_a_verdict_of_its_own(kernels, monkeypatch, error):
+    calls = []
+
+    def fused(*arguments):
+        calls.append(arguments)
+        return tuple(part * (1 + error) for part in reference.feedback(*arguments))
+
+    for module in trust, operators:
+        monkeypatch.setattr(module, "fused_feedback", fused)
+    u, dt, state, readout, A, _ = problem()
+    arguments = u[..., :1], dt, state, readout, A, A[0, :1].repeat(1, 2)[:, :5], 0, 0.1, False
+    with pytest.warns(RuntimeWarning, match="for feedback.*differ") if error else nullcontext():
+        torch.testing.assert_close(operators.feedback(*arguments), reference.feedback(*arguments))
+    assert (calls[-1][0] is arguments[0]) == (not error)
+    assert trust.uses_triton(torch.device("cpu"), torch.float32, 3)

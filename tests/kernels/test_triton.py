@@ -10,8 +10,8 @@ from oracles import block_problem, exact_blocks, incoming_gradients, with_gradie
 
 pytest.importorskip("triton")
 
-from sigbilinear.kernels import cuda
-from sigbilinear.kernels.cuda import operators
+from sigbilinear.kernels import cuda, ops
+from sigbilinear.kernels.cuda import feedback, operators
 from sigbilinear.kernels.cuda import rollout as rollout_kernels
 
 NAMES = "y", "last", "grad_w", "grad_state", "grad_readout", "grad_A"
@@ -208,3 +208,18 @@ def test_the_blocks_have_a_program_for_each_run_and_block(interpret, options):
     for ours, exact in zip(actual, with_gradients(exact_blocks, arguments), strict=True):
         assert ours.is_contiguous()
         assert_near(ours, exact.detach())
+
+
+@both_dtypes
+@pytest.mark.parametrize(("order", "outputs", "euler"), [(1, 1, True), (5, None, False), (20, 9, False)])
+def test_feedback_matches_the_cpu_kernel(interpret, dtype, order, outputs, euler):
+    case = problem(dtype, inputs=5, order=order, outputs=outputs)
+    K = torch.randn(3, order + 3, generator=torch.Generator().manual_seed(0), dtype=dtype) / 2
+    case["dt"][0, 1] = 0
+    arguments = case["u"][..., :2], case["dt"], case["state"], case["readout"], case["A"], K, 1, 0.07, euler
+    for actual, expected in zip(interpret(feedback.feedback, *arguments), ops.feedback(*arguments), strict=True):
+        assert_near(actual, expected)
+
+
+def test_feedback_passes_its_self_check(interpret):
+    assert interpret(cuda.uses_triton, torch.device("cpu"), torch.float32, 5, True)

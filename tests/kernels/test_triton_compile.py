@@ -10,7 +10,7 @@ triton = pytest.importorskip("triton")
 
 from triton.backends.compiler import GPUTarget  # noqa: E402
 
-from sigbilinear.kernels.cuda import blocks  # noqa: E402
+from sigbilinear.kernels.cuda import blocks, feedback  # noqa: E402
 from sigbilinear.kernels.cuda import rollout as rollout_kernels  # noqa: E402
 
 # What one program may use on the smallest device of either generation (compute capability 8.6).
@@ -73,3 +73,14 @@ def test_one_binary_serves_every_problem_of_a_tile_size(monkeypatch):
     arguments = block_problem(size=20, dtype=torch.float32)
     blocks.backward(rollout_kernels, *blocks.forward(rollout_kernels, *arguments), *arguments)
     assert len(compiled) == 2
+
+
+@pytest.mark.parametrize(("capability", "dtype"), [(80, torch.float32), (90, torch.float64)], ids=str)
+def test_one_feedback_binary_serves_both_forms(monkeypatch, capability, dtype):
+    compiled = compile_only(monkeypatch, capability)
+    for order, signals, euler in (9, 1, True), (16, 16, False):
+        shapes = (2, 3, 1), (2, 3), (2, order), (1, order), (2 + signals, order, order), (signals, order + 2)
+        feedback.feedback(*(torch.ones(shape, dtype=dtype) for shape in shapes), 1, 0.5, euler)
+    (kernel,) = compiled.values()
+    assert kernel.asm["cubin"].startswith(b"\x7fELF")
+    assert ".tf32" not in kernel.asm["ptx"]

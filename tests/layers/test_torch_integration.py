@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from oracles import randn, random_model, random_system, relative_error
+from oracles import randn, random_feedback, random_model, random_system, relative_error
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -22,6 +22,7 @@ MODULES = {
     "model": lambda: random_model().float(),
     "fading": lambda: random_model(depth=2, poles=[-1 + 2j]).float(),
     "system": lambda: random_system().float(),
+    "feedback": lambda: random_feedback(max_step=0.06).float(),
     "identified": lambda: IdentifiedSystem(*random_system().parameters(), sample_time=0.1).float(),
 }
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from sigbilinear.kernels import reference
 from sigbilinear.kernels.cuda import blocks as fused_blocks
-from sigbilinear.kernels.cuda.trust import fused_or_twin
+from sigbilinear.kernels.cuda.trust import fused_feedback, fused_or_twin
 
 
 def rollout(*problem: Any) -> tuple[Tensor, Tensor]:
@@ -44,3 +44,15 @@ def blocks_backward(*args: Tensor) -> tuple[Tensor, ...]:
         lambda kernels: fused_blocks.backward(kernels, *args),
         lambda: reference.blocks_backward(*args),
     )
+
+
+def feedback(*problem: Any) -> tuple[Tensor, Tensor]:
+    _, dt, state = problem[:3]
+    return fused_or_twin(
+        dt, state.shape[-1], lambda _: fused_feedback(*problem), lambda: reference.feedback(*problem), feedback=True
+    )
+
+
+def feedback_backward(*args: Any) -> tuple[Tensor, ...]:
+    with torch.autocast(args[0].device.type, enabled=False):
+        return reference.feedback_backward(*args)

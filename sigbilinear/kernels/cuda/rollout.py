@@ -25,14 +25,14 @@ WARPS = {16: 1, 32: 4, 64: 8}
 ROWS = tl.constexpr(8)
 
 
-def _kernel(function: Callable[..., None]) -> Any:
+def kernel(function: Callable[..., None]) -> Any:
     """`triton.jit` without the variants that it would compile for arguments equal to 1 or divisible by 16."""
     names = [name for name in inspect.signature(function).parameters if name != "TILE"]
     return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
 
 
 @triton.jit
-def _block(first: tl.tensor, rows: tl.tensor, order: tl.tensor, HEIGHT: tl.constexpr, TILE: tl.constexpr) -> tuple:
+def block(first: tl.tensor, rows: tl.tensor, order: tl.tensor, HEIGHT: tl.constexpr, TILE: tl.constexpr) -> tuple:
     """Offsets and mask of `HEIGHT` rows, from row `first`, of a contiguous (rows, order) matrix."""
     row = first + tl.arange(0, HEIGHT)[:, None]
     column = tl.arange(0, TILE)[None, :]
@@ -40,16 +40,16 @@ def _block(first: tl.tensor, rows: tl.tensor, order: tl.tensor, HEIGHT: tl.const
 
 
 @triton.jit
-def _generator(w: tl.tensor, A: tl.tensor, letters: tl.tensor, order: tl.tensor, TILE: tl.constexpr) -> tl.tensor:
+def generator(w: tl.tensor, A: tl.tensor, letters: tl.tensor, order: tl.tensor, TILE: tl.constexpr) -> tl.tensor:
     """M = Σ_i w_i A_i."""
-    offsets, mask = _block(0, order, order, TILE, TILE)
+    offsets, mask = block(0, order, order, TILE, TILE)
     M = tl.zeros((TILE, TILE), A.dtype.element_ty)
     for i in range(letters):
         M += tl.load(w + i) * tl.load(A + i * order * order + offsets, mask, other=0.0)
     return M
 
 
-@_kernel
+@kernel
 def forward_kernel(
     w: tl.tensor,  # (B, L, letters)
     state: tl.tensor,  # (B, order)
@@ -74,19 +74,19 @@ def forward_kernel(
     x = tl.load(state + item * order + index, inside, other=0.0)
     for k in range(length):
         position = item * length + k
-        x = step(_generator(w + position * letters, A, letters, order, TILE), x, euler)
+        x = step(generator(w + position * letters, A, letters, order, TILE), x, euler)
         if identity != 0:
             tl.store(y + position * order + index, x, inside)
         else:
             for first in range(0, outputs, ROWS):
-                offsets, mask = _block(first, outputs, order, ROWS, TILE)
+                offsets, mask = block(first, outputs, order, ROWS, TILE)
                 C = tl.load(readout + offsets, mask, other=0.0)
                 row = first + tl.arange(0, ROWS)
                 tl.store(y + position * outputs + row, tl.sum(C * x[None, :], axis=1), row < outputs)
     tl.store(last + item * order + index, x, inside)
 
 
-@_kernel
+@kernel
 def backward_kernel(
     w: tl.tensor,  # (B, L, letters)
     state: tl.tensor,  # (B, order)
@@ -119,7 +119,7 @@ def backward_kernel(
     A += item % systems * letters * order * order
     index = tl.arange(0, TILE)
     inside = index < order
-    square, in_square = _block(0, order, order, TILE, TILE)
+    square, in_square = block(0, order, order, TILE, TILE)
     adjoint = tl.load(grad_last + item * order + index, inside, other=0.0)
     for done in range(length):
         k = length - 1 - done
@@ -129,7 +129,7 @@ def backward_kernel(
         else:
             after = tl.load(states + position * order + index, inside, other=0.0)
             for first in range(0, outputs, ROWS):
-                offsets, mask = _block(first, outputs, order, ROWS, TILE)
+                offsets, mask = block(first, outputs, order, ROWS, TILE)
                 row = first + tl.arange(0, ROWS)
                 g = tl.load(grad_y + position * outputs + row, row < outputs, other=0.0)[:, None]
                 adjoint += tl.sum(g * tl.load(readout + offsets, mask, other=0.0), axis=0)
@@ -139,7 +139,7 @@ def backward_kernel(
             before = tl.load(states + (position - 1) * order + index, inside, other=0.0)
         else:
             before = tl.load(state + item * order + index, inside, other=0.0)
-        M = _generator(w + position * letters, A, letters, order, TILE)
+        M = generator(w + position * letters, A, letters, order, TILE)
         grad_M, adjoint = step_adjoint(M, before, adjoint, euler)
 
         for i in range(letters):
@@ -157,18 +157,24 @@ def tile_size(order: int) -> int | None:
     return min((tile for tile in WARPS if tile >= order), default=None)
 
 
-def _launch(
-    kernel: Any, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, *rest: Tensor, **flags: bool
-) -> None:
-    """Run `kernel` with one program per batch item, on the tensors' device and its current stream."""
-    batch, length = u.shape[:2]
-    letters, order = A.shape[-3:-1]
+def launch_options(order: int) -> dict[str, Any]:
     tile = tile_size(order)
     if tile is None:
         raise ValueError(f"The Triton kernels take orders up to {max(WARPS)}, not {order}; use the torch path.")
+    # Left to itself, ptxas gives the largest tile 32 registers and spills the rest. ROCm has no such option.
+    registers = {} if torch.version.hip else {"maxnreg": 255}
+    return {"TILE": tile, "num_warps": WARPS[tile], "enable_fp_fusion": True, **registers}
+
+
+def _launch(
+    compiled: Any, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, *rest: Tensor, **flags: bool
+) -> None:
+    """Run a kernel with one program per batch item, on the tensors' device and its current stream."""
+    batch, length = u.shape[:2]
+    letters, order = A.shape[-3:-1]
     inputs = increments(u, dt), state, A if readout is None else readout, A
     with torch.cuda.device_of(u):
-        kernel[(batch,)](
+        compiled[(batch,)](
             *(tensor.contiguous() for tensor in inputs),
             *rest,
             length=length,
@@ -178,11 +184,7 @@ def _launch(
             outputs=order if readout is None else len(readout),
             identity=int(readout is None),
             **{name: int(flag) for name, flag in flags.items()},
-            TILE=tile,
-            num_warps=WARPS[tile],
-            enable_fp_fusion=True,
-            # Left to itself, ptxas gives the largest tile 32 registers and spills the rest. ROCm has no such option.
-            **({} if torch.version.hip else {"maxnreg": 255}),
+            **launch_options(order),
         )
 
 

@@ -17,18 +17,18 @@ from sigbilinear.kernels.cuda import blocks
 # The largest error that the self-check accepts, relative to the largest entry of each result.
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
 
-# A device, a dtype and a tile size, which together determine the compiled code.
-_Variant = tuple[torch.device, torch.dtype, int]
+# A device, a dtype, a tile size and whether it is for feedback systems, which together determine the compiled code.
+_Variant = tuple[torch.device, torch.dtype, int, bool]
 _trusted: dict[_Variant, bool] = {}
 
 
-def uses_triton(device: torch.device, dtype: torch.dtype, order: int) -> bool:
+def uses_triton(device: torch.device, dtype: torch.dtype, order: int, feedback: bool = False) -> bool:
     """Whether systems of this order run on the Triton kernels. The first call for a variant compiles and checks it."""
     kernels = _kernels()
     tile = None if kernels is None else kernels.tile_size(order)
     if kernels is None or tile is None:
         return False
-    variant = device, dtype, tile
+    variant = device, dtype, tile, feedback
     if variant not in _trusted:
         try:
             # A new thread has none of the caller's dispatch modes, under which `torch.func` fails. A compiled graph
@@ -47,11 +47,11 @@ def uses_triton(device: torch.device, dtype: torch.dtype, order: int) -> bool:
     return _trusted[variant]
 
 
-def fused_or_twin(dt: Tensor, order: int, fused: Callable[[ModuleType], Any], twin: Callable[[], Any]) -> Any:
+def fused_or_twin(dt: Tensor, order: int, fused: Callable[[ModuleType], Any], twin: Callable[[], Any], feedback: bool = False) -> Any:
     """`fused(kernels)` if the kernels can serve these steps of a system of this order, and `twin()` if not."""
     # Autocast would run the twin's matrix exponential in half precision, where it gives NaN.
     with torch.autocast(dt.device.type, enabled=False):
-        if dt.numel() == 0 or not uses_triton(dt.device, dt.dtype, order) or (kernels := _kernels()) is None:
+        if dt.numel() == 0 or not uses_triton(dt.device, dt.dtype, order, feedback) or (kernels := _kernels()) is None:
             return twin()
         try:
             return fused(kernels)
@@ -60,8 +60,12 @@ def fused_or_twin(dt: Tensor, order: int, fused: Callable[[ModuleType], Any], tw
         except Exception as failure:
             # If the arguments are at fault, the twin raises too and the kernels stay in use.
             result = twin()
-            _distrust((dt.device, dt.dtype, kernels.tile_size(order)), f"could not be launched ({failure!r})")
+            _distrust((dt.device, dt.dtype, kernels.tile_size(order), feedback), f"could not be launched ({failure!r})")
             return result
+
+
+def fused_feedback(*problem: Any) -> tuple[Tensor, Tensor]:
+    return importlib.import_module("sigbilinear.kernels.cuda.feedback").feedback(*problem)
 
 
 @functools.cache
@@ -80,17 +84,17 @@ def _kernels() -> ModuleType | None:
 
 
 def _distrust(variant: _Variant, reason: str) -> None:
-    device, dtype, tile = variant
+    device, dtype, tile, feedback = variant
     _trusted[variant] = False
     warnings.warn(
-        f"The Triton kernels for {dtype} and tiles of {tile} states on {device} {reason}. Such systems use the torch "
-        "path from now on, which launches kernels step by step.",
+        f"The Triton kernels for {'feedback, ' if feedback else ''}{dtype} and tiles of {tile} states on {device} {reason}. "
+        "Such systems use the torch path from now on, which launches kernels step by step.",
         RuntimeWarning,
         stacklevel=2,
     )
 
 
-def _self_check_error(kernels: ModuleType, device: torch.device, dtype: torch.dtype, tile: int) -> float:
+def _self_check_error(kernels: ModuleType, device: torch.device, dtype: torch.dtype, tile: int, feedback: bool) -> float:
     """The largest relative difference between the kernels and the twin on problems that reach every branch.
 
     The twin runs on the CPU in float64, where TF32 cannot disturb it.
@@ -109,6 +113,11 @@ def _self_check_error(kernels: ModuleType, device: torch.device, dtype: torch.dt
     # Steps of 4 are long enough for scaling and squaring.
     dt = u.new_tensor([[0.01, 4.0, 0.3], [0.3, 0.0, 0.1]])
     pairs: list[tuple[Tensor, Tensor]] = []
+    if feedback:
+        for readout, euler in ((normal(9, order), False), (None, True)):
+            closed = u, dt / 4, state, readout, normal(6, order, order) / order, normal(3, order + 3) / 4, 1, 0.4, euler
+            pairs += zip(fused_feedback(*moved(closed)), reference.feedback(*closed), strict=True)
+        return _largest_error(pairs)
     for readout, euler in ((normal(9, order), False), (None, True)):
         problem = u, dt, state, readout, A, euler
         values = reference.rollout(*problem)
@@ -124,6 +133,10 @@ def _self_check_error(kernels: ModuleType, device: torch.device, dtype: torch.dt
     seeded = (*(normal(*value.shape) for value in values), *side_by_side)
     actual = *blocks.forward(kernels, *moved(side_by_side)), *blocks.backward(kernels, *moved(seeded))
     pairs += zip(actual, (*values, *reference.blocks_backward(*seeded)), strict=True)
+    return _largest_error(pairs)
+
+
+def _largest_error(pairs: list[tuple[Tensor, Tensor]]) -> float:
     errors = [(ours.cpu() - theirs).abs().max() / theirs.abs().max() for ours, theirs in pairs if theirs.numel()]
     # Unlike Python's max, torch's keeps a NaN.
     return float(torch.stack(errors).max())

@@ -1,8 +1,4 @@
-"""Figures of Hankel values, of the error against the order, and of a prediction against data.
-
-Each function takes tensors or arrays and returns the figure: save it with `figure.savefig(path)`, or show it with
-`matplotlib.pyplot.show()`.
-"""
+"""Hankel values, errors and predictions, from tensors or arrays."""
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
@@ -15,8 +11,6 @@ from numpy.typing import ArrayLike
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-__all__ = ["plot_error_by_order", "plot_hankel_values", "plot_prediction"]
 
 _Values = torch.Tensor | ArrayLike | Sequence[torch.Tensor]
 
@@ -99,20 +93,7 @@ def plot_prediction(
         2 * outputs, sharex=True, height_ratios=[5, 2] * outputs, figsize=(9, 0.8 + 3 * outputs), layout="constrained"
     )
     for name, truth, prediction, top, bottom in zip(names, data.T, model.T, panels[::2], panels[1::2], strict=True):
-        measured = ~np.isnan(truth)
-        # A line does not show a sample that has no measured neighbour.
-        alone = measured & ~np.append(measured[1:], False) & ~np.append(False, measured[:-1])
-        dots: dict[str, Any] = {"marker": ".", "markevery": alone} if alone.any() else {}
-        with np.errstate(all="ignore"):
-            error = prediction - truth
-            score = f"RMSE {np.sqrt(np.mean(error[measured] ** 2)):.3g}" if measured.any() else "not measured"
-        top.plot(t, truth, color="0.6", linewidth=2.2, label="Data", **dots)
-        top.plot(t, prediction, color="C0", linewidth=1, label="Model", marker="." if steps == 1 else "")
-        # Column names are the user's text, in which $ does not start a formula.
-        top.set_ylabel(str(name), parse_math=False)
-        top.set_title(score, loc="right", fontsize="medium")
-        bottom.plot(t, error, color="C3", linewidth=0.8, **dots)
-        bottom.set_ylabel("Model − data")
+        draw_fit(top, bottom, t, truth, prediction, name)
     for panel in panels:
         panel.grid(alpha=0.3)
         panel.margins(x=0.01)
@@ -120,6 +101,24 @@ def plot_prediction(
     panels[-1].set_xlabel("Time")
     figure.align_ylabels()
     return figure
+
+
+def draw_fit(top: "Axes", bottom: "Axes", t: np.ndarray, truth: np.ndarray, prediction: np.ndarray, name: str) -> None:
+    """One output and its prediction, with their difference below."""
+    measured = ~np.isnan(truth)
+    # A line does not show a sample that has no measured neighbour.
+    alone = measured & ~np.append(measured[1:], False) & ~np.append(False, measured[:-1])
+    dots: dict[str, Any] = {"marker": ".", "markevery": alone} if alone.any() else {}
+    with np.errstate(all="ignore"):
+        error = prediction - truth
+        score = f"RMSE {np.sqrt(np.mean(error[measured] ** 2)):.3g}" if measured.any() else "not measured"
+    top.plot(t, truth, color="0.6", linewidth=2.2, label="Data", **dots)
+    top.plot(t, prediction, color="C0", linewidth=1, label="Model", marker="." if len(t) == 1 else "")
+    # Column names are the user's text, in which $ does not start a formula.
+    top.set_ylabel(str(name), parse_math=False)
+    top.set_title(score, loc="right", fontsize="medium")
+    bottom.plot(t, error, color="C3", linewidth=0.8, **dots)
+    bottom.set_ylabel("Model − data")
 
 
 def _array(name: str, values: Any) -> np.ndarray:

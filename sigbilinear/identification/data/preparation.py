@@ -1,0 +1,133 @@
+"""From users' recordings to a data set: checks, screening, scaling and the split."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from sigbilinear import runs
+from sigbilinear.identification.data import excitation, screening, splitting
+from sigbilinear.identification.data.dataset import Dataset, Scaling
+from sigbilinear.layers.dense import STEP_TOLERANCE
+
+_FEWEST_ROWS = 20
+_RUNS_TO_COMPARE = 8  # fewer do not show whether they start alike
+_ALIKE = 0.35  # the spread of the first outputs, over that of later ones, below which the runs share their start
+_WINDOWS = 10, 50  # rows from which a state is inferred: a tenth of a recording, within these limits
+_MOST_NAMED = 5  # recordings whose faults are listed
+
+
+def _recordings(batches: list[runs.Batch]) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """u, dt and y end to end in float64 on the CPU, without steps of length zero; lengths; and each row's own number."""
+    taken = [batch.dt > 0 for batch in batches]
+    u, dt, y = (
+        torch.cat(
+            [getattr(batch, name)[kept].to("cpu", torch.float64) for batch, kept in zip(batches, taken, strict=True)]
+        )
+        for name in ("u", "dt", "y")
+    )
+    lengths = torch.cat([kept.sum(dim=1).cpu() for kept in taken])
+    return u, dt, y, lengths, torch.cat([kept.nonzero()[:, 1].cpu() for kept in taken])
+
+
+def _screen(u: Tensor, y: Tensor, lengths: Tensor, numbers: Tensor) -> list[str]:
+    """Put NaN in place of the faulty outputs, and say where they were."""
+    doubts, run = [], torch.arange(len(lengths)).repeat_interleave(lengths)
+    opens = run.diff(prepend=run[:1] - 1) > 0
+    for kind, found in screening.faults(u.numpy(), y.numpy(), opens.numpy()).items():
+        faulty = torch.from_numpy(found)
+        y[faulty] = math.nan
+        for output in faulty.any(dim=0).nonzero().flatten().tolist():
+            affected = run[faulty[:, output]].unique().tolist()
+            places = [
+                screening.ranges(numbers[faulty[:, output] & (run == each)].numpy())
+                + (f" of recording {each}" if len(lengths) > 1 else "")
+                for each in affected[:_MOST_NAMED]
+            ]
+            others = f", and in {len(affected) - _MOST_NAMED} more recordings" if len(affected) > _MOST_NAMED else ""
+            doubts.append(
+                f"Output {output} of y {kind} in rows {'; '.join(places)}{others} (counted from 0). They are treated as "
+                "not measured; if they are real, identify with screen=False."
+            )
+    return doubts
+
+
+def _mean_and_scale(values: Tensor) -> tuple[Tensor, Tensor]:
+    mean = values.nanmean(dim=0)
+    scale = (values - mean).square().nanmean(dim=0).sqrt()
+    return mean, torch.where(scale <= 1e-13 * mean.abs(), torch.where(mean == 0, 1.0, mean.abs()), scale)
+
+
+def _start_is_shared(u: Tensor, y: Tensor, lengths: Tensor) -> bool:
+    """Whether the runs' first outputs agree, but for the first input's effect, far better than later ones do."""
+    starts = lengths.cumsum(0) - lengths
+    spreads = []
+    for rows in starts, starts + lengths // 2, starts + lengths - 1:
+        rows = rows[~y[rows].isnan().any(dim=1)]
+        if len(rows) < _RUNS_TO_COMPARE:
+            return False
+        design = torch.cat([u.new_ones(len(rows), 1), u[rows] * (len(rows) > 4 * u.shape[1])], dim=1)
+        spreads.append((y[rows] - design @ torch.linalg.lstsq(design, y[rows], driver="gelsd").solution).norm(dim=0))
+    return bool(spreads[0].norm() < _ALIKE * torch.maximum(spreads[1], spreads[2]).norm())
+
+
+def _input_doubts(u: Tensor) -> list[str]:
+    doubts, varying = [], u[:, u.any(dim=0)]
+    if varying.shape[1] < u.shape[1]:
+        doubts.append(
+            f"Input {(~u.any(dim=0)).nonzero().flatten().tolist()} of u is constant, so the data cannot determine its "
+            "effect; the model ignores it."
+        )
+    if varying.shape[1] > 1 and torch.linalg.eigvalsh(varying.T @ varying)[0] < 1e-10 * len(u):
+        doubts.append(
+            "Some inputs of u are duplicates or combinations of the others, so the data cannot determine their "
+            "separate effects; the model holds only while they stay so related."
+        )
+    return doubts
+
+
+def _split(data: Dataset) -> tuple[Dataset, list[str]]:
+    """The data with its held-out part, if it can have one that tells anything."""
+    sines, varying, doubts = excitation.only_sines(data), data.u.any(dim=0), []
+    if sines.any():
+        doubts.append(
+            f"Poor excitation: input {sines.nonzero().flatten().tolist()} of u holds only one or two frequencies, so "
+            "the model cannot be trusted at any other, nor on steps. Record steps of random size and length."
+        )
+    if not (varying & ~sines).any():
+        return data, doubts
+    data = splitting.split(data)
+    if data.in_sample:
+        doubts.append(
+            "Poor excitation: the input moves, or an output is measured, in one part of the recording only, as in a "
+            "single step test. So nothing can be held out, the model is linear, and its error is that of the fit. "
+            "Record more steps, up and down and of several sizes."
+        )
+    return data, doubts
+
+
+def prepare(batches: list[runs.Batch], shared_start: bool | None, screen: bool = True) -> tuple[Dataset, list[str]]:
+    """The data set, and what its user should be warned of."""
+    if not batches or batches[0].y.shape[-1] == 0:
+        raise ValueError("There is nothing to fit: u and y must hold at least one recording with at least one output.")
+    u, dt, y, lengths, numbers = _recordings(batches)
+    counts = (~y.isnan()).sum(dim=0)
+    if counts.min() < _FEWEST_ROWS:
+        raise ValueError(
+            f"Output {int(counts.argmin())} of y has {int(counts.min())} measured values at steps of positive length; "
+            f"at least {_FEWEST_ROWS} are needed to fit and validate a model. Time must be the axis before the last."
+        )
+    doubts, lengths = _screen(u, y, lengths, numbers) if screen else [], lengths[lengths > 0]
+    step = float(dt.median())
+    uniform = bool(((dt - step).abs() <= STEP_TOLERANCE * step).all())
+    scaling = Scaling(*_mean_and_scale(u), *_mean_and_scale(y), step)
+    u, y = (u - scaling.u_mean) / scaling.u_scale, (y - scaling.y_mean) / scaling.y_scale
+    u = u * (u.abs().amax(dim=0) > 1e-12)
+    dt = torch.ones_like(dt) if uniform else dt / step
+    shared = len(lengths) > 1 and (_start_is_shared(u, y, lengths) if shared_start is None else bool(shared_start))
+    typical = int(lengths.median())
+    window = min(_WINDOWS[1], max(typical // 10, min(_WINDOWS[0], typical // 3)))
+    padded = pad(u, (0, 0, 0, 1)), pad(dt, (0, 1)), pad(y, (0, 0, 0, 1), value=math.nan)
+    data, poor = _split(Dataset(*padded, lengths, lengths, torch.zeros_like(lengths), scaling, shared, uniform, window))
+    return data, doubts + _input_doubts(u) + poor

@@ -1,0 +1,167 @@
+"""Stochastic gradient descent on the free-run error, for models with too many parameters for Gauss–Newton."""
+
+import math
+import os
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from sigbilinear.identification import budget, stability
+from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of
+from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.fitting import coordinates
+from sigbilinear.identification.fitting.soap import Soap
+from sigbilinear.kernels import ops
+
+_LANES, _ROWS = 16, int(os.environ.get("BR", 4096))  # of a minibatch: a multiple of the first, and about the second
+_WINDOWS = 128, 1024  # the fewest and the most steps that a gradient reaches back
+_SAMPLE = 20_000  # rows on which the states are measured
+_RATE, _WARM_UP = float(os.environ.get("RT", 0.12)), 50
+_ROUND, _ROUND_SHARE = 100, 0.15  # a round's steps, at least, and as a share of those before it
+_DAMP_EVERY = 10
+_BLOW_UP = 20.0  # times the usual loss
+
+
+def _step_shapes(start: Candidate, data: Dataset, memory: int) -> Tensor:
+    """Matrices D_i, (letters, n, n), such that a change D_i Θ of A_i moves the states by about Θ.
+
+    A mode that forgets at rate ρ sums a steady push over 1/ρ steps, and one that follows an input with correlation
+    time τ as a random walk. The rates are the inverse eigenvalues of the Gramian of the whole state.
+    """
+    drift = stability.damped(start.A, start.sampled, stability.slowest_rate(data))[0, 1:, 1:]
+    identity = torch.eye(len(drift), dtype=drift.dtype)
+    flow, gramian = identity + drift if start.sampled else torch.linalg.matrix_exp(drift), identity
+    for _ in range(math.ceil(math.log2(4 * memory))):
+        gramian, flow = gramian + flow.T @ gramian @ flow, flow @ flow
+    times, vectors = torch.linalg.eigh(gramian.nan_to_num(0, 0, 0))
+    rate = 1 / times.clamp(1, 4 * memory)
+    kept = torch.cat([data.correlation_times, data.correlation_times.mean().expand(start.signals)])
+    pushes = torch.cat([rate.unsqueeze(0), (rate * torch.maximum(rate, 1 / kept.unsqueeze(1))).sqrt()])
+    return (vectors * pushes.unsqueeze(1)) @ vectors.T
+
+
+class _Lanes:
+    """Runs that walk through the recordings window by window, each carrying its state along.
+
+    So slow modes and slow instabilities show in the error. Where a state is not known, its run goes unscored for as
+    long as the plant remembers.
+    """
+
+    def __init__(self, model: Candidate, data: Dataset, memory: int, random: np.random.Generator) -> None:
+        self._data, self._random, self._memory = data, random, memory
+        window = min(max(_WINDOWS[0], 4 * memory), _WINDOWS[1], data.longest)
+        self._first, self._lengths = data.cuts(window)
+        self._columns = data.u.float(), data.dt.float(), data.train.float()
+        count = _LANES * max(1, round(_ROWS / _LANES / window))
+        self._opens = data.places[self._first] == 0
+        options = self._opens.nonzero().flatten() if data.shared_start else torch.arange(len(self._first))
+        self._at = options[(torch.arange(count) * len(options)) // count]
+        self.state, self._age = model.moments[0].float().repeat(count, 1), torch.zeros(count, 1)
+
+    def next(self, start: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """u, dt, y, and which runs begin at `start`."""
+        at, data = self._at, self._data
+        rows, opens = data.rows(self._first[at], self._lengths[at]), self._opens[at]
+        u, dt, y = (column[rows] for column in self._columns)
+        self.state[opens], self._age[opens] = start, 0
+        if not data.shared_start:
+            y[self._age + torch.arange(rows.shape[1]) < min(3 * self._memory, data.longest // 8)] = math.nan
+        self._at, self._age = (at + 1) % len(self._first), self._age + self._lengths[at].unsqueeze(1)
+        return u, dt, y, opens & data.shared_start
+
+
+class Descent:
+    """SOAP in float32. A round gives the mean of its later iterates, and one that gains nothing halves the step size."""
+
+    has_all_data, ridge, settled = True, 0.0, False
+
+    def __init__(self, start: Candidate, data: Dataset, memory: int, rate: float, probe: stability.Probe, random: np.random.Generator) -> None:
+        self._data, self._memory, self._random = data, memory, random
+        self._sample = data.segments(data.longest if data.shared_start else _WINDOWS[1], _SAMPLE)
+        self._safe = coordinates.natural(start, data, self._sample)[0]
+        self._rate, self._steps = _RATE * rate, 0
+        self._probe = probe
+        self._allowed = (torch.tensor(start.coupled)[:, None, None] | (torch.arange(start.order) == 0)).float()
+        self._shapes = _step_shapes(self._safe, data, memory).float()
+        self._restart()
+
+    def _restart(self) -> None:
+        model = self._safe
+        self._parts = [part.float().contiguous() for part in (model.A, model.C, model.offset_K, model.start[None])]
+        A, C, K, start = self._parts
+        self._optimisers = [Soap(part) for part in (A[:, 1:].transpose(0, 1).flatten(1), C, K, start[:, 1:])]
+        self._lanes, self._age, self._usual = _Lanes(model, self._data, self._memory, self._random), 0, math.inf
+
+    def _gradients(self) -> tuple[Tensor, ...] | None:
+        """Of the root mean square error of a minibatch, in A, C, K and the start. None if the model blew up."""
+        (A, C, K, start), model = self._parts, self._safe
+        u, dt, measured, shared = self._lanes.next(start[0])
+        budget.spend(2.5 * dt.numel() * model.step_effort(len(u)) + 1e-3 + 1e-9 * A.numel() * model.order)
+        options = (K, model.rectifying, model.max_step) if model.signals else ()
+        args = u, dt, self._lanes.state, C, A, *options, model.sampled
+        y, self._lanes.state = (ops.feedback if model.signals else ops.rollout)(*args)
+        errors, count = torch.where(measured.isnan(), 0.0, y - measured), max(1, int(measured.isfinite().sum()))
+        loss = math.sqrt(float(errors.square().sum()) / count)
+        if not loss <= min(1e3, _BLOW_UP * self._usual):
+            return None
+        if loss > 0:
+            self._usual = loss if math.isinf(self._usual) else max(loss, 0.99 * self._usual)
+        incoming = errors / max(loss * count, 1e-20), torch.zeros_like(self._lanes.state)
+        if model.signals:
+            *_, grad_state, grad_C, grad_A, grad_K = ops.feedback_backward(*incoming, *args)
+            grad_K[:, model.order] = 0
+        else:
+            (_, grad_state, grad_C, grad_A), grad_K = ops.rollout_backward(*incoming, *args, False, True), K
+        return (grad_A, grad_C, grad_K, grad_state[shared].sum(0, keepdim=True)) if grad_A.sum().isfinite() else None
+
+    def _step(self) -> bool:
+        gradients, (A, C, K, start), model = self._gradients(), self._parts, self._safe
+        if gradients is None:
+            return False
+        self._age += 1
+        size = self._rate * min(1.0, self._age / _WARM_UP) / math.sqrt(model.order)
+        grad_A = gradients[0] * self._allowed
+        if not model.signals:
+            if self._age % _DAMP_EVERY == 1:
+                excess, slopes = (part.float() for part in self._probe.excess_growth(replace(model, A=A)))
+                self._growth = excess - slopes.flatten(1) @ A.flatten(), slopes.flatten(1)
+            excess = (self._growth[0] + self._growth[1] @ A.flatten()).clamp(min=0)
+            push = (float(os.environ.get("GW", 1)) * self._usual * excess @ self._growth[1]).view_as(A) * self._allowed
+            shaped = [(self._shapes @ part[:, 1:]).norm() for part in (grad_A, push)]
+            grad_A += push * (shaped[0] / shaped[1].clamp(min=1e-20)).clamp(max=1)
+        direction = self._optimisers[0].direction((self._shapes @ grad_A[:, 1:]).transpose(0, 1).flatten(1))
+        A[:, 1:] -= size * self._allowed * (self._shapes @ direction.view(model.order - 1, len(A), -1).transpose(0, 1))
+        C -= size * self._optimisers[1].direction(gradients[1])
+        if model.signals:
+            K -= size * self._optimisers[2].direction(gradients[2])
+        if self._data.shared_start and gradients[3].any():
+            start[:, 1:] -= size * self._optimisers[3].direction(gradients[3][:, 1:])
+        return True
+
+    def round(self, gained: bool) -> Candidate:
+        self._rate /= 1 if gained else 2
+        steps, means = max(_ROUND, int(_ROUND_SHARE * self._steps)), [part.double() for part in self._parts]
+        for step in range(steps):
+            self._steps += 1
+            if not self._step():
+                self._rate *= 0.7
+                self._restart()
+            for mean, part in zip(means, self._parts, strict=True):
+                mean.lerp_(part.double(), 2 / (step + 2))
+        (A, C, K, start), model, sample = means, self._safe, self._sample
+        K = torch.cat([K[:, : model.order], K[:, model.order + 1 :]], dim=1)
+        if model.signals:
+            K[:, 0] += means[2][:, model.order]
+        else:
+            A = stability.damped(A, model.sampled, stability.slowest_rate(self._data))
+        model = replace(model, A=A, C=C, K=K, start=start[0])
+        if model.stiffness <= STIFFEST:
+            states = model.run(sample.u, sample.dt, coordinates.starting_states(model, self._data, sample), None)[0]
+            noise = (states @ C.T - sample.y).square().nanmean(dim=(0, 1)).sqrt().nan_to_num(1.0).clamp(1e-9, 1e3)
+            if (moments := moments_of(states, sample.dt)).isfinite().all():
+                model = replace(model, moments=moments, noise=noise)
+                self._safe = model if noise.norm() < 2 * self._safe.noise.norm() else self._safe
+        return model

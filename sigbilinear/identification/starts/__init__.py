@@ -1,0 +1,1 @@
+"""Models to start fitting from, which need no iteration."""

@@ -1,0 +1,155 @@
+"""Filter banks and fading-memory signatures with a readout by least squares, and their balanced truncations."""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sigbilinear import regression, runs
+from sigbilinear.identification import budget, stability
+from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of
+from sigbilinear.identification.data.dataset import Dataset, Segments
+from sigbilinear.identification.starts import designs, subspace
+from sigbilinear.identification.starts.designs import KINDS, Design
+from sigbilinear.identification.validation import overall
+from sigbilinear.kernels import ops
+from sigbilinear.reduction.balancing import balanced_on_data
+from sigbilinear.reduction.realisation import Realisation, of_words
+
+STRIDES = 1, 4, 16, 64, 256
+_LINEAR_ORDERS = 1, 2, 3, 4, 6, 8, 12, 16, 20, 24, 28, 32, 40, 48, 64
+_ROWS, _HORIZON = 20_000, 2500  # that a regression looks at, and in one piece
+_FOLDS = 5  # one part in so many of each piece judges a design and its ridge
+_MAX_FEATURES, _ROWS_PER_FEATURE = 500, 4
+_GAIN = 0.97  # to which a larger design must cut the error
+_PATIENCE = 3  # orders in a row that gain nothing
+_FAINT = 1e-6  # the prior on a piece's starting state, against the information in the piece
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A design's features with their readout, and its RMSE on a part of the fitted data that it had not seen."""
+
+    design: Design
+    system: Realisation
+    rmse: Tensor
+
+    @property
+    def error(self) -> float:
+        return overall(self.rmse)
+
+    def beats(self, other: "Fit") -> bool:
+        return self.error * _GAIN ** np.sign(len(other.system.s0) - len(self.system.s0)) < other.error
+
+
+def pieces_of(data: Dataset) -> Segments:
+    return data.segments(data.longest if data.shared_start else _HORIZON, _ROWS)
+
+
+def _step_effort(system: Realisation, sampled: bool) -> float:
+    return 2e-9 * system.A.values().numel() * (1 if sampled else 4 + 4 * system.rate)
+
+
+def _without_free_response(x: Tensor, targets: list[Tensor], design: Design, pieces: Segments) -> Tensor:
+    """Project out of x and the targets, in place, the free response that fits each piece's training rows.
+
+    This fits an unknown initial state for each piece without adding columns. Gives the rows that the state's faint
+    prior adds to the problem.
+    """
+    bank = designs.bank_of(design.poles, design.sampled)
+    A, start = torch.from_numpy(bank.F).unsqueeze(0), torch.from_numpy(bank.g).expand(len(x), -1)
+    free = ops.rollout(pieces.u[..., :0], pieces.dt, start, None, A, design.sampled)[0]
+    seen = free * ~targets[0].isnan().any(dim=-1, keepdim=True)
+    prior = _FAINT * seen.square().sum(dim=(1, 2), keepdim=True).clamp(min=1e-12) / len(bank.g)
+    normal = seen.mT @ seen + prior * torch.eye(len(bank.g), dtype=x.dtype)
+    weights = torch.linalg.solve(normal, torch.cat([seen.mT @ x, seen.mT @ targets[0].nan_to_num()], dim=-1))
+    x.baddbmm_(free, weights[..., : x.shape[-1]], alpha=-1)
+    for target in targets:
+        target -= free @ weights[..., x.shape[-1] :]
+    return (prior.sqrt() * weights).flatten(0, 1)
+
+
+def fitted(design: Design, data: Dataset, pieces: Segments) -> Fit | None:
+    """The design's readout by least squares, with the ridge that predicts best. None if it is too large or overflows."""
+    grammar, outputs = design.grammar(data.u.shape[1]), data.y.shape[1]
+    if grammar.count() > min(_MAX_FEATURES, max(_MAX_FEATURES // 10, int(pieces.y.isfinite().sum()) // _ROWS_PER_FEATURE)):
+        return None
+    words = grammar.system()
+    system = of_words(words, data.y.new_zeros(outputs, words.size), 1.0 if design.sampled else None)
+    budget.spend(pieces.dt.numel() * _step_effort(system, design.sampled))
+    budget.spend_on_algebra(pieces.dt.numel() * words.size * (words.size / 2 + 150) + 20 * words.size**3, 500)
+    x = system.run(pieces.u, pieces.dt, system.s0, None)[0]
+    part = _FOLDS * torch.arange(x.shape[1]) // pieces.dt.count_nonzero(dim=1).unsqueeze(1)
+    judged = (part == _FOLDS - 1 - torch.arange(len(x)).unsqueeze(1) % (_FOLDS - 1)).unsqueeze(-1)
+    targets = [pieces.y.masked_fill(judged, math.nan), pieces.y.masked_fill(~judged, math.nan)]
+    train, held = (regression.LeastSquares(words.size, outputs, False, data.y.device) for _ in range(2))
+    if not data.shared_start:
+        train.add(*_without_free_response(x, targets, design, pieces).split([words.size, outputs], dim=1))
+    for rows, target in zip((train, held), targets, strict=True):
+        rows.add(x.flatten(0, 1), target.flatten(0, 1))
+    counts = torch.stack([(~target.isnan()).sum(dim=(0, 1)) for target in targets])
+    if not (train.is_finite() and held.is_finite() and counts[0].all()):
+        return None
+    spectra, cutoff = train.spectra(), regression.GRAM_RESOLUTION / 10
+    ridge = regression.validated_ridge(spectra, held, cutoff)
+    rmse = (held.squared_error(regression.readout(spectra, ridge, cutoff)) / counts[1].clamp(min=1)).sqrt()
+    train.merge(held)
+    return Fit(design, replace(system, C=regression.readout(train.spectra(), ridge, cutoff)), rmse)
+
+
+def linear_fit(data: Dataset, pieces: Segments, stride: int, max_order: int, sampled: bool) -> Fit | None:
+    """The best linear filter bank among those with the subspace method's poles at this time scale."""
+    basis, outputs, best, misses = subspace.observability(data, stride, max_order), data.y.shape[1], None, 0
+    # The subspace method leaves feedthrough, and all that is faster than its stride, to these poles.
+    fast = [designs.INSTANT, *(-2.0 / step for step in STRIDES if 1 < step <= stride)]
+    for order in _LINEAR_ORDERS:
+        if basis is None or order > min(max(1, max_order - 1), len(basis) - outputs) or misses == _PATIENCE:
+            break
+        poles = designs.stable([*subspace.poles_of(basis, order, outputs, stride), *fast], stability.slowest_rate(data))
+        trial = fitted(Design(poles, sampled, data.shared_start), data, pieces)
+        best, misses = (trial, 0) if trial and (best is None or trial.beats(best)) else (best, misses + 1)
+    return best
+
+
+def fading_fit(base: Design, data: Dataset, pieces: Segments) -> Generator[None, None, Fit | None]:
+    """The best nonlinear design found by deepening and widening `base` while it gains. It pauses after each fit."""
+    families = [replace(base, depth=depth, kind=kind) for depth in (2, 3, 5) for kind in KINDS]
+    alive: dict[Design, Fit | None] = dict.fromkeys(families)
+    best = None
+    for time_depth in 0, 1, 2, 4, 8:
+        for family, last in list(alive.items()):
+            trial = fitted(replace(family, time_depth=time_depth + (family.kind == "static")), data, pieces)
+            yield
+            alive[family] = trial
+            if trial is None or (last is not None and time_depth > 1 and not trial.beats(last)):
+                del alive[family]
+            if trial is not None and (best is None or trial.beats(best)):
+                best = trial
+        ranked = sorted(alive.items(), key=lambda item: item[1].error if item[1] else math.inf)
+        alive = dict(ranked[: len(ranked) // 2 + 1])
+    return best
+
+
+def orders_up_to(limit: int, growth: float) -> list[int]:
+    """Orders from 2 to `limit` in about geometric steps."""
+    return sorted({min(limit, round(2 * growth**k)) for k in range(2 + math.ceil(math.log(limit, growth)))})
+
+
+def truncations(fit: Fit, data: Dataset, pieces: Segments, orders: list[int]) -> list[Candidate]:
+    """The fit balanced on the data and cut to `orders`, up to its rank, with unstable modes damped."""
+    sampled, size = fit.design.sampled, len(fit.system.s0)
+    budget.spend(0.05 + 3 * _ROWS * (_step_effort(fit.system, sampled) + 5e-11 * size**2) + 3e-9 * size**3)
+    balanced = balanced_on_data(fit.system, [runs.Batch(pieces.u, pieces.u[..., :0], pieces.dt)], True)
+    coupled, results = (True, *[fit.design.depth > 1] * data.u.shape[1]), []
+    for order in sorted({min(order, len(balanced.values) + 1) for order in orders}):
+        small = balanced.truncated(order)
+        A = stability.damped(small.A, sampled, stability.slowest_rate(data))
+        A[1:, :, 1:] *= coupled[1]
+        model = Candidate(A, small.C, small.s0, A[0], fit.rmse.clamp(min=1e-9), sampled, coupled)
+        if model.stiffness <= STIFFEST:
+            states = model.run(pieces.u, pieces.dt, model.start, None)[0]
+            results.append(replace(model, moments=moments_of(states, pieces.dt)))
+    return results

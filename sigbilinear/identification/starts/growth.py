@@ -1,0 +1,92 @@
+"""Larger models with the same outputs: spare states and feedback signals for a fit to put to use."""
+
+import cmath
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch.nn.functional import pad
+
+from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.data.dataset import Dataset
+
+_FASTEST = 2.0  # a new state's rate in continuous time; a sampled one may forget at once
+_CHAINED = 0.3  # the weight of new states in the drive of newer ones, since long chains of products have heavy tails
+
+
+def _random_pole(poles: tuple[complex, ...], random: np.random.Generator) -> complex:
+    """A pole of the plant, the sum or difference of two, or a real one. The strongest are drawn most often."""
+    first, second = (poles[int(len(poles) * random.random() ** 2)] for _ in range(2))
+    options = first, first + second, first + second.conjugate(), -2 * abs(first), first.real / 3, -_FASTEST
+    pole = complex(options[random.integers(len(options))])
+    return complex(max(pole.real * random.uniform(0.7, 1.3), -_FASTEST), pole.imag)
+
+
+def with_couplings(model: Candidate, data: Dataset) -> Candidate:
+    """The model with its inputs free to multiply its states, but for those that will come out of a delay line."""
+    free = [not late for late in data.late or (False,) * model.inputs]
+    return replace(model, coupled=(True, *free, *model.coupled[1 + model.inputs :]))
+
+
+def with_states(
+    model: Candidate, order: int, poles: tuple[complex, ...], data: Dataset, random: np.random.Generator
+) -> Candidate:
+    """The model with `order` states. The new ones filter random mixtures of its terms, and nothing reads them."""
+    old = at = model.order
+    if order <= old:
+        return model
+    model, extra = model.whitened(), order - old
+    A = pad(model.A, (0, extra, 0, extra))
+    times = torch.cat([data.correlation_times, data.correlation_times.mean().expand(model.signals)])
+    allowed = torch.tensor(model.coupled[1:])[:, None, None] | (torch.arange(order) == 0)
+    while at < order:
+        pole = _random_pole(poles, random)
+        size = 2 if pole.imag and at + 1 < order else 1
+        pole = pole if size == 2 else complex(pole.real)
+        value, new = cmath.exp(pole) - 1 if model.sampled else pole, slice(at, at + size)
+        A[0, new, new] = A.new_tensor([[value.real, value.imag], [-value.imag, value.real]])[:size, :size]
+        rate, terms = min(1.0, -pole.real), int(allowed[..., :at].sum())
+        gain = (rate * (1 / times).clamp(min=rate) / terms).sqrt()  # for a state of about unit size
+        drive = torch.from_numpy(random.standard_normal((len(times), size, at))) * allowed[..., :at]
+        A[1:, new, :at] = gain[:, None, None] * drive
+        A[1:, new, old:at] *= _CHAINED
+        at += size
+    K = torch.cat([pad(model.K[:, :old], (0, extra)), model.K[:, old:]], dim=1) if model.signals else model.K
+    moments = torch.block_diag(model.moments, torch.eye(extra, dtype=A.dtype))
+    return replace(model, A=A, C=pad(model.C, (0, extra)), K=K, start=pad(model.start, (0, extra)), moments=moments)
+
+
+def with_signals(model: Candidate, count: int, coupled: bool, random: np.random.Generator) -> Candidate:
+    """The model with more feedback signals, about half of each kind, that have no effect yet.
+
+    Each looks along a random direction, which leans to the outputs and their rates: friction and springs live there.
+    """
+    model = model.whitened()
+    r, m = model.order, model.inputs
+    seen = torch.cat([model.C, model.C @ model.A[0]])[:, 1:]
+    seen = seen / seen.norm(dim=1, keepdim=True).clamp(min=1e-12)
+    axes = torch.block_diag(seen, torch.eye(m, dtype=seen.dtype))
+    directions = torch.from_numpy(random.standard_normal((count, r - 1 + m))) / (r - 1 + m) ** 0.5
+    leaning = torch.from_numpy(random.random((count, 1)))
+    directions = directions * leaning + axes[random.integers(len(axes), size=count)] * (1 - leaning)
+    directions *= torch.from_numpy(random.uniform(0.4, 1.5, (count, 1))) / directions.norm(dim=1, keepdim=True)
+    new = torch.cat([torch.from_numpy(random.normal(0, 0.6, (count, 1))), directions], dim=1)
+    rectifying, place = (count + int(random.integers(2))) // 2, model.signals - model.rectifying
+    K = torch.cat([model.K[:place], new, model.K[place:]]) if model.signals else new
+    place += 1 + m
+    A = torch.cat([model.A[:place], model.A.new_zeros(count, r, r), model.A[place:]])
+    letters = (*model.coupled[:place], *[coupled] * count, *model.coupled[place:])
+    return replace(model, A=A, K=K, coupled=letters, rectifying=model.rectifying + rectifying)
+
+
+def in_continuous_time(linear: Candidate) -> Candidate:
+    """A sampled linear model by three terms of log Z = 2 artanh S, S = (Z − I)(Z + I)⁻¹.
+
+    They keep its steady state and its slow poles, and give a finite pole for one that forgets at once.
+    """
+    drift = linear.A[0, 1:, 1:]
+    identity = torch.eye(len(drift), dtype=drift.dtype)
+    inverse = torch.linalg.pinv(2 * identity + drift)
+    square = torch.linalg.matrix_power(drift @ inverse, 2)
+    factor = 2 * (identity + square / 3 + square @ square / 5) @ inverse
+    return replace(linear, A=pad(factor @ linear.A[:, 1:], (0, 0, 1, 0)), sampled=False)

@@ -1,0 +1,106 @@
+"""Linear models by ARX and by a subspace method, and what the best of them says about the plant."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+
+from sigbilinear.identification import stability
+from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.starts import arx, closed_form, designs, growth, subspace
+from sigbilinear.identification.validation import Scored, Validation
+
+_FIRST_LAGS = 1, 2, 4
+_ORDER_GROWTH = 1.3
+_WORTHWHILE = 1.3  # times the lowest error so far
+_TOO_COARSE = 1.5  # times the best error: a time scale that is so much worse is the last to be tried
+_NOTHING_LINEAR = 0.8  # a linear model's error, against the output's spread
+_SHORT_STEP = 0.1  # radians that the strongest mode turns, or its share that fades, in a step
+
+
+def mean_model(data: Dataset, sampled: bool) -> Candidate:
+    one, inputs = data.y.new_ones(1, 1), data.u.shape[1]
+    mean = data.train.nanmean(dim=0).unsqueeze(1)
+    return Candidate(one.new_zeros(1 + inputs, 1, 1), mean, one[0], one, one[0].repeat(len(mean)), sampled, (True, *[False] * inputs))
+
+
+@dataclass
+class LinearStarts:
+    """Gives scored models, `sampled` or in continuous time, and for each the name of its method."""
+
+    data: Dataset
+    validation: Validation
+    max_order: int
+    sampled: bool
+    _lowest: float = math.inf
+
+    def _scored(self, models: list[Candidate], method: str) -> Iterator[tuple[Scored, str]]:
+        for model in models:
+            model = model if model.sampled == self.sampled else growth.in_continuous_time(model)
+            scored = self.validation.of_start(model, _WORTHWHILE * self._lowest)
+            self._lowest = min(self._lowest, scored.error)
+            yield scored, method
+
+    def first(self) -> Iterator[tuple[Scored, str]]:
+        """The cheapest, which are tried whatever the budget."""
+        yield self.validation(mean_model(self.data, self.sampled)), "the outputs' mean"
+        for lags in _FIRST_LAGS:
+            yield from self._scored(arx.arx_models(self.data, lags, [self.max_order]), "ARX")
+
+    def others(self) -> Iterator[tuple[Scored, str]]:
+        data, orders, errors = self.data, closed_form.orders_up_to(self.max_order, _ORDER_GROWTH), {}
+        for lags in arx.LAGS:
+            for scored, method in self._scored(arx.arx_models(data, lags, [self.max_order]), "ARX"):
+                errors[lags] = scored.error
+                yield scored, method
+        for lags in sorted(errors, key=errors.__getitem__)[:2]:
+            yield from self._scored(arx.arx_models(data, lags, orders)[:-1], "ARX")
+        best, pieces = None, closed_form.pieces_of(data)
+        for stride in closed_form.STRIDES:
+            fit = closed_form.linear_fit(data, pieces, stride, self.max_order, self.sampled)
+            if fit is None or (best is not None and fit.error > _TOO_COARSE * best.error):
+                break
+            best = fit if best is None or fit.beats(best) else best
+        if best is not None:
+            yield from self._scored(closed_form.truncations(best, data, pieces, orders), "subspace")
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """In steps: the plant's poles, strongest first, and how long it remembers."""
+
+    poles: tuple[complex, ...]
+    memory: int
+
+    @property
+    def short_steps(self) -> bool:
+        return abs(self.poles[0]) < _SHORT_STEP
+
+
+def _strongest_poles(linear: Candidate) -> list[complex]:
+    """The poles by the share of the output that each carries."""
+    linear = linear.whitened()
+    values, vectors = torch.linalg.eig(linear.A[0, 1:, 1:])
+    share = (linear.C[:, 1:].to(vectors) @ vectors).norm(dim=0) * torch.linalg.pinv(vectors).norm(dim=1)
+    poles = stability.continuous_poles(values, linear.sampled)
+    return [complex(poles[i]) for i in share.argsort(descending=True) if values[i].imag >= 0]
+
+
+def _poles_of_even_plant(data: Dataset) -> list[complex]:
+    """Where no linear model helps, the output may be quadratic in one, and its own poles are then twice that one's."""
+    basis, outputs = subspace.observability(data, 1, 3), data.y.shape[1]
+    if basis is None or len(basis) - outputs < 3:
+        return []
+    halves = (subspace.poles_of(basis, 3, outputs, 1) / 2).tolist()
+    return sorted(halves, key=lambda pole: (not 0 < pole.imag < 1.5, abs(pole.real)))
+
+
+def dynamics_of(linear: Scored, data: Dataset) -> Dynamics:
+    model, slowest = linear.candidate, stability.slowest_rate(data)
+    if linear.error > _NOTHING_LINEAR and (poles := designs.stable(_poles_of_even_plant(data), slowest)):
+        return Dynamics(poles, min(data.longest, 1 + int(3 / min(-pole.real for pole in poles))))
+    if model.order == 1:
+        return Dynamics((designs.INSTANT,), 1)
+    return Dynamics(designs.stable(_strongest_poles(model), slowest), stability.memory(model, data.longest))

@@ -1,0 +1,95 @@
+"""Judging a model as it will be used: a free run over held-out rows, from a state inferred from a short window."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sigbilinear.identification.candidate import STIFFEST, Candidate
+from sigbilinear.identification.data.dataset import Dataset
+
+EXACT = 1e-7  # an error below this is rounding
+_STARTS = 4  # runs begin at so many places, since one inferred state can be lucky
+_MOST_ROWS = 40_000
+_BLOCKS = 8  # of held-out rows, whose errors are taken for independent
+_TOLERANCES = 0.02, 0.2  # the least and the most by which a model can be behind and count as no worse
+
+
+def overall(rmse: Tensor) -> float:
+    """The outputs' errors as one number; infinite if the model blew up."""
+    return float(rmse.square().mean().sqrt().nan_to_num(math.inf, math.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """A candidate with its held-out RMSE (p,), and the sum of its squared errors in each block of held-out rows."""
+
+    candidate: Candidate
+    rmse: Tensor
+    blocks: Tensor
+
+    @cached_property
+    def error(self) -> float:
+        return overall(self.rmse)
+
+    def matches(self, best: "Scored") -> bool:
+        """Whether it is behind `best` by less than the standard error of the ratio of their errors."""
+        ours, theirs = (blocks / blocks.sum().clamp(min=1e-300) for blocks in (self.blocks, best.blocks))
+        chance = float((ours - theirs).norm().nan_to_num()) / 2
+        return self.error <= best.error * (1 + min(_TOLERANCES[1], max(_TOLERANCES[0], chance))) + EXACT
+
+
+class Validation:
+    """The held-out part of a data set, as a batch of runs. Each goes unscored for its window and `lead` more rows."""
+
+    def __init__(self, data: Dataset, lead: int = 0) -> None:
+        self._window = 0 if data.shared_start else data.window
+        judged = (data.held < data.lengths).nonzero().flatten()
+        held, lengths = data.held[judged].unsqueeze(1), data.lengths[judged].unsqueeze(1)
+        count = 1 if data.shared_start else -(-_STARTS // len(judged))
+        begin = torch.zeros_like(held) if data.shared_start else (held - self._window - lead).clamp(min=0)
+        begin = begin + torch.arange(count) * (lengths - self._window - begin).clamp(min=0) // count
+        first, lengths = (data.starts[judged].unsqueeze(1) + begin).flatten(), (lengths - begin).flatten()
+        if not data.shared_start:
+            lengths = lengths.clamp(max=_MOST_ROWS // _STARTS)
+        every = max(1, min(len(first) // _STARTS, len(first) * int(lengths.max()) // _MOST_ROWS))
+        self.runs = data.stretches(first[::every], lengths[::every], data.y)
+        rows = data.rows(first[::every], lengths[::every])
+        self._scored = data.is_held[rows].unsqueeze(-1) & ~self.runs.y.isnan()
+        self._scored[:, : self._window + lead] = False
+        rank = rows.unique(return_inverse=True)[1].flatten()
+        self._rows = len(rows[self._scored.any(dim=-1)].unique())
+        self._block = rank * _BLOCKS // (int(rank.max()) + 1)
+
+    def outputs(self, candidate: Candidate) -> Tensor:
+        u, dt, y = self.runs.u, self.runs.dt, self.runs.y
+        window = slice(None), slice(self._window)
+        states = candidate.inferred(u[window], dt[window], y[window]) if self._window else candidate.start
+        return candidate.run(u, dt, states, candidate.C)[0]
+
+    def of_outputs(self, candidate: Candidate, outputs: Tensor) -> Scored:
+        squares = torch.where(self._scored, outputs - self.runs.y, 0.0).square().nan_to_num(math.inf, math.inf)
+        blocks = squares.new_zeros(_BLOCKS).index_add_(0, self._block, squares.sum(dim=-1).flatten())
+        return Scored(candidate, (squares.sum(dim=(0, 1)) / self._scored.sum(dim=(0, 1)).clamp(min=1)).sqrt(), blocks)
+
+    def __call__(self, candidate: Candidate) -> Scored:
+        if not (candidate.stiffness <= STIFFEST and candidate.moments.isfinite().all()):
+            return self.of_outputs(candidate, torch.full_like(self.runs.y, math.inf))
+        return self.of_outputs(candidate, self.outputs(candidate))
+
+    def of_start(self, candidate: Candidate, worthwhile: float = math.inf) -> Scored:
+        """For a model whose `noise` is only a guess: the better of that and, if `worthwhile`, its own error."""
+        first = self(candidate)
+        if not self._window or not first.error < worthwhile:
+            return first
+        again = self(replace(candidate, noise=first.rmse.clamp(min=EXACT / 100)))
+        return min(first, again, key=lambda scored: scored.error)
+
+    def independent_errors(self, candidate: Candidate) -> float:
+        """About how many independent numbers a model's held-out errors amount to, given how alike neighbours are."""
+        errors = torch.where(self._scored, self.outputs(candidate) - self.runs.y, 0.0).nan_to_num(0, 0, 0)
+        spectrum = torch.fft.fft(errors, 2 * errors.shape[1], dim=1).abs().square().sum(dim=(0, 2))
+        alike = len(spectrum) * spectrum.square().sum() / spectrum.sum().square().clamp(min=1e-300)
+        return self._rows / max(1.0, float(alike))

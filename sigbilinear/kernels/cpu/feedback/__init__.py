@@ -1,0 +1,1 @@
+"""Feedback systems and their gradients, one run at a time."""

@@ -1,0 +1,139 @@
+"""What bilinear and feedback systems share: their matrices, their sample time, and the inference of a state."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from sigbilinear import checks, devices, runs
+from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear.layers import inference
+from sigbilinear.layers.base import BilinearModule
+
+STEP_TOLERANCE = 1e-3  # relative; a sampled system takes a step this close to its own for its own
+
+
+def require_finite(parts: dict[str, Tensor]) -> None:
+    for name, part in parts.items():
+        if checks.is_readable(part) and not part.isfinite().all():
+            raise ValueError(f"{name} must be finite; {name}{(~part.isfinite()).nonzero()[0].tolist()} is not.")
+
+
+def _checked_matrices(A: ArrayLike, C: ArrayLike, s0: ArrayLike) -> list[Tensor]:
+    """Copies of A, C and s0 in their common dtype, on A's device."""
+    if isinstance(A, list | tuple) and A and all(isinstance(matrix, Tensor) for matrix in A):
+        A = torch.stack(list(A))
+    given = {"A": A, "C": C, "s0": s0}
+    parts = {name: checks.as_tensor(name, value).detach().to_dense() for name, value in given.items()}
+    a, c, s = (tuple(part.shape) for part in parts.values())
+    if len(a) != 3 or a[0] < 2 or a[1] != a[2] or a[1] < 1:
+        raise ValueError(f"A must have shape (inputs + 1, order, order): the drift, then one matrix an input; got {a}.")
+    if len(c) != 2 or c[0] < 1 or c[1] != a[1]:
+        raise ValueError(f"C must have shape (outputs, {a[1]}), to match A of shape {a}; got {c}.")
+    if s != (a[1],):
+        raise ValueError(f"s0 must have shape ({a[1]},), to match A of shape {a}; got {s}.")
+    require_finite(parts)
+    typed = [part.dtype for name, part in parts.items() if hasattr(given[name], "dtype") and part.is_floating_point()]
+    dtype = max(typed, key=lambda kind: kind.itemsize, default=torch.get_default_dtype())
+    return [part.to(parts["A"].device, dtype).clone(memory_format=torch.contiguous_format) for part in parts.values()]
+
+
+class DenseSystem(BilinearModule):
+    """A module with the parameters A (·, order, order), C (outputs, order) and s0 (order,)."""
+
+    def __init__(self, A: ArrayLike, C: ArrayLike, s0: ArrayLike, sample_time: float | None) -> None:
+        super().__init__()
+        self.A, self.C, self.s0 = map(nn.Parameter, _checked_matrices(A, C, s0))
+        self.inputs, self.outputs = self.A.shape[0] - 1, self.C.shape[0]
+        self.sample_time = None if sample_time is None else checks.positive_number("sample_time", sample_time)
+
+    @property
+    def order(self) -> int:
+        """The size of the state, r."""
+        return self.s0.shape[0]
+
+    @torch.no_grad()
+    def infer_state(self, u: ArrayLike, y: ArrayLike, dt: Steps) -> Tensor:
+        """The state (..., order) at the start of a window that explains its outputs best, by least squares.
+
+        u is (..., L, inputs) and y is (..., L, outputs), with NaN where not measured. In directions that the window
+        does not determine, the state is that of `s0`.
+        """
+        u = checks.with_channels("u", self._floating("u", u), self.inputs)
+        (window,) = runs.read_batches(u, y, dt, self.inputs, self.outputs)
+        precision = max(torch.finfo(part.dtype).eps for part in (u, window.y) if part.is_floating_point())
+        window = runs.padded([window], window.u.device)
+        if len(window.u) and window.y.isnan().flatten(1).all(dim=1).any():
+            raise ValueError(
+                "y has no measured value in the window, so the state cannot be inferred; pass a longer one."
+            )
+        self._inspect(window.u, window.dt, None)
+
+        def responses(states: Tensor, steps: int) -> Tensor:
+            u, dt = (part[:, :steps].repeat_interleave(states.shape[1], dim=0) for part in (window.u, window.dt))
+            y, _ = self._advance(u, dt, states.flatten(0, 1), devices.float64(self.C))
+            return y.unflatten(0, states.shape[:2])
+
+        states = self._best_states(responses, window.y, self._state_prior(), precision)
+        if not states.isfinite().all():
+            raise ValueError(
+                "The system overflows on this window, so the state cannot be inferred; pass a shorter one."
+            )
+        return devices.like(states.reshape(*u.shape[:-2], self.order), u)
+
+    _best_states = staticmethod(inference.linear_states)
+
+    def _state_prior(self) -> inference.Prior:
+        """In float64."""
+        centre = devices.float64(self.s0)
+        return inference.Prior(centre, torch.eye(self.order, dtype=centre.dtype, device=centre.device), None)
+
+    def _readout(self) -> Tensor:
+        return self.C
+
+    def _start(self, like: Tensor) -> Tensor:
+        return self.s0.to(like.dtype)
+
+    def _matrices(self, like: Tensor) -> Tensor:
+        if self.sample_time is not None:
+            raise ValueError(f"A sampled system takes samples of u every {self.sample_time:g}, not a function of time.")
+        return self.A.to(like.dtype)
+
+    def _sampled_steps(self, dt: Tensor, sample_time: float) -> Tensor:
+        """The sample time or zero for each step that is one of these, and NaN for any other."""
+        own = (dt - sample_time).abs() <= STEP_TOLERANCE * sample_time
+        return torch.full_like(dt, math.nan).masked_fill(dt == 0, 0).masked_fill(own, sample_time)
+
+    def _inspect(self, u: Tensor, dt: Tensor, state: Tensor | None) -> None:
+        if self.sample_time is None:
+            return
+        dt = _distinct(dt)
+        refused = self._sampled_steps(dt, self.sample_time).isnan() & ~dt.isnan()
+        if refused.any():
+            raise ValueError(
+                f"dt must be {self.sample_time:.9g}, the sample time of this sampled system, or zero; got "
+                f"{dt[refused][0].item():.9g}. Resample the input, or identify the system with sampled=False."
+            )
+
+    def _own_steps(self, dt: Tensor) -> Tensor:
+        """The step lengths that the operators are given."""
+        return dt if self.sample_time is None else self._sampled_steps(_distinct(dt), self.sample_time).expand(dt.shape)
+
+    def _shared_repr(self) -> str:
+        sampled = "" if self.sample_time is None else f", sample_time={self.sample_time:g}"
+        return f"inputs={self.inputs}, outputs={self.outputs}, order={self.order}{sampled}"
+
+
+def free_run(model: DenseSystem, u: Tensor, y: Tensor, dt: Tensor, window: int) -> Tensor:
+    """The outputs (L, p) of one recording, from the state that its first `window` measured rows show, if there are any."""
+    measured, state = (~y.isnan()).any(dim=1).nonzero().flatten()[:window], None
+    if len(measured):
+        rows = int(measured[-1]) + 1
+        state = model.infer_state(u[:rows], y[:rows], dt[:rows])
+    with torch.no_grad():
+        return model(u, dt, state=state)
+
+
+def _distinct(dt: Tensor) -> Tensor:
+    """One step length where all are a broadcast of it."""
+    return dt[:1, :1] if checks.is_readable(dt) and dt.stride() == (0, 0) else dt

@@ -1,0 +1,91 @@
+"""The state at the start of a window that explains its outputs best."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sigbilinear import devices
+
+Responses = Callable[[Tensor, int], Tensor]  # states (B, S, r) and a number of steps → the outputs (B, S, steps, p)
+
+_NUDGE = 1e-6  # for finite differences in float64
+_GUESSES = 16
+_STEP_SHARES = 0.0, 1.0, 0.5, 0.2, 0.05  # of a Gauss–Newton step, all tried at once
+_SETTLED = 1e-3  # the relative fall of the misfit below which an iteration is the last
+_MOST_ITERATIONS = 12
+
+
+@dataclass(frozen=True)
+class Prior:
+    """States are centre + directions @ z. Given the outputs' errors `noise` (p,), z is standard normal; else free."""
+
+    centre: Tensor
+    directions: Tensor
+    noise: Tensor | None
+
+    def states(self, z: Tensor) -> Tensor:
+        return self.centre + z @ self.directions.T
+
+    def weighted(self, values: Tensor, y: Tensor) -> Tensor:
+        """Values (B, S, L, p) in units of the noise, as (B, S, L·p), and zero where y (B, L, p) is not measured."""
+        values = values if self.noise is None else values / self.noise
+        return values.masked_fill(y.isnan().unsqueeze(1), 0).flatten(2)
+
+
+def _least_squares(design: Tensor, target: Tensor, prior: Prior, precision: float) -> Tensor:
+    """z (B, 1, k) with z @ design (B, k, rows) near target (B, 1, rows), and no part that is not determined."""
+    if prior.noise is None:  # the states' units are then arbitrary, so they must not decide what is dropped
+        scale = design.norm(dim=2, keepdim=True)
+        scale = torch.where(scale > 1e-14 * scale.sum(1, keepdim=True), scale, math.inf)
+    else:
+        scale = design.new_ones(*design.shape[:2], 1)
+    U, values, Vh = devices.svd((design / scale).mT)
+    kept = values > max(precision, 1e-14) * values[:, :1]
+    gain = torch.where(kept, values / (values**2 + (prior.noise is not None)), 0.0)
+    return (target @ U * gain.unsqueeze(1)) @ Vh / scale.mT
+
+
+def linear_states(responses: Responses, y: Tensor, prior: Prior, precision: float = 0.0) -> Tensor:
+    """The states (B, r) for outputs y (B, L, p) that are linear in them. NaN where the system overflows."""
+    starts = torch.cat([prior.centre.unsqueeze(0), prior.directions.T])
+    outputs = responses(starts.expand(len(y), -1, -1), y.shape[1])
+    finite = outputs.isfinite().flatten(1).all(dim=1, keepdim=True)
+    outputs = outputs.nan_to_num(0, 0, 0)
+    design, target = prior.weighted(outputs[:, 1:], y), prior.weighted(y.unsqueeze(1) - outputs[:, :1], y)
+    z = _least_squares(design, target, prior, precision)
+    return prior.states(z.squeeze(1)).masked_fill(~finite, math.nan)
+
+
+def nonlinear_states(responses: Responses, y: Tensor, prior: Prior, precision: float = 0.0) -> Tensor:
+    """As `linear_states`, by Gauss–Newton from the best of some guesses.
+
+    The window's first quarter is fitted first, since a shorter one has fewer false minima.
+    """
+    count, size = len(y), prior.directions.shape[1]
+
+    def best(options: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The option (B, S, k) of least misfit for each window, as (B, 1, k), and all the misfits."""
+        errors = prior.weighted(responses(prior.states(options), y.shape[1]) - y.unsqueeze(1), y)
+        misfits = errors.square().sum(-1) + (0 if prior.noise is None else options.square().sum(-1))
+        misfits = misfits.nan_to_num(math.inf, math.inf)
+        return options.take_along_dim(misfits.argmin(dim=1)[:, None, None], dim=1), misfits
+
+    guesses = torch.randn(_GUESSES, size, generator=torch.Generator().manual_seed(0), dtype=y.dtype, device="cpu")
+    guesses[0] = 0
+    guesses = guesses[: 1 if prior.noise is None else None].to(y.device)  # without a prior there is no scale to guess
+    nudges = _NUDGE * torch.eye(size + 1, dtype=y.dtype, device=y.device)[:, 1:]
+    shares, beginning = y.new_tensor(_STEP_SHARES).unsqueeze(1), y[:, : -(-y.shape[1] // 4)]
+    z, misfits = best(guesses.expand(count, -1, -1), beginning)
+    for part, iterations in (beginning, _MOST_ITERATIONS // 4), (y, _MOST_ITERATIONS):
+        for _ in range(iterations):
+            outputs = responses(prior.states(z + nudges), part.shape[1])
+            design = prior.weighted((outputs[:, 1:] - outputs[:, :1]) / _NUDGE, part).nan_to_num(0, 0, 0)
+            target = prior.weighted(part.unsqueeze(1) - outputs[:, :1], part).nan_to_num(0, 0, 0) + z @ design
+            step = _least_squares(design, target, prior, max(precision, _NUDGE)) - z
+            z, misfits = best(z + shares * step, part)
+            if not (misfits.amin(dim=1) < (1 - _SETTLED) * misfits[:, 0]).any():
+                break
+    return prior.states(z.squeeze(1)).masked_fill(misfits.amin(dim=1, keepdim=True).isinf(), math.nan)

@@ -1,0 +1,216 @@
+"""What `identify` makes of recordings as they come: step tests, faulty sensors, dead times and tables."""
+
+import datetime
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.signal
+import torch
+
+import sigbilinear as sb
+from sigbilinear import runs
+from sigbilinear.identification.data import delays, preparation
+
+pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")
+
+
+def noise(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def steps(rows, hold, inputs=1, seed=0):
+    return np.random.default_rng(seed).uniform(-1, 1, (rows // hold + 1, inputs)).repeat(hold, axis=0)[:rows]
+
+
+def lag(u, tau, delay=0):
+    a = math.exp(-1 / tau)
+    return scipy.signal.lfilter([0] * delay + [1 - a], [1, -a], u, axis=0)
+
+
+def identify(u, y, dt=1.0, effort=1.5, **options):
+    return sb.identify(u, y, dt, effort=effort, progress=False, **options)
+
+
+def run(system, u, dt=1.0):
+    return system(u, dt).detach().numpy()
+
+
+def rms(values):
+    return math.sqrt(np.mean(np.square(values)))
+
+
+def prepared(u, y):
+    return preparation.prepare(runs.read_batches(u, y, 1.0), None)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_step_test_gives_the_gain_and_rests_at_both_levels(seed):
+    random = np.random.default_rng(seed)
+    rows, tau = int(random.integers(400, 1200)), random.uniform(8, 60)
+    u = 50.0 * (np.arange(rows) >= random.uniform(0.03, 0.5) * rows)[:, None]
+    y = 21 + 0.6 * lag(lag(u, tau, int(random.integers(12))), tau / 3 if seed % 2 else 0.01) + 0.1 * noise(rows, 1)
+    with pytest.warns(UserWarning, match="single step test"):
+        system = identify(u, y)
+    levels = run(system, 50.0 * (np.arange(6000) >= 3000)[:, None])[[0, 2999, -1], 0]
+    np.testing.assert_allclose(levels, [21, 21, 51], atol=0.6)
+    assert "nothing could be held out" in str(system.report).replace("\n ", "")
+
+
+def test_one_sine_is_called_poor_excitation():
+    u = 5 * np.sin(0.03 * np.arange(3000.0))[:, None]
+    with pytest.warns(UserWarning, match=r"Poor excitation: input \[0\] of u holds only one or two frequencies"):
+        identify(u, lag(lag(u, 8), 4) + 0.02 * noise(3000, 1), effort=0)
+
+
+def test_a_long_rest_at_the_end_moves_the_split():
+    u = steps(1000, 20) * (np.arange(1000) < 700)[:, None]
+    data, doubts = prepared(u, lag(u, 5) + 0.01 * noise(1000, 1))
+    assert (doubts, data.held.tolist()) == ([], [600])
+
+
+@pytest.mark.parametrize(
+    ("rows", "value", "message"),
+    [
+        ([1234], -9999.0, "wild values in rows 1234 "),
+        ([50, 2800, 2801, 2802], 0.0, "wild values in rows 50, 2800 to 2802 "),
+        (range(1001, 1400), None, "stuck in rows 1001 to 1399 "),
+        (range(2000, 2100), 0.0, "stuck in rows 2000 to 2099 "),
+    ],
+)
+def test_faulty_outputs_are_named_and_left_out(rows, value, message):
+    u = steps(3000, 20)
+    true = 20 + lag(u, 10)
+    y = true + 0.01 * noise(3000, 1)
+    y[rows] = y[1000] if value is None else value
+    kept = y.copy()
+    with pytest.warns(UserWarning, match=message):
+        system = identify(u, y, effort=0.6)
+    assert rms(run(system, u) - true) < 0.003
+    assert system.report.chosen.rmse[0] == pytest.approx(0.01, rel=0.2)
+    assert np.array_equal(y, kept)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "plant",
+    [
+        lambda u: np.clip(lag(u, 10) + 0.01 * noise(*u.shape), -0.3, 0.3),
+        lambda u: np.round(8 * lag(u, 30)) / 8,
+        lambda u: np.sign(u) * np.maximum(np.abs(lag(u, 10)) - 0.2, 0),
+        lambda u: np.diff(lag(u, 1), axis=0, prepend=0) + 1e-3 * noise(*u.shape),
+        lambda u: lag(u, 3, 40),
+        lambda u: u + noise(*u.shape) * np.where(np.arange(len(u)) < 120, 1.0, 0.01)[:, None],
+    ],
+    ids=["limit", "rounding", "dead zone", "spikes at steps", "rest", "lively stretch"],
+)
+def test_what_a_plant_does_is_not_taken_for_a_fault(plant):
+    u = steps(3000, 60)
+    assert prepared(u, plant(u))[1] == []
+
+
+def test_screening_can_be_turned_off(recwarn):
+    u = steps(500, 10)
+    y = lag(u, 5)
+    y[100] = 50
+    assert identify(u, y, effort=0, screen=False).report.chosen.error > 0.01
+    assert not [warning for warning in recwarn if "wild" in str(warning.message)]
+
+
+def test_each_input_gets_its_own_dead_time():
+    u = steps(6000, 10, inputs=2)
+    true = lag(u[:, :1], 10, 150) - 0.5 * lag(u[:, 1:], 4, 40)
+    y = true + 0.01 * noise(6000, 1)
+    assert delays.dead_times(prepared(u, y)[0]) == (150, 40)
+    system = identify(u[:4000], y[:4000], effort=4)
+    assert 150 < system.order < 160
+    assert rms((run(system, u) - true)[4000:]) < 0.003
+
+
+def test_a_dead_time_before_a_nonlinear_plant():
+    u = steps(4000, 8)
+    true = np.tanh(2 * lag(u, 6, 60))
+    system = identify(u[:3000], (true + 0.01 * noise(4000, 1))[:3000], effort=5, feedback=True)
+    assert rms((run(system, u) - true)[3000:]) < 0.03
+
+
+@pytest.mark.parametrize("options", [{"max_order": 30}, {"sampled": False}], ids=str)
+def test_a_dead_time_is_approximated_where_it_must_be_and_the_report_knows(options):
+    u = steps(5000, 25)
+    true = lag(u, 15, 100)
+    system = identify(u[:3500], (true + 0.002 * noise(5000, 1))[:3500], effort=3, **options)
+    error = rms((run(system, u) - true)[3500:])
+    assert system.order <= options.get("max_order", 60)
+    assert (system.sample_time is None) == ("sampled" in options)
+    assert error < min(0.02, 2 * system.report.chosen.rmse[0])
+
+
+def test_hundreds_of_short_runs_with_gaps():
+    u = noise(300, 60, 1)
+    true = scipy.signal.lfilter([0.2, 0.1], [1, -1.4, 0.7], u, axis=1)
+    y = (true + 0.01 * noise(300, 60, 1, seed=1))[:, 35:]
+    y[np.random.default_rng(2).random(y.shape) < 0.2] = math.nan
+    new = noise(500, 1, seed=3)
+    system = identify(u[:, 35:], y, effort=3)
+    assert rms((run(system, new) - scipy.signal.lfilter([0.2, 0.1], [1, -1.4, 0.7], new, axis=0))[50:]) < 0.003
+
+
+def test_no_input_and_no_relation_are_said():
+    with pytest.raises(ValueError, match="u has no input channel"):
+        identify(np.zeros((100, 0)), noise(100))
+    with pytest.raises(TypeError, match="they need one"):
+        identify(None, noise(100))
+    with pytest.warns(UserWarning, match="better than the outputs' mean"):
+        report = identify(noise(800), noise(800, seed=1)).report
+    assert report.chosen.error <= report.stages[0].error
+
+
+def test_hundreds_of_inputs_stay_within_the_effort():
+    u = noise(3000, 300)
+    system = identify(u, lag(u[:, :3].sum(axis=1), 5) + 0.01 * noise(3000, seed=1), effort=2)
+    assert system.report.effort <= 2
+    assert system.report.chosen.error < 0.1
+
+
+@pytest.fixture(scope="module")
+def table():
+    u = steps(1500, 20, inputs=2)
+    y = lag(u[:, 0], 10) - 0.5 * lag(u[:, 1], 25)
+    return pd.DataFrame({"a": u[:, 0], "b": u[:, 1], "y": y, "z": lag(u[:, 1], 3), "on": u[:, 0] > 0})
+
+
+def test_columns_go_by_name(table):
+    halves = table[:700], table[700:]
+    system = identify([halves[0][["a", "b"]], halves[1][["b", "a"]]], [halves[0][["y", "z"]], halves[1][["z", "y"]]], effort=0)
+    assert (system.input_names, system.output_names) == (("a", "b"), ("y", "z"))
+    state = system.infer_state(table[:50][["b", "a"]], table[:50][["z", "y"]], 1.0)
+    np.testing.assert_allclose(system(table, 1.0, state=state).detach(), table[["y", "z"]], atol=1e-3)
+    row = table[["b", "a"]].iloc[3]
+    assert torch.equal(system.step(row, 1.0)[0], system.step(row[["a", "b"]].to_numpy(), 1.0)[0])
+    with pytest.raises(ValueError, match="lacks the column 'a'"):
+        system(table[["b", "y"]], 1.0)
+    assert sb.refine(system, table[["b", "a"]], table[["z", "y"]], 1.0, effort=0, progress=False).report.chosen.error < 1e-3
+
+
+def test_mixed_and_nullable_columns_masks_and_durations(table):
+    u, y = table[["on", "b"]], table["y"].to_numpy().copy()
+    y[::7] = math.nan
+    expected = identify(u.to_numpy(float), y, 0.25, effort=0)
+    masked = np.ma.masked_array(np.nan_to_num(y, nan=1e6), np.isnan(y))
+    for given in [
+        (u, masked, pd.Timedelta("250ms")),
+        (u.convert_dtypes(), pd.Series(y).convert_dtypes(), datetime.timedelta(seconds=0.25)),
+        (u, y, np.full(1500, 250, "timedelta64[ms]")),
+    ]:
+        assert torch.equal(identify(*given, effort=0).A, expected.A)
+    assert torch.equal(expected(u, np.timedelta64(250, "ms")), expected(u, 0.25))
+    with pytest.raises(ValueError, match=r"u\[0\] is nan|u\[0, 0\] is nan"):
+        identify(masked, y)
+
+
+def test_time_stamps_as_dt_are_questioned(table):
+    with pytest.warns(UserWarning, match="as time stamps do"):
+        identify(table["a"], table["y"], 0.1 * np.arange(1500), effort=0)
+    with pytest.raises(TypeError, match="time stamps"):
+        identify(table["a"], table["y"], pd.date_range("2020-01-01", periods=1500, freq="s"))
