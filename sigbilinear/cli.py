@@ -115,7 +115,16 @@ def _fit(args: argparse.Namespace) -> None:
     ]
     u, y, dt = ([getattr(recording, name) for recording in found] for name in ("u", "y", "dt"))
     model = sb.identify(
-        u, y, dt, args.max_order, args.time_budget, args.seed, feedback=args.feedback, effort=args.effort, sampled=False if args.continuous else None, screen=not args.no_screen
+        u,
+        y,
+        dt,
+        args.max_order,
+        args.time_budget,
+        args.seed,
+        feedback=args.feedback,
+        effort=args.effort,
+        sampled=False if args.continuous else None,
+        screen=not args.no_screen,
     )
     first = found[0]
     model.input_names, model.output_names = tuple(first.input_names), tuple(first.output_names)
@@ -146,9 +155,7 @@ def _simulate(args: argparse.Namespace) -> None:
         raise ValueError(f"--inputs must name the model's {model.inputs} input column(s), in order.")
     if time is None and dt is None:
         raise ValueError("The model does not record its time steps; give --time COLUMN or --dt X.")
-    if args.outputs and (
-        len(args.outputs) != model.outputs or not isinstance(model, DenseSystem) or args.window < 0
-    ):
+    if args.outputs and (len(args.outputs) != model.outputs or not isinstance(model, DenseSystem) or args.window < 0):
         raise ValueError(
             f"--outputs must name all {model.outputs} output(s) of a reduced system, with --window 0 or more."
         )

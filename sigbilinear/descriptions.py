@@ -16,9 +16,9 @@ from sigbilinear.layers import backends
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
-from sigbilinear.layers.report import Report, Stage
 from sigbilinear.layers.memory import with_conjugates
 from sigbilinear.layers.model import SignatureModel
+from sigbilinear.layers.report import Report, Stage
 from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.signature import Signature
 from sigbilinear.layers.system import BilinearSystem
@@ -26,7 +26,15 @@ from sigbilinear.layers.system import BilinearSystem
 Model = Signature | SignatureModel | BilinearSystem | FeedbackSystem | BilinearRNN
 Description = dict[str, Any]
 
-KINDS = Signature, SignatureModel, BilinearSystem, IdentifiedSystem, FeedbackSystem, IdentifiedFeedbackSystem, BilinearRNN
+KINDS = (
+    Signature,
+    SignatureModel,
+    BilinearSystem,
+    IdentifiedSystem,
+    FeedbackSystem,
+    IdentifiedFeedbackSystem,
+    BilinearRNN,
+)
 _BYTES_OF_A_LAYER = 2**15  # of its Python objects
 _DTYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16, "float32": torch.float32, "float64": torch.float64}
 
@@ -191,4 +199,6 @@ def _report(values: dict[str, Any]) -> Report:
     listed = stages[values["stages"].index(chosen)] if chosen in values["stages"] else stage(chosen)
     effort = None if values.get("effort") is None else float(values["effort"])
     held_out = tuple((int(first), int(length)) for first, length in values.get("held_out", ()))
-    return Report(stages, listed, bool(values["interrupted"]), effort, tuple(map(str, values.get("notes", ()))), held_out)
+    return Report(
+        stages, listed, bool(values["interrupted"]), effort, tuple(map(str, values.get("notes", ()))), held_out
+    )

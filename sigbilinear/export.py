@@ -194,7 +194,9 @@ def _checked_step(small: DenseSystem, dt: float | None) -> float:
     return own
 
 
-def export_onnx(small: BilinearSystem | FeedbackSystem, path: FilePath, dt: float | None = None, stateful: bool = False) -> None:
+def export_onnx(
+    small: BilinearSystem | FeedbackSystem, path: FilePath, dt: float | None = None, stateful: bool = False
+) -> None:
     """Write an ONNX graph from "u" (batch, length, inputs) to "y" (batch, length, outputs), in the system's dtype.
 
     Each step applies exp(dt · (A_0 + Σ u_i A_i)), scaled by its norm, or the update of a sampled or feedback system.

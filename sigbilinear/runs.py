@@ -82,8 +82,8 @@ def _checked(u: Any, y: Any, dt: Steps, inputs: int | None, outputs: int | None,
     runs = math.prod(u.shape[:-2])
     if runs and _look_like_stamps(steps[(0,) * (steps.ndim - 1)]):
         checks.warn(
-            f"dt{at} rises steadily, as time stamps do, but it is read as the length of each step. If these are stamps, "
-            "pass their differences."
+            f"dt{at} rises steadily, as time stamps do, but it is read as the length of each step. If these are "
+            "stamps, pass their differences."
         )
     return Batch(u.reshape(runs, *u.shape[-2:]), y.reshape(runs, *y.shape[-2:]), steps.reshape(runs, u.shape[-2]))
 

@@ -18,7 +18,11 @@ def _kind(model: Candidate) -> str:
 
 def _stage(entry: Entry, order: int, data: Dataset) -> Stage:
     model, rmse = entry.model, entry.scored.rmse.nan_to_num(math.inf, math.inf) * data.scaling.y_scale
-    parts = "sampled" if model.sampled else "continuous", f"{model.signals} signals" if model.signals else "", entry.detail
+    parts = (
+        "sampled" if model.sampled else "continuous",
+        f"{model.signals} signals" if model.signals else "",
+        entry.detail,
+    )
     return Stage(entry.stage, order, entry.error, tuple(rmse.tolist()), ", ".join(filter(None, parts)))
 
 
@@ -28,7 +32,7 @@ def uselessness(outcome: Outcome, data: Dataset) -> list[str]:
         return []
     return [
         f"No model was found that predicts better than the outputs' mean: the error is {outcome.chosen.error:.0%} of "
-        "their spread. Check that u holds what drives y, that their rows line up, and that the budget was not too small."
+        "their spread. Check that u holds what drives y, that their rows line up, and that the budget is enough."
     ]
 
 
@@ -36,13 +40,18 @@ def _why(outcome: Outcome) -> str:
     model, chosen, linear = outcome.model, outcome.chosen, outcome.stages["linear"]
     text = f"Chosen: a {_kind(model)} system with {model.order} states."
     if any(outcome.delays):
-        text += f" Of these, {model.order - chosen.model.order} hold the inputs' dead times, in steps {list(outcome.delays)}."
+        steps = ", ".join(map(str, outcome.delays))
+        text += f" Of these, {model.order - chosen.model.order} hold the inputs' dead times of {steps} steps."
     if outcome.averaged:
         text += " The data is too short to pick one model by, so this one stands for the mean of several."
     elif outcome.rival is not None:
-        text += f" A larger {_kind(outcome.rival.model)} one reached {outcome.rival.error:.2%}, which is not clearly better."
+        rival = outcome.rival
+        text += f" A larger {_kind(rival.model)} one reached {rival.error:.2%}, which is not clearly better."
     if not model.is_linear:
-        return text + f" Its error is {chosen.error:.2%} of the outputs' spread, where a linear model has {linear.error:.2%}."
+        return (
+            text
+            + f" Its error is {chosen.error:.2%} of the outputs' spread, where a linear model has {linear.error:.2%}."
+        )
     tried = " No nonlinear model that was tried did clearly better." if len(outcome.stages) > 1 else ""
     return text + f" Its error is {chosen.error:.2%} of the outputs' spread." + tried
 
@@ -51,11 +60,15 @@ def _trust(outcome: Outcome, data: Dataset) -> str:
     if data.in_sample:
         source = "is that of the fit, since nothing could be held out, so new data may do far worse"
     elif outcome.averaged:
-        source = "joins the error on each part of the data, held out in turn, with the models' disagreement on new input"
+        source = (
+            "joins the error on each part of the data, held out in turn, with the models' disagreement on new input"
+        )
     else:
         source = f"is that of free runs over {int((data.lengths - data.held).sum()):,} rows that were held out"
     text = f"Trust: the error {source}. It holds for inputs of the recorded size and speed."
-    grows = " If an input is held for long near the end of its range, which the data never did, the model runs away."
+    grows = (
+        " If an input is held for long at the end of its range, which it only touched in the data, the model runs away."
+    )
     return text + (grows if outcome.grows else "")
 
 
@@ -75,7 +88,12 @@ def report_of(outcome: Outcome, data: Dataset, feedback: bool, doubts: list[str]
     """Without an `effort`, the search was interrupted."""
     lines = outcome.model.order - outcome.chosen.model.order
     stages = {name: _stage(entry, entry.model.order + lines, data) for name, entry in outcome.stages.items()}
-    notes = _why(outcome), _trust(outcome, data), *(f"Warning: {doubt}" for doubt in doubts), _next(outcome, data, feedback)
+    notes = (
+        _why(outcome),
+        _trust(outcome, data),
+        *(f"Warning: {doubt}" for doubt in doubts),
+        _next(outcome, data, feedback),
+    )
     held = data.lengths if data.in_sample else data.held
     held_out = tuple(zip(held.tolist(), data.lengths.tolist(), strict=True))
     return Report(tuple(stages.values()), stages[outcome.chosen.stage], effort is None, effort, notes, held_out)

@@ -14,11 +14,12 @@ import torch
 
 from sigbilinear import checks, frames, runs
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.identification import advice, result, stability
+from sigbilinear.identification import advice, result
 from sigbilinear.identification.budget import Budget, Exhausted
 from sigbilinear.identification.course import Course
 from sigbilinear.identification.data import preparation
 from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.judging import stability
 from sigbilinear.identification.search import Options
 from sigbilinear.layers.dense import DenseSystem, require_finite
 from sigbilinear.layers.feedback import FeedbackSystem

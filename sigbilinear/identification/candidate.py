@@ -87,8 +87,12 @@ class Candidate:
         entries = self.order * (self.order * sum(self.coupled) + len(self.A) + self.signals)
         if self.signals:
             return self.stages * (8e-8 + 4e-9 * self.signals + 2e-10 * entries)
-        products = len(self.A) + (1 if self.sampled else 6 + 2 * min(self.stiffness, STIFFEST))
-        return (1e-8 if lanes >= 8 else 1e-7) + 1e-10 * products * self.order**2
+        reach = float(self.A.flatten(1).norm(dim=1).sum().nan_to_num(math.inf))
+        products = len(self.A) * (1 if self.sampled else 2) + (1 if self.sampled else 6 + 2 * min(reach, STIFFEST))
+        norms = 0.0 if self.sampled else 1e-9 * self.inputs**2
+        return (
+            1e-8 + norms + (0 if lanes >= 8 else 1e-7 + 3e-8 * self.inputs) + 1e-10 * products * (self.order + 1) ** 2
+        )
 
     def run(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         """The outputs, or without a readout the states, and the last state."""

@@ -1,28 +1,29 @@
 """The whole course of `identify` and of `refine`: what is searched, in which order, and what is returned."""
 
 import math
-import os
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
-from sigbilinear.identification import averaging, budget, record
+from sigbilinear.identification import averaging, budget, lines, record
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data import delays
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.fitting import coordinates
+from sigbilinear.identification.judging.validation import EXACT, Validation
 from sigbilinear.identification.record import Entry
-from sigbilinear.identification.search import Options, Search, log
+from sigbilinear.identification.search import Options, Search
 from sigbilinear.identification.starts import delay_lines
-from sigbilinear.identification.validation import EXACT, Validation
 
-_FIRST_EFFORT = float(os.environ.get("FE", 1.5))  # of the nonlinear lines, before they are first asked whether they still gain
-_SHORT = float(os.environ.get("SH", 100))  # independent errors in the held-out part, below which the data is short
+_STINT = (
+    1.5  # the least effort of the nonlinear lines before they are asked whether they still gain; twice with the survey
+)
+_SHORT = 60  # independent errors in the held-out part, below which the data is short
 _CHANCE = 2.0  # over the root of their number: the logarithm of a gain that much searching finds by luck
-_TRUSTS = 0.1, 0.3, 3.0, 10.0  # times the error of the fit: how far a measurement may be trusted in inferring a state
-_TRUST_GAIN = 0.97
-_LONG_PROBE, _PROBE_SHARE = 250_000, 0.2  # steps at most, and share of the effort that is left
+_PROBE_SHARE = 0.2  # of the effort for finishing
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,10 @@ class Outcome:
     chosen: Entry
     stages: dict[str, Entry]
     delays: tuple[int, ...]
-    averaged: bool
-    rival: Entry | None
-    gaining: bool
     grows: bool
+    averaged: bool = False
+    rival: Entry | None = None
+    gaining: bool = False
 
 
 class Course:
@@ -58,50 +59,54 @@ class Course:
         self._given: Entry | None = None
         self._ended = False
 
-    def _delayed(self, model: Candidate, found: tuple[int, ...], error: Entry) -> tuple[Candidate, Entry]:
+    def _delayed(self, model: Candidate, found: tuple[int, ...], entry: Entry) -> tuple[Candidate, Entry]:
         """The model with its delay lines, and its entry with the error that they add if they are not exact."""
-        states = int(min(sum(delay_lines.line_lengths(found, len(model.C))), self._room - model.order))
-        whole = delay_lines.with_delays(model, found, states, self._data)
-        if whole.sampled and states == sum(delay_lines.line_lengths(found, len(model.C))):
-            return whole, error
-        validation = Validation(self._data, lead=2 * max(found))
-        rmse = validation(whole).rmse.maximum(error.scored.rmse)
-        return whole, replace(error, scored=replace(error.scored, rmse=rmse))
+        needed = sum(delay_lines.line_lengths(found, len(model.C)))
+        whole = delay_lines.with_delays(model, found, int(min(needed, self._room - model.order)), self._data)
+        if whole.sampled and whole.order == model.order + needed:
+            return whole, entry
+        return whole, entry.with_rmse(Validation(self._data, 2 * max(found))(whole).rmse.maximum(entry.scored.rmse))
+
+    def _prefers(self, plain: Search, shifted: Search, found: tuple[int, ...]) -> bool:
+        """Whether the shifted inputs give a better linear model, or as good a one that is smaller."""
+        ours = record.simplest(shifted.linear())
+        entry = self._delayed(ours.model, found, ours)[1]
+        return ours.model.order > 1 and record.simplest([*plain.linear(), entry]) is entry
 
     def _try_delays(self) -> None:
-        """Go on with shifted inputs if that gives a better linear model, or as good a one that is smaller."""
-        plain, found = self.search, delays.dead_times(self._data)
-        log("delays", found)
-        if not any(found) or (shifted := delays.shifted(self._data, found)).train.isnan().all(dim=0).any():
+        plain, none, found = self.search, self._delays, delays.dead_times(self._data)
+        if not any(found) or (data := delays.shifted(self._data, found)).train.isnan().all(dim=0).any():
             return
-        search = Search(shifted, replace(plain.options, sampled=plain.options.sampled is not False), self._random)
-        search.survey()
-        ours = record.simplest(search.linear())
-        entry = self._delayed(ours.model, found, ours)[1]
-        log("delayed", ours.error, entry.error, ours.model.order, "plain", record.simplest(plain.linear()).error, record.simplest(plain.linear()).model.order)
-        if record.simplest([*plain.linear(), entry]) is entry:
-            needed = sum(delay_lines.line_lengths(found, self._data.y.shape[1]))
-            order = int(min(search.options.max_order, max(ours.model.order, self._room - needed)))
-            search.options = replace(search.options, max_order=order)
-            search.entries = [entry for entry in search.entries if entry.model.order <= order]
-            self.search, self._delays = search, found
+        shifted = Search(data, replace(plain.options, sampled=plain.options.sampled is not False), self._random)
+        if self._prefers(plain, shifted, found):  # in case the budget ends here
+            self.search, self._delays = shifted, found
+        shifted.survey()
+        plain.survey()
+        self.search, self._delays = (shifted, found) if self._prefers(plain, shifted, found) else (plain, none)
+        if self.search is shifted:
+            needed = sum(delay_lines.line_lengths(found, data.y.shape[1]))
+            order = int(
+                min(shifted.options.max_order, max(record.simplest(shifted.linear()).model.order, self._room - needed))
+            )
+            shifted.options = replace(shifted.options, max_order=order)
+            shifted.entries = [entry for entry in shifted.entries if entry.model.order <= order]
 
     def identify(self) -> None:
         """Search in ever longer stints. Once one gains no more than chance would on short data, turn to averaging."""
-        self.search.survey()
-        surveying = budget.spent()
         self._try_delays()
-        search, effort, steps = self.search, _FIRST_EFFORT, self.search.steps()
+        search, begun = self.search, budget.spent()
+        averaging.advance(search.linear_steps(), math.inf)
+        surveying, steps = budget.spent() - begun, lines.steps(search)
+        effort = first = max(_STINT, 2 * _STINT - surveying)
         before, going = record.best(search.entries), averaging.advance(steps, effort)
         while True:
             after = record.best(search.entries)
             count = search.validation.independent_errors(after.model)
-            log("doubling", before.error, after.error, "independent", count)
-            short = count < _SHORT and not self._data.in_sample and after.error > 10 * EXACT
+            short = 0 < count < _SHORT and not self._data.in_sample and after.error > EXACT
             if not going or (short and before.error <= after.error * math.exp(_CHANCE / math.sqrt(count))):
                 break
             before, going, effort = after, averaging.advance(steps, effort), 2 * effort
-        for average in averaging.averages(search, steps, surveying + effort, self._random) if short else ():
+        for average in averaging.averages(search, steps, surveying + max(first, effort / 2)) if short else ():
             self._average = average
         self._ended = True
 
@@ -113,49 +118,51 @@ class Course:
         return root
 
     def refine(self, root: Entry, add_signals: bool) -> None:
-        for _ in self.search.steps_from(root, add_signals):
-            pass
+        averaging.advance(lines.steps_from(self.search, root, add_signals), math.inf)
         self._ended = True
 
     def _choice(self, entries: list[Entry]) -> Entry:
         if self._given is None:
             return record.choice(entries)
-        return record.simplest([entry for entry in entries if entry.stage != "linear" and entry.error <= self._given.error])
+        return record.simplest(
+            [entry for entry in entries if entry.stage != "linear" and entry.error <= self._given.error]
+        )
 
-    def _best_trusted(self, model: Candidate) -> float:
-        """The factor on the model's `noise` that validates best, if any is clearly better than 1."""
-        searches = [self.search] if self._average is None else self._average.searches
-
-        def error(trust: float) -> float:
-            errors = (search.validation(replace(model, noise=trust * model.noise)).error for search in searches)
-            return math.hypot(*errors) * (_TRUST_GAIN if trust == 1 else 1)
-
-        return 1.0 if self._data.shared_start or self._data.in_sample else min(1.0, *_TRUSTS, key=error)
+    def _finished(self, entries: list[Entry]) -> Iterator[tuple[Entry, Candidate, bool]]:
+        """The choice, its model and whether that runs away at extremes, as each step of finishing leaves them."""
+        search = self.search
+        chosen = self._choice(entries) if self._average is None else self._average.student
+        yield chosen, chosen.model, False
+        while chosen is not self._given and not search.probe.lasts(chosen.model, _PROBE_SHARE * budget.left()):
+            self._average = None
+            entries[:] = [entry for entry in entries if entry is not chosen]
+            chosen = self._choice(entries)
+            yield chosen, chosen.model, False
+        model, grows = chosen.model, not search.probe.holds_extremes(chosen.model)
+        yield chosen, model, grows
+        if self._average is None and not self._data.in_sample:
+            trust = search.validation.best_trust(model)
+            yield chosen, replace(model, noise=trust * model.noise), grows
+            if chosen.recipe is not None:
+                model = search.fitter.refitted(chosen.scored, chosen.recipe)
+                yield chosen, replace(model, noise=trust * model.noise), not search.probe.holds_extremes(model)
 
     def outcome(self) -> Outcome:
         """The choice: probed at length, and fitted to the held-out rows too, as far as the budget allows."""
-        search = self.search
-        entries = search.options.eligible(search.entries)
-        chosen = self._choice(entries) if self._average is None else self._average.student
-        model, trust, grows = chosen.model, 1.0, False
-        with suppress(budget.Exhausted):
-            while chosen is not self._given and not search.probe.lasts(model, _PROBE_SHARE * budget.left(), _LONG_PROBE):
-                self._average, entries = None, [entry for entry in entries if entry is not chosen]
-                chosen = self._choice(entries)
-                model = chosen.model
-            grows = not search.probe.holds_extremes(model)
-            trust = self._best_trusted(model)
-            if self._average is None and chosen.recipe is not None and not self._data.in_sample:
-                model = search.fitter.refitted(chosen.scored, chosen.recipe)
+        search, entries, steps = self.search, self.search.options.eligible(self.search.entries), []
+        with suppress(budget.Exhausted, torch.linalg.LinAlgError):
+            for step in self._finished(entries):
+                steps.append(step)
+        chosen, model, grows = steps[-1]
         with budget.for_free():
-            model = replace(model, noise=trust * model.noise)
             model = replace(model, start=coordinates.mean_start(model, delays.shifted(self._data, self._delays)))
             if any(self._delays):
                 model, chosen = self._delayed(model, self._delays, chosen)
+        own = {chosen.stage: chosen}
         if self._average is not None:
-            return Outcome(model, chosen, self._average.stages | {chosen.stage: chosen}, self._delays, True, None, False, grows)
+            return Outcome(model, chosen, self._average.stages | own, self._delays, grows, averaged=True)
         stages = ({"given": self._given} if self._given else {}) | record.by_stage(search.entries + search.reported)
         leader = record.best(entry for entry in entries if self._given is None or entry.stage != "linear")
         rival = leader if leader.error < chosen.error and leader.model.size > chosen.model.size else None
         gaining = not self._ended and search.gained_lately()
-        return Outcome(model, chosen, stages | {chosen.stage: chosen}, self._delays, False, rival, gaining, grows)
+        return Outcome(model, chosen, stages | own, self._delays, grows, rival=rival, gaining=gaining)

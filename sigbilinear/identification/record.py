@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from torch import Tensor
 
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.fitting.trial import Recipe
-from sigbilinear.identification.validation import EXACT, Scored
+from sigbilinear.identification.judging.validation import EXACT, Scored
 
 _STAGES = "linear", "fading memory", "reduced", "refined", "feedback"
+_ORDER_PRICE = 0.4  # a start of twice the order must cut the error by a quarter
 _SAMPLED_MUST_GAIN = 0.9  # a continuous system takes any dt, so a sampled one has to be clearly better
 
 
@@ -29,6 +32,9 @@ class Entry:
     def error(self) -> float:
         return self.scored.error
 
+    def with_rmse(self, rmse: Tensor) -> "Entry":
+        return replace(self, scored=replace(self.scored, rmse=rmse))
+
 
 def best(entries: Iterable[Entry]) -> Entry:
     return min(entries, key=lambda entry: entry.error)
@@ -43,6 +49,12 @@ def simplest(entries: list[Entry]) -> Entry:
     leader = best(entries)
     good = [entry for entry in entries if entry is leader or entry.scored.matches(leader.scored)]
     return min(good, key=lambda entry: (not entry.model.is_linear, entry.model.size, entry.error))
+
+
+def by_promise(entries: list[Entry]) -> list[Entry]:
+    """The best start of each order, small and good ones first: a linear model spends states on what is nonlinear."""
+    by_order = {entry.model.order: entry for entry in sorted(entries, key=lambda entry: -entry.error)}
+    return sorted(by_order.values(), key=lambda entry: entry.error * entry.model.order**_ORDER_PRICE)
 
 
 def choice(entries: list[Entry]) -> Entry:

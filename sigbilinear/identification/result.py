@@ -25,7 +25,9 @@ def in_user_units(model: Candidate, data: Dataset) -> IdentifiedSystem | Identif
         K, L = model.K[:, : model.order], model.K[:, model.order :] * data.u.any(dim=0) / scaling.u_scale
         steps = {"sample_time": sample_time, "max_step": None if model.sampled else model.max_step * scaling.step}
         b = K[:, 0] - L @ scaling.u_mean
-        system = IdentifiedFeedbackSystem(A, C, model.start, pad(K[:, 1:], (1, 0)), L, b, rectifying=model.rectifying, **steps)
+        system = IdentifiedFeedbackSystem(
+            A, C, model.start, pad(K[:, 1:], (1, 0)), L, b, rectifying=model.rectifying, **steps
+        )
     else:
         system = IdentifiedSystem(A, C, model.start, sample_time=sample_time)
     system.state_mean.copy_(model.prior.centre)
@@ -44,7 +46,9 @@ def as_candidate(system: BilinearSystem | FeedbackSystem, data: Dataset) -> Cand
     coupled = (True,) * (1 + system.inputs) + tuple(A[1 + system.inputs :, :, 1:].any(dim=(1, 2)).tolist())
     start = s0 / s0[0]
     moments = torch.outer(start, start)
-    model = Candidate(A, C, start, moments, torch.full_like(C[:, 0], FIRST_NOISE), system.sample_time is not None, coupled)
+    model = Candidate(
+        A, C, start, moments, torch.full_like(C[:, 0], FIRST_NOISE), system.sample_time is not None, coupled
+    )
     if isinstance(system, BilinearSystem):
         return model
     K, L, b = (part.detach().cpu().double() for part in (system.K, system.L, system.b))

@@ -19,7 +19,7 @@ def substeps(dt: Tensor, max_step: float, euler: bool) -> Tensor:
 
 
 def signals(a: Tensor, rectifying: int) -> Tensor:
-    """z from its arguments (..., h): a / √(1 + a²), which saturates, and in the last `rectifying` places √(1 + a²) − 1."""
+    """z from a (..., h): a / √(1 + a²), which saturates, and in the last `rectifying` places √(1 + a²) − 1."""
     root = (1 + a * a).sqrt()
     saturates = torch.arange(a.shape[-1], device=a.device) < a.shape[-1] - rectifying
     return torch.where(saturates, a / root, a * (a / (root + 1)))

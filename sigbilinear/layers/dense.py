@@ -125,7 +125,7 @@ class DenseSystem(BilinearModule):
 
 
 def free_run(model: DenseSystem, u: Tensor, y: Tensor, dt: Tensor, window: int) -> Tensor:
-    """The outputs (L, p) of one recording, from the state that its first `window` measured rows show, if there are any."""
+    """The outputs (L, p) of one recording, from the state that its first `window` measured rows show, if any."""
     measured, state = (~y.isnan()).any(dim=1).nonzero().flatten()[:window], None
     if len(measured):
         rows = int(measured[-1]) + 1

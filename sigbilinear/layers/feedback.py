@@ -26,7 +26,7 @@ class FeedbackSystem(DenseSystem):
         s0: (order,).
         K, L, b: (signals, order), (signals, inputs) and (signals,).
         max_step: for a system in continuous time: each step is cut into equal Runge–Kutta steps of at most this length.
-        sample_time: for a sampled system, x⁺ = x + sample_time · x', which refuses other step lengths than that or zero.
+        sample_time: for a sampled system, x⁺ = x + sample_time · x', which takes no other step length but zero.
         backend: "auto" (Numba on the CPU, Triton for inference on CUDA) or "torch" (has second derivatives).
     """
 
@@ -64,7 +64,9 @@ class FeedbackSystem(DenseSystem):
         if rectifying > self.signals:
             raise ValueError(f"rectifying must be at most {self.signals}, the number of signals; got {rectifying}.")
         if (max_step is None) == (sample_time is None):
-            raise ValueError("Give max_step for a system in continuous time or sample_time for a sampled one, not both.")
+            raise ValueError(
+                "Give max_step for a system in continuous time or sample_time for a sampled one, not both."
+            )
         self.max_step = None if max_step is None else checks.positive_number("max_step", max_step)
         self.backend = checks.one_of("backend", backend, ("auto", "torch"))
 
@@ -87,7 +89,9 @@ class FeedbackSystem(DenseSystem):
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         route: Any = ops if self.backend == "auto" else reference
         options = self.rectifying, self.max_step or 1.0, self.sample_time is not None
-        return route.feedback(u, self._own_steps(dt), state, readout, devices.like(self.A, u), self._weights(u), *options)
+        return route.feedback(
+            u, self._own_steps(dt), state, readout, devices.like(self.A, u), self._weights(u), *options
+        )
 
     def extra_repr(self) -> str:
         steps = "" if self.max_step is None else f", max_step={self.max_step:g}"

@@ -39,7 +39,9 @@ def _draw_correlations(own: "Axes", cross: "Axes", error: np.ndarray, u: np.ndar
     for i, name in enumerate(names):
         # Bartlett's formula: signals that change slowly correlate more by chance.
         chance = _NORMAL_99 * math.sqrt(max(1.0, alike @ correlation(u[:, i], u[:, i], lags)) / count)
-        cross.plot(np.arange(-lags, lags + 1), correlation(error, u[:, i], lags), color=f"C{i}", linewidth=1, label=name)
+        cross.plot(
+            np.arange(-lags, lags + 1), correlation(error, u[:, i], lags), color=f"C{i}", linewidth=1, label=name
+        )
         cross.axhspan(-chance, chance, color=f"C{i}", alpha=0.2 / len(names), linewidth=0)
     cross.set_title("With earlier input: outside the band, the model misses dynamics", fontsize="medium", loc="left")
     for panel in own, cross:
@@ -92,7 +94,9 @@ def plot_identification(
         panel.grid(alpha=0.3)
         panel.margins(x=0.01)
     for panel in timed[:2]:
-        legend = panel.legend(loc="lower left", bbox_to_anchor=(0.05, 1), ncols=_MOST_INPUTS, frameon=False, borderaxespad=0)
+        legend = panel.legend(
+            loc="lower left", bbox_to_anchor=(0.05, 1), ncols=_MOST_INPUTS, frameon=False, borderaxespad=0
+        )
         pyplot.setp(legend.get_texts(), parse_math=False)
     timed[-1].set_xlabel("Time")
     return figure

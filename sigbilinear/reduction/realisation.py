@@ -58,8 +58,8 @@ def of_words(system: words.SparseSystem, C: Tensor, sample_time: float | None = 
 def check_model(model: object) -> None:
     if isinstance(model, FeedbackSystem):
         raise TypeError(
-            "A FeedbackSystem cannot be balanced or reduced, since Gramians do not see its feedback. For a smaller one, "
-            "identify it again with a lower max_order."
+            "A FeedbackSystem cannot be balanced or reduced, since Gramians do not see its feedback. For a smaller "
+            "one, identify it again with a lower max_order."
         )
     if not isinstance(model, Model):
         advice = " Pass layer.system()." if isinstance(model, BilinearRNN) else ""

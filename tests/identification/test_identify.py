@@ -139,7 +139,7 @@ def test_uneven_steps_give_a_system_in_continuous_time():
 def test_many_short_runs_from_one_state_need_no_inferred_state():
     plant = sb.plants.ReactionDiffusion(size=20)
     u, new = (sb.plants.white_noise(runs, 100, 2, 5e-3, seed=runs).float() for runs in (100, 10))
-    system = identify(u, plant.simulate(u, 5e-3), 5e-3)
+    system = identify(u, plant.simulate(u, 5e-3), 5e-3, effort=5)
     y = plant.simulate(new, 5e-3)
     assert (system.A.dtype, system.sample_time) == (torch.float32, None)
     assert (system(new, 5e-3) - y).std() < 0.03 * y.std()
@@ -150,7 +150,7 @@ def test_short_slow_data_is_fitted_fold_by_fold():
         return np.tanh(scipy.signal.lfilter([0.05], [1, -0.95], u))
 
     u, new = noise(30).repeat(20), noise(30, seed=1).repeat(20)
-    system = identify(u, plant(u) + 0.01 * noise(600, seed=2), 1.0, effort=14)
+    system = identify(u, plant(u) + 0.03 * noise(30, seed=2).repeat(20), 1.0, effort=14)
     assert "averaged" in [stage.name for stage in system.report.stages]
     assert error_on(system, new, plant(new), 1.0) < 0.25
 
@@ -189,7 +189,9 @@ def test_a_time_budget_is_kept_and_its_effort_gives_the_same_model(monkeypatch, 
 
 def test_the_budget_alone_reads_the_clock():
     sources = Path(budget.__file__).parent.rglob("*.py")
-    assert [path.name for path in sources if re.search(r"import time|from time|datetime", path.read_text())] == ["budget.py"]
+    assert [path.name for path in sources if re.search(r"import time|from time|datetime", path.read_text())] == [
+        "budget.py"
+    ]
 
 
 def test_feedback_wins_on_a_saturating_loop_and_is_only_advised_unless_asked_for():
@@ -200,7 +202,11 @@ def test_feedback_wins_on_a_saturating_loop_and_is_only_advised_unless_asked_for
     assert "pass feedback=True" in plain.report.notes[-1]
     assert isinstance(closed, sb.FeedbackSystem)
     assert error_on(closed, new, saturating(new), 0.1) < min(0.05, error_on(plain, new, saturating(new), 0.1) / 3)
-    assert 0.5 < error_on(closed, u[::-1], saturating(u[::-1]), 0.1) / closed.report.chosen.error < 2
+    assert (
+        0.5
+        < error_on(closed, u[::-1], saturating(u[::-1]) + 0.002 * noise(3000, seed=3), 0.1) / closed.report.chosen.error
+        < 2
+    )
     assert closed(np.full(20_000, u.max()), 0.1).abs().max() < 5 * y.max()
 
 

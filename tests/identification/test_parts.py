@@ -8,10 +8,11 @@ from oracles import randn, relative_error
 
 import sigbilinear as sb
 from sigbilinear import runs
-from sigbilinear.identification import stability
 from sigbilinear.identification.data import preparation, splitting
 from sigbilinear.identification.fitting.descent import Descent
 from sigbilinear.identification.fitting.gauss_newton import GaussNewton
+from sigbilinear.identification.fitting.trial import finished
+from sigbilinear.identification.judging import stability
 from sigbilinear.identification.starts import arx, delay_lines, designs, growth, subspace
 
 
@@ -110,8 +111,12 @@ def test_an_optimiser_finds_a_plant_again_from_unknown_states(method):
     start = replace(truth, A=0.9 * truth.A, C=1.2 * truth.C)
     probe = stability.Probe(data, truth, 20)
     exact = method == "Gauss–Newton"
-    optimiser = GaussNewton(start, data, 40, np.inf, 1.0, probe, random) if exact else Descent(start, data, 20, 1.0, probe, random)
-    model = [optimiser.round(False) for _ in range(4)][-1]
+    optimiser = (
+        GaussNewton(start, data, 40, np.inf, 1.0, probe, random)
+        if exact
+        else Descent(start, data, 20, 1.0, probe, random)
+    )
+    model = [finished(optimiser.round(False)) for _ in range(4)][-1]
     assert (outputs(model, data.u) - data.y)[100:-1].abs().max() < (1e-4 if exact else 0.02)
 
 

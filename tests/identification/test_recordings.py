@@ -182,7 +182,9 @@ def table():
 
 def test_columns_go_by_name(table):
     halves = table[:700], table[700:]
-    system = identify([halves[0][["a", "b"]], halves[1][["b", "a"]]], [halves[0][["y", "z"]], halves[1][["z", "y"]]], effort=0)
+    system = identify(
+        [halves[0][["a", "b"]], halves[1][["b", "a"]]], [halves[0][["y", "z"]], halves[1][["z", "y"]]], effort=0
+    )
     assert (system.input_names, system.output_names) == (("a", "b"), ("y", "z"))
     state = system.infer_state(table[:50][["b", "a"]], table[:50][["z", "y"]], 1.0)
     np.testing.assert_allclose(system(table, 1.0, state=state).detach(), table[["y", "z"]], atol=1e-3)
@@ -190,7 +192,10 @@ def test_columns_go_by_name(table):
     assert torch.equal(system.step(row, 1.0)[0], system.step(row[["a", "b"]].to_numpy(), 1.0)[0])
     with pytest.raises(ValueError, match="lacks the column 'a'"):
         system(table[["b", "y"]], 1.0)
-    assert sb.refine(system, table[["b", "a"]], table[["z", "y"]], 1.0, effort=0, progress=False).report.chosen.error < 1e-3
+    assert (
+        sb.refine(system, table[["b", "a"]], table[["z", "y"]], 1.0, effort=0, progress=False).report.chosen.error
+        < 1e-3
+    )
 
 
 def test_mixed_and_nullable_columns_masks_and_durations(table):

@@ -35,7 +35,9 @@ def test_uneven_steps_solve_the_equation_to_fourth_order(backend):
     coarse, fine = (random_feedback(max_step=step, backend=backend) for step in (0.1, 0.01))
     x, expected = fine.s0.detach().numpy(), []
     for inputs, h in zip(u.numpy(), dt.tolist(), strict=True):
-        x = scipy.integrate.odeint(lambda x, _, v=inputs: feedback_slope(fine, x, v), x, [0, h], rtol=1e-13, atol=1e-13)[1]
+        x = scipy.integrate.odeint(
+            lambda x, _, v=inputs: feedback_slope(fine, x, v), x, [0, h], rtol=1e-13, atol=1e-13
+        )[1]
         expected.append(fine.C.detach() @ torch.tensor(x))
     errors = [relative_error(system(u, dt), torch.stack(expected)) for system in (coarse, fine)]
     assert errors[1] < min(1e-7, errors[0] / 1000)

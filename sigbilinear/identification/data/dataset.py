@@ -133,7 +133,7 @@ class Dataset:
         return Segments(first, self.places[first] == 0, self.u[rows], self.dt[rows], y[rows])
 
     def cuts(self, horizon: int) -> tuple[Tensor, Tensor]:
-        """The first rows and the lengths of equal pieces, of at most `horizon` rows, of each recording's fitted part."""
+        """First rows and lengths of each recording's fitted part, cut into equal pieces of at most `horizon` rows."""
         horizon = min(horizon, _MOST_PADDING * self.fitted_rows // int(self.fitted.count_nonzero()))
         counts = -(-self.fitted // horizon)
         run = torch.arange(len(counts)).repeat_interleave(counts)

@@ -13,6 +13,7 @@ from sigbilinear.identification.data.dataset import Dataset, unbroken
 _SHORTEST, _LONGEST = 8, 1000  # steps; a shorter delay is left to the model's own states
 _MOST_ROWS, _MOST_CHANNELS = 20_000, 12
 _OWN_LAGS, _TAPS = 8, 3  # of the outputs and of each input, in the ARX models that are compared
+_PLAIN = [(0, 0), (0, _TAPS), (0, 2 * _SHORTEST)]  # first lag and taps of the models without a delay
 _BACK = 0, 1, 2, 3, 4, 6, 8, 12, 16, 24  # steps before the strongest lag at which a response may begin
 
 
@@ -46,7 +47,10 @@ def dead_times(data: Dataset) -> tuple[int, ...]:
     """For each input, the steps before an ARX model first needs it, by the Bayesian information criterion."""
     inputs, outputs = data.u.shape[1], data.y.shape[1]
     table, delays = data.table[:_MOST_ROWS], [0] * inputs
-    rows, longest = torch.from_numpy(unbroken(table, _OWN_LAGS + 1, _MOST_ROWS)) + _OWN_LAGS, int(data.lengths.median()) // 4
+    rows, longest = (
+        torch.from_numpy(unbroken(table, _OWN_LAGS + 1, _MOST_ROWS)) + _OWN_LAGS,
+        int(data.lengths.median()) // 4,
+    )
     few = len(rows) < 5 * (_OWN_LAGS * outputs + _TAPS * inputs + _BACK[-1])
     if few or longest < _SHORTEST or inputs + outputs > _MOST_CHANNELS or not data.uniform or data.shared_start:
         return tuple(delays)
@@ -63,8 +67,14 @@ def dead_times(data: Dataset) -> tuple[int, ...]:
         basis = _basis(others)
         peak = _strongest_lag(u[:, i], rows, basis, target - basis @ (basis.T @ target), min(longest, _LONGEST))
         spans = [(peak - back, back + _TAPS) for back in _BACK if peak - back >= _SHORTEST]
-        plain = [(0, _TAPS), (0, 2 * _SHORTEST)] if spans else [(0, 0)]
-        delays[i] = min(plain + spans, key=lambda span: criterion(torch.cat([others, _lagged(u[:, i], rows, *span)], dim=1)))[0]
+        scores = {
+            span: criterion(torch.cat([others, _lagged(u[:, i], rows, *span)], dim=1))
+            for span in spans and _PLAIN + spans
+        }
+        # The strongest of many lags explains something by luck.
+        delays[i] = min(scores, key=lambda span: scores[span] + 2 * math.log(longest) * bool(span[0]), default=(0, 0))[
+            0
+        ]
     return tuple(delays)
 
 

@@ -19,7 +19,7 @@ _MOST_NAMED = 5  # recordings whose faults are listed
 
 
 def _recordings(batches: list[runs.Batch]) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """u, dt and y end to end in float64 on the CPU, without steps of length zero; lengths; and each row's own number."""
+    """u, dt and y end to end in float64 on the CPU, without steps of length zero; lengths; and each row's number."""
     taken = [batch.dt > 0 for batch in batches]
     u, dt, y = (
         torch.cat(
@@ -47,8 +47,8 @@ def _screen(u: Tensor, y: Tensor, lengths: Tensor, numbers: Tensor) -> list[str]
             ]
             others = f", and in {len(affected) - _MOST_NAMED} more recordings" if len(affected) > _MOST_NAMED else ""
             doubts.append(
-                f"Output {output} of y {kind} in rows {'; '.join(places)}{others} (counted from 0). They are treated as "
-                "not measured; if they are real, identify with screen=False."
+                f"Output {output} of y {kind} in rows {'; '.join(places)}{others} (counted from 0). They are treated "
+                "as not measured; if they are real, identify with screen=False."
             )
     return doubts
 

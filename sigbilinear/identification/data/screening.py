@@ -6,12 +6,11 @@ from scipy import ndimage
 _WIDTHS = 5, 21  # of the running medians, which see through bursts of up to 2 and 10 wild values
 _USUAL = 0.95  # the quantile that stands for the usual size of something, however heavy its tails
 _WILD = 6.0  # times the usual distance from the running median: 12 standard deviations of normal noise
-_AROUND, _WILD_LOCALLY = 50, 15.0  # rows on either side, and times the upper quartile of their distances
 _HARMLESS = 0.25  # of the output's usual distance from its median
-_GROSS = 8.0  # times that distance: so far out that no event in the input excuses it
+_GROSS = 8.0  # times that distance: so far out that no event in the input excuses it, if it is rare
 _EVENT = 2.0  # times an input's usual change
 _FEWEST_STUCK = 10  # equal values in a row
-_RARE = 5  # more such stretches than this, or ones under so many times the usual length, are the plant's own doing
+_RARE = 5  # what happens more often is the plant's doing, and so is a rest under so many times the usual length
 _MOVING = 0.1  # of an input's standard deviation
 
 
@@ -26,11 +25,12 @@ def _wild(y: np.ndarray, events: np.ndarray) -> np.ndarray:
     for width in _WIDTHS:
         distance = np.abs(y - ndimage.median_filter(y, width, mode="mirror"))
         excused = np.convolve(events, np.ones(3 * width))[width // 2 :][: len(y)] > 0
-        far = distance > max(_WILD * _usual(distance), _HARMLESS * size)
-        # Where the signal is livelier than on the whole, the neighbourhood sets the scale.
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(distance, _AROUND, mode="reflect"), 2 * _AROUND + 1)
-        far[far] = distance[far] > _WILD_LOCALLY * np.quantile(around[far], 0.75, axis=1)
-        wild |= far & (~excused | (centred > _GROSS * size))
+        limit = max(_WILD * _usual(distance), _HARMLESS * size)
+        while (distance > limit / 2).sum() > 2 * (distance > limit).sum() > 0:  # a tail, and no separate group
+            limit *= 2
+        far = distance > limit
+        gross = far & excused & (centred > _GROSS * size)
+        wild |= (far & ~excused) | (gross & (ndimage.label(gross)[1] <= _RARE))
     return wild if size > 0 else np.zeros_like(wild)
 
 
@@ -45,20 +45,26 @@ def _stuck(y: np.ndarray, u: np.ndarray, opens: np.ndarray) -> np.ndarray:
     for first, end in zip(firsts[long], (firsts + lengths)[long], strict=True):
         driven = (u[first : (first + end) // 2].std(axis=0) > _MOVING * u.std(axis=0)).any()
         inside = y.min() < y[first] < y.max() and not opens[first]
-        leaps = not opens[first] and abs(y[first] - y[first - 1]) > jump and (end == len(y) or abs(y[end] - y[first]) > jump)
+        leaps = (
+            not opens[first]
+            and abs(y[first] - y[first - 1]) > jump
+            and (end == len(y) or abs(y[end] - y[first]) > jump)
+        )
         stuck[first + (not leaps) : end] = leaps or (driven and inside)
     return stuck
 
 
 def faults(u: np.ndarray, y: np.ndarray, opens: np.ndarray) -> dict[str, np.ndarray]:
-    """For each kind of fault, where it is in y (N, p), which may hold NaN. `opens` (N,) marks recordings' first rows."""
+    """Where each kind of fault is in y (N, p), which may hold NaN. `opens` (N,) marks recordings' first rows."""
     found = {"is stuck": np.zeros(y.shape, bool), "has wild values": np.zeros(y.shape, bool)}
     changes = np.abs(np.diff(u, axis=0, prepend=u[:1]))
     events = ((changes > _EVENT * _usual(changes)).any(axis=1) | opens).cumsum()
     for output, column in enumerate(y.T):
         rows = np.flatnonzero(~np.isnan(column))
         if len(rows) > _WIDTHS[-1]:
-            stuck = found["is stuck"][rows, output] = _stuck(column[rows], u[rows], np.diff(opens.cumsum()[rows], prepend=0) > 0)
+            stuck = found["is stuck"][rows, output] = _stuck(
+                column[rows], u[rows], np.diff(opens.cumsum()[rows], prepend=0) > 0
+            )
             rows = rows[~stuck]
             found["has wild values"][rows, output] = _wild(column[rows], np.diff(events[rows], prepend=0) > 0)
     return found

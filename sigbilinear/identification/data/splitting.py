@@ -22,7 +22,9 @@ def _by_runs(data: Dataset, share: float, fold: int = 0) -> Dataset:
     """Whole recordings held out, of small and large output alike. Fold 0 holds neither extreme."""
     sizes = torch.segment_reduce(data.y[:-1].nan_to_num().square().sum(dim=1), "mean", lengths=data.lengths)
     every = min(len(sizes), round(1 / share))
-    return _with_held(data, data.lengths.index_fill(0, sizes.argsort(stable=True)[(every // 2 + fold) % every :: every], 0))
+    return _with_held(
+        data, data.lengths.index_fill(0, sizes.argsort(stable=True)[(every // 2 + fold) % every :: every], 0)
+    )
 
 
 def _by_time(data: Dataset, share: float) -> Dataset:

@@ -17,7 +17,8 @@ from sigbilinear.identification.data.dataset import Dataset, Segments
 _REACH = 1.0  # of a Runge–Kutta step times the fastest pole: well inside its stable region, and accurate to 1%
 _MOST_SUBSTEPS = 8
 _MOST_STARTS = 32
-_SPEEDS = 1e-4, 1.0
+_OLD_SHARE = 0.02
+_SPEEDS = 1e-4, 1.0  # the least and the most that a state is taken to change in a step
 
 
 def of_matrices(model: Candidate, A: Tensor) -> Tensor:
@@ -53,7 +54,8 @@ def _max_step(model: Candidate) -> float:
     """One step over a whole number. It stays as it is once there is feedback, of whose definition it is then part."""
     if model.sampled or model.signals:
         return model.max_step
-    fastest = float(torch.linalg.eigvals(model.A[0]).abs().max())
+    poles = torch.linalg.eigvals(model.A[0])
+    fastest = float(torch.hypot(poles.real / 2, poles.imag).max())  # what fades at once needs less care than what turns
     return 1 / min(_MOST_SUBSTEPS, max(1, math.ceil(fastest / _REACH)))
 
 
@@ -69,7 +71,7 @@ def natural(model: Candidate, data: Dataset, segments: Segments) -> tuple[Candid
         return model, starts, torch.ones_like(model.start[1:])
     changes = moments_of(states.diff(dim=1, prepend=starts.unsqueeze(1)), segments.dt)
     # A share of the old moments keeps the directions alive that only the starting states excite.
-    model = replace(model, moments=0.98 * moments + 0.02 * model.moments, max_step=_max_step(model))
+    model = replace(model, moments=moments.lerp(model.moments, _OLD_SHARE), max_step=_max_step(model))
     T = model.whitening()
     budget.spend_on_algebra(20 * model.order**3, 30)
     inverse = T.inverse()

@@ -1,28 +1,29 @@
 """Stochastic gradient descent on the free-run error, for models with too many parameters for Gauss–Newton."""
 
 import math
-import os
+from collections.abc import Generator
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from sigbilinear.identification import budget, stability
+from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.fitting.soap import Soap
+from sigbilinear.identification.judging import stability
 from sigbilinear.kernels import ops
 
-_LANES, _ROWS = 16, int(os.environ.get("BR", 4096))  # of a minibatch: a multiple of the first, and about the second
+_LANES, _ROWS = 16, 4096  # of a minibatch: a multiple of the first, and about the second
 _WINDOWS = 128, 1024  # the fewest and the most steps that a gradient reaches back
 _SAMPLE = 20_000  # rows on which the states are measured
-_RATE, _WARM_UP = float(os.environ.get("RT", 0.12)), 50
+_RATE, _WARM_UP = 0.12, 50  # the first step size, and the steps in which it is reached
 _ROUND, _ROUND_SHARE = 100, 0.15  # a round's steps, at least, and as a share of those before it
-_DAMP_EVERY = 10
-_BLOW_UP = 20.0  # times the usual loss
+_GROWTH_EVERY = 10  # steps between two looks at the modes that grow at held levels
+_STEEPEST = 1e12  # a gradient whose square still fits float32
+_BLOW_UP, _AFTER_BLOW_UP = 20.0, 0.7  # times the usual loss; and the share of the step size that is then kept
 
 
 def _step_shapes(start: Candidate, data: Dataset, memory: int) -> Tensor:
@@ -74,11 +75,19 @@ class _Lanes:
 
 
 class Descent:
-    """SOAP in float32. A round gives the mean of its later iterates, and one that gains nothing halves the step size."""
+    """SOAP in float32. A round gives the mean of its later iterates; one that gains nothing halves the step size."""
 
     has_all_data, ridge, settled = True, 0.0, False
 
-    def __init__(self, start: Candidate, data: Dataset, memory: int, rate: float, probe: stability.Probe, random: np.random.Generator) -> None:
+    def __init__(
+        self,
+        start: Candidate,
+        data: Dataset,
+        memory: int,
+        rate: float,
+        probe: stability.Probe,
+        random: np.random.Generator,
+    ) -> None:
         self._data, self._memory, self._random = data, memory, random
         self._sample = data.segments(data.longest if data.shared_start else _WINDOWS[1], _SAMPLE)
         self._safe = coordinates.natural(start, data, self._sample)[0]
@@ -99,7 +108,9 @@ class Descent:
         """Of the root mean square error of a minibatch, in A, C, K and the start. None if the model blew up."""
         (A, C, K, start), model = self._parts, self._safe
         u, dt, measured, shared = self._lanes.next(start[0])
-        budget.spend(2.5 * dt.numel() * model.step_effort(len(u)) + 1e-3 + 1e-9 * A.numel() * model.order)
+        width = len(A) * model.order
+        budget.spend((4 if model.signals else 1.5) * dt.numel() * model.step_effort(len(u)))
+        budget.spend_on_algebra(width**2 * 2 * model.order + 200 * u.numel(), 60)
         options = (K, model.rectifying, model.max_step) if model.signals else ()
         args = u, dt, self._lanes.state, C, A, *options, model.sampled
         y, self._lanes.state = (ops.feedback if model.signals else ops.rollout)(*args)
@@ -115,7 +126,18 @@ class Descent:
             grad_K[:, model.order] = 0
         else:
             (_, grad_state, grad_C, grad_A), grad_K = ops.rollout_backward(*incoming, *args, False, True), K
-        return (grad_A, grad_C, grad_K, grad_state[shared].sum(0, keepdim=True)) if grad_A.sum().isfinite() else None
+        return (grad_A, grad_C, grad_K, grad_state[shared].sum(0, keepdim=True)) if grad_A.norm() < _STEEPEST else None
+
+    def _against_growth(self, gradient: Tensor) -> Tensor:
+        """The gradient of the price on growing modes, no larger than that of the error."""
+        A = self._parts[0]
+        if self._age % _GROWTH_EVERY == 1:
+            excess, slopes = (part.float() for part in self._probe.excess_growth(replace(self._safe, A=A)))
+            self._growth = excess - slopes.flatten(1) @ A.flatten(), slopes.flatten(1)
+        offsets, slopes = self._growth
+        push = (self._usual * (offsets + slopes @ A.flatten()).clamp(min=0) @ slopes).view_as(A) * self._allowed
+        sizes = [(self._shapes @ part[:, 1:]).norm() for part in (gradient, push)]
+        return (push * (sizes[0] / sizes[1].clamp(min=1e-20)).clamp(max=1)).nan_to_num(0, 0, 0)
 
     def _step(self) -> bool:
         gradients, (A, C, K, start), model = self._gradients(), self._parts, self._safe
@@ -124,40 +146,35 @@ class Descent:
         self._age += 1
         size = self._rate * min(1.0, self._age / _WARM_UP) / math.sqrt(model.order)
         grad_A = gradients[0] * self._allowed
-        if not model.signals:
-            if self._age % _DAMP_EVERY == 1:
-                excess, slopes = (part.float() for part in self._probe.excess_growth(replace(model, A=A)))
-                self._growth = excess - slopes.flatten(1) @ A.flatten(), slopes.flatten(1)
-            excess = (self._growth[0] + self._growth[1] @ A.flatten()).clamp(min=0)
-            push = (float(os.environ.get("GW", 1)) * self._usual * excess @ self._growth[1]).view_as(A) * self._allowed
-            shaped = [(self._shapes @ part[:, 1:]).norm() for part in (grad_A, push)]
-            grad_A += push * (shaped[0] / shaped[1].clamp(min=1e-20)).clamp(max=1)
+        grad_A += 0 if model.signals else self._against_growth(grad_A)
         direction = self._optimisers[0].direction((self._shapes @ grad_A[:, 1:]).transpose(0, 1).flatten(1))
         A[:, 1:] -= size * self._allowed * (self._shapes @ direction.view(model.order - 1, len(A), -1).transpose(0, 1))
         C -= size * self._optimisers[1].direction(gradients[1])
         if model.signals:
             K -= size * self._optimisers[2].direction(gradients[2])
+            K[:, 0] += K[:, model.order]  # the constant state does the work of b
+            K[:, model.order] = 0
         if self._data.shared_start and gradients[3].any():
             start[:, 1:] -= size * self._optimisers[3].direction(gradients[3][:, 1:])
         return True
 
-    def round(self, gained: bool) -> Candidate:
+    def round(self, gained: bool) -> Generator[None, None, Candidate]:
         self._rate /= 1 if gained else 2
         steps, means = max(_ROUND, int(_ROUND_SHARE * self._steps)), [part.double() for part in self._parts]
         for step in range(steps):
             self._steps += 1
             if not self._step():
-                self._rate *= 0.7
+                self._rate *= _AFTER_BLOW_UP
                 self._restart()
             for mean, part in zip(means, self._parts, strict=True):
                 mean.lerp_(part.double(), 2 / (step + 2))
+            yield
         (A, C, K, start), model, sample = means, self._safe, self._sample
-        K = torch.cat([K[:, : model.order], K[:, model.order + 1 :]], dim=1)
         if model.signals:
-            K[:, 0] += means[2][:, model.order]
+            model = replace(model, K=torch.cat([K[:, : model.order], K[:, model.order + 1 :]], dim=1))
         else:
             A = stability.damped(A, model.sampled, stability.slowest_rate(self._data))
-        model = replace(model, A=A, C=C, K=K, start=start[0])
+        model = replace(model, A=A, C=C, start=start[0])
         if model.stiffness <= STIFFEST:
             states = model.run(sample.u, sample.dt, coordinates.starting_states(model, self._data, sample), None)[0]
             noise = (states @ C.T - sample.y).square().nanmean(dim=(0, 1)).sqrt().nan_to_num(1.0).clamp(1e-9, 1e3)

@@ -10,7 +10,7 @@ segment, so that their number costs nothing. A bilinear system also pays for eac
 """
 
 import math
-import os
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,19 +19,24 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sigbilinear import regression
-from sigbilinear.identification import budget, stability
+from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.fitting import coordinates
+from sigbilinear.identification.judging import stability
 from sigbilinear.kernels.cpu.gram import upper_gram
-from sigbilinear.kernels.cpu.jacobian.products import products
+from sigbilinear.kernels.cpu.jacobian.products import Products, products
 
 _SKETCH_ROWS = 5  # for each parameter: enough for the curvature to be right within a factor of three
 _FLOAT32_RANGE = 1e5  # the largest curvature over the least, up to which a Gram matrix in float32 will do
-_ATTEMPTS = 8
+_ATTEMPTS = 8  # at a step, each more damped than the last
+_DAMPING = (0.6, 0.2), (0.25, 0.5), (0.0, 1.5)  # above this share of the expected gain, the damping changes so
 _SETTLED = 0.01  # the relative gain below which an iteration ends a round
 _ITERATIONS = 4  # in a round
-_RIDGE_STEP, _LEAST_RIDGE = 4.0, float(os.environ.get("LR", 1e-5))
+_RIDGE_STEP, _LEAST_RIDGE = 4.0, 1e-5
+_GROWTH_PRICE = 2.0  # a mode that stops fading at all costs about a third of the error
+_START_DAMPING = 1e-5  # relative: what float32 cannot tell of a starting state is left alone
+_NEGLIGIBLE = 1e-5  # a relative gain
 _LEAST_RMSE = 1e-9
 
 
@@ -52,7 +57,14 @@ class GaussNewton:
     """One fit, on about `rows` rows in segments of at most `horizon`."""
 
     def __init__(
-        self, start: Candidate, data: Dataset, horizon: int, rows: float, ridge: float, probe: stability.Probe, random: np.random.Generator
+        self,
+        start: Candidate,
+        data: Dataset,
+        horizon: int,
+        rows: float,
+        ridge: float,
+        probe: stability.Probe,
+        random: np.random.Generator,
     ) -> None:
         self._data, self._random, self.ridge = data, random, ridge
         self._probe, self.settled, self._lower = probe, False, 1.0
@@ -66,7 +78,7 @@ class GaussNewton:
         self._origin = coordinates.flattened(self._start)
         self._point = self._at(torch.zeros_like(self._origin), starts[:, 1:].masked_fill(self._shared.unsqueeze(1), 0))
         self._damping = math.nan
-        self._rescale = os.environ.get("SC", "1")
+        self._is_scaled = False
 
     def _at(self, theta: Tensor, starts: Tensor) -> _Point:
         candidate, segments = coordinates.unflattened(self._start, self._origin + self._scales * theta), self._segments
@@ -79,7 +91,7 @@ class GaussNewton:
         errors = torch.where(self._measured, (states @ candidate.C.T)[:, 1:] - segments.y, 0.0)
         if not candidate.signals:
             excess, gradients = self._probe.excess_growth(candidate)
-            price = float(os.environ.get("PR", 2)) * math.sqrt(self._rows)
+            price = _GROWTH_PRICE * math.sqrt(self._rows)
             growth, gradients = price * excess, price * gradients
         return _Point(theta, starts, candidate, states, errors, growth, gradients)
 
@@ -91,44 +103,50 @@ class GaussNewton:
         parts = point.errors * weights, math.sqrt(pull) * point.theta, point.starts, point.growth
         return float(sum(part.square().sum() for part in parts).nan_to_num(math.inf, math.inf))  # type: ignore[union-attr]
 
-    def _linearised(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Rows Z with ZᵀZ the curvature in θ, and the gradient, once the best starts s − shift − follow·δθ are put in."""
+    def _products(self, weights: Tensor) -> Products:
         point, segments, model = self._point, self._segments, self._point.candidate
-        n, size, own = model.order - 1, len(point.theta), ~self._shared
+        n, size = model.order - 1, len(point.theta)
         compression = max(1.0, segments.y.numel() / (_SKETCH_ROWS * size))
-        adjoints = n + model.C.shape[0] / compression * 8
-        budget.spend(segments.dt.numel() * model.stages * (3e-7 + 1.5e-10 * adjoints * size))
-        W = model.A[model.terms[:, 0], 1:, model.terms[:, 1]].T
+        adjoints = n + 8 * len(model.C) / compression
+        budget.spend(segments.dt.numel() * model.stages**0.75 * (3e-7 + 1.5e-10 * adjoints * size))
+        W = coordinates.of_matrices(model, model.A).view(n, -1)
         K = model.K if model.signals else model.K.new_zeros(0, model.order + model.inputs)
         system = W, model.terms, K, model.C, model.rectifying, None if model.sampled else model.max_step
         runs = segments.u, segments.dt, point.states, self._measured * weights, point.errors * weights
-        found = products(system, runs, compression, bool(own.any()), self._random)
-        budget.spend_on_algebra(found.sketch.numel() * (n + 40), 60)
-        sketch, gradients = found.sketch, found.gradient
-        shift, follow = torch.zeros_like(point.starts), gradients.new_zeros(len(own), n, size)
+        return products(system, runs, compression, not self._shared.all(), self._random)
+
+    def _without_starts(self, found: Products) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Rows Z with ZᵀZ the curvature, and the gradient, with each start at its best: s − shift − follow · step."""
+        starts, own, sketch, gradients = self._point.starts, ~self._shared, found.sketch, found.gradient
+        n = starts.shape[1]
+        budget.spend_on_algebra(sketch.numel() * (n + 40), 60)
+        shift, follow = torch.zeros_like(starts), gradients.new_zeros(len(own), n, gradients.shape[1])
         if own.any():
             cross = found.cross[own].double()
             inner = cross[..., -n:]
-            inner = (inner + inner.mT) / 2 + torch.diag_embed(1 + 1e-5 * inner.diagonal(dim1=1, dim2=2))
-            pulls = (gradients[own, -n:] + point.starts[own]).unsqueeze(-1)
+            inner = (inner + inner.mT) / 2 + torch.diag_embed(1 + _START_DAMPING * inner.diagonal(dim1=1, dim2=2))
+            pulls = (gradients[own, -n:] + starts[own]).unsqueeze(-1)
             solved = torch.linalg.solve_ex(inner, torch.cat([cross[..., :-n], pulls], dim=-1)).result
             shift[own], follow[own, :, :-n] = solved[..., -1], solved[..., :-1]
             gradients[own, :-n] -= (solved[..., :-1] * pulls).sum(dim=1)
             sketch = sketch - sketch[..., -n:] @ follow.float()
             sketch[own, :, -n:], gradients[own, -n:] = 0, 0
-        of_growth = pad(coordinates.of_matrices(model, point.growth_gradients), (0, size - W.numel()))
-        rows = torch.cat([sketch.flatten(0, 1), follow[own].flatten(0, 1).float()])
-        if self._rescale != "0":
-            diagonal = rows.square().sum(0).double() / (self._rows * weights.square().mean())
-            self._scales = (self._scales**-2 + float(self._rescale) * diagonal).rsqrt()
-            self._rescale = "0"
-        gradient = gradients.sum(dim=0) + point.growth @ of_growth
-        return rows * self._scales.float(), of_growth * self._scales, gradient * self._scales, shift, follow * self._scales
+        return torch.cat([sketch.flatten(0, 1), follow[own].flatten(0, 1).float()]), gradients.sum(dim=0), shift, follow
+
+    def _linearised(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """The results of `_without_starts` in θ, and after the rows those of the price on growth."""
+        (rows, gradient, shift, follow), point = self._without_starts(self._products(weights)), self._point
+        if not self._is_scaled:  # a unit of θ should not move the outputs by more than their spread either
+            effects = rows.square().sum(dim=0).double() / (self._rows * weights.square().mean())
+            self._scales, self._is_scaled = (self._scales**-2 + effects.nan_to_num(0, 0)).rsqrt(), True
+        priced, scales = coordinates.of_matrices(point.candidate, point.growth_gradients), self._scales
+        priced = pad(priced, (0, len(scales) - priced.shape[1])) * scales
+        return rows * scales.float(), priced, gradient * scales + point.growth @ priced, shift, follow * scales
 
     def _iterate(self, weights: Tensor, pull: float) -> float:
         """One step, if any lowers the cost. Gives the relative gain."""
         point, cost = self._point, self._cost(self._point, weights, pull)
-        rows, stiff, gradient, shift, follow = self._linearised(weights)
+        rows, priced, gradient, shift, follow = self._linearised(weights)
         largest, size = float(rows.square().sum(dim=0).max()), len(gradient)
         if not math.isfinite(largest + float(gradient.sum())):
             return 0.0
@@ -136,7 +154,7 @@ class GaussNewton:
             self._damping = pull
         precise = largest > _FLOAT32_RANGE * (pull + self._damping)
         budget.spend_on_algebra((0.4 if precise else 0.2) * len(rows) * size**2, 10)
-        curvature = regression.symmetric(upper_gram(rows.double() if precise else rows)).double() + stiff.T @ stiff
+        curvature = regression.symmetric(upper_gram(rows.double() if precise else rows)).double() + priced.T @ priced
         gradient = gradient + pull * point.theta
         for attempt in range(_ATTEMPTS):
             budget.spend_on_algebra(size**3 / 6 + 30 * size**2, 10)
@@ -147,22 +165,23 @@ class GaussNewton:
                 gain = cost - self._cost(trial, weights, pull)
                 if gain > 0:
                     expected = float(step @ (self._damping * step - gradient))
-                    self._damping *= 0.2 if gain > 0.6 * expected else 0.5 if gain > 0.25 * expected else 1.5
+                    self._damping *= next(factor for share, factor in _DAMPING if gain > share * expected)
                     self._point = trial
                     return gain / cost
-                if -float(step @ gradient) < 1e-5 * cost:
+                if -float(step @ gradient) < _NEGLIGIBLE * cost:
                     return 0.0
             self._damping = max(self._damping, pull / 2) * 4 * 1.5**attempt
         self._damping = math.nan
         return 0.0
 
-    def round(self, gained: bool) -> Candidate:
-        """The model once its error has fallen noticeably. The ridge is lowered whenever the fit has settled under it."""
+    def round(self, gained: bool) -> Generator[None, None, Candidate]:
+        """The model once its error has fallen noticeably. The ridge falls whenever the fit has settled under it."""
         rmse = self._rmse()
         if not rmse.isfinite().all():
             self.settled = True
             return self._start
-        weights, busy = (rmse * rmse.mean()).rsqrt(), 0  # as in the sum of the outputs' RMSEs, so that none drowns others
+        # The weights are those of the sum of the outputs' RMSEs, so that a noisy one does not drown the others.
+        weights, busy = (rmse * rmse.mean()).rsqrt(), 0
         while busy < _ITERATIONS and not self.settled:
             self.ridge, self._damping = max(_LEAST_RIDGE, self.ridge / self._lower), self._damping / self._lower
             gain = self._iterate(weights, self._rows * self.ridge)
@@ -171,6 +190,7 @@ class GaussNewton:
             busy, self.settled = busy + (gain > _SETTLED or at_floor), at_floor and gain < _SETTLED / 100
             if gain <= _SETTLED and not at_floor and self._rmse().sum() < (1 - _SETTLED) * rmse.sum():
                 break
+            yield
         model, states = self._point.candidate, self._point.states
         if not model.signals:
             model = replace(model, A=stability.damped(model.A, model.sampled, stability.slowest_rate(self._data)))

@@ -7,6 +7,8 @@ are small, so the rotation costs little beside a rollout.
 import torch
 from torch import Tensor
 
+from sigbilinear.identification import budget
+
 _MOMENTUM, _MEMORY = 0.95, 0.99
 _REFRESH = 20
 
@@ -21,6 +23,7 @@ class Soap:
         self._count = 0
 
     def _refresh(self) -> None:
+        budget.spend_on_algebra(6 * sum(len(part) ** 3 for part in self._covariances))
         new = [torch.linalg.eigh(part.double()).eigenvectors.to(part.dtype) for part in self._covariances]
         left, right = ((basis.T @ old).square() for basis, old in zip(new, self._bases, strict=True))
         self._variance, self._bases = left @ self._variance @ right.T, new

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from sigbilinear import regression
-from sigbilinear.identification import budget, stability
+from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import FIRST_NOISE, Candidate
 from sigbilinear.identification.data.dataset import Dataset, unbroken
+from sigbilinear.identification.judging import stability
 from sigbilinear.reduction.balancing import balanced
 from sigbilinear.reduction.realisation import Realisation
 
@@ -51,7 +52,9 @@ def arx_models(data: Dataset, lags: int, orders: list[int]) -> list[Candidate]:
         return []
     budget.spend_on_algebra(len(first) * columns * (columns + 100) + 50 * (columns - inputs) ** 3, 100)
     u, y = torch.from_numpy(data.table[first[:, None] + np.arange(lags, -1, -1)]).split([inputs, outputs], dim=-1)
-    rows = torch.cat([torch.ones_like(y[:, 0, :1]), y[:, 1:].flatten(1), u[:, 1:-1].flatten(1), u[:, 0], y[:, 0]], dim=1)
+    rows = torch.cat(
+        [torch.ones_like(y[:, 0, :1]), y[:, 1:].flatten(1), u[:, 1:-1].flatten(1), u[:, 0], y[:, 0]], dim=1
+    )
     gram = rows.new_zeros(rows.shape[1], rows.shape[1])
     regression.add_gram(gram, rows)
     gram = regression.symmetric(gram) / len(rows)

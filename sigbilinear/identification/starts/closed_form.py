@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from sigbilinear import regression, runs
-from sigbilinear.identification import budget, stability
+from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of
 from sigbilinear.identification.data.dataset import Dataset, Segments
+from sigbilinear.identification.judging import stability
+from sigbilinear.identification.judging.validation import overall
 from sigbilinear.identification.starts import designs, subspace
 from sigbilinear.identification.starts.designs import KINDS, Design
-from sigbilinear.identification.validation import overall
 from sigbilinear.kernels import ops
 from sigbilinear.reduction.balancing import balanced_on_data
 from sigbilinear.reduction.realisation import Realisation, of_words
@@ -73,9 +74,11 @@ def _without_free_response(x: Tensor, targets: list[Tensor], design: Design, pie
 
 
 def fitted(design: Design, data: Dataset, pieces: Segments) -> Fit | None:
-    """The design's readout by least squares, with the ridge that predicts best. None if it is too large or overflows."""
+    """The design's readout by least squares, with the ridge that predicts best. None if too large or overflowing."""
     grammar, outputs = design.grammar(data.u.shape[1]), data.y.shape[1]
-    if grammar.count() > min(_MAX_FEATURES, max(_MAX_FEATURES // 10, int(pieces.y.isfinite().sum()) // _ROWS_PER_FEATURE)):
+    if grammar.count() > min(
+        _MAX_FEATURES, max(_MAX_FEATURES // 10, int(pieces.y.isfinite().sum()) // _ROWS_PER_FEATURE)
+    ):
         return None
     words = grammar.system()
     system = of_words(words, data.y.new_zeros(outputs, words.size), 1.0 if design.sampled else None)

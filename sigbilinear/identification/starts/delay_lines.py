@@ -18,7 +18,7 @@ _SAMPLE = 10_000  # rows on which the lines' states are measured
 
 
 def _line(delay: int, size: int, sampled: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """(F, g, h) of l' = F l + g v, with h l ≈ v delayed: a shift register, or a Padé approximant on Legendre's basis."""
+    """(F, g, h) of l' = F l + g v, with h l ≈ v delayed: a shift register, or Padé's form on Legendre's basis."""
     identity = torch.eye(size, dtype=torch.float64)
     if sampled and size == delay:
         return identity.roll(1, 0).tril() * (size > 1) - identity, identity[0], identity[-1]
@@ -63,7 +63,9 @@ def with_delays(model: Candidate, delays: tuple[int, ...], states: int, data: Da
         start[new] = -torch.linalg.solve(F, g) * first
     whole = replace(model, A=A, C=C, K=K, start=start)
     if not model.sampled:
-        whole = replace(whole, max_step=min(model.max_step, 1 / float(torch.linalg.eigvals(A[0]).abs().max().ceil().clamp(min=1))))
+        whole = replace(
+            whole, max_step=min(model.max_step, 1 / float(torch.linalg.eigvals(A[0]).abs().max().ceil().clamp(min=1)))
+        )
     sample = data.whole.segments(_SAMPLE, _SAMPLE)
     moments = moments_of(whole.run(sample.u, sample.dt, start, None)[0], sample.dt)
     # The model's own moments keep the directions that only its starting states excite.

@@ -10,7 +10,9 @@ from torch.nn.functional import pad
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.dataset import Dataset
 
-_FASTEST = 2.0  # a new state's rate in continuous time; a sampled one may forget at once
+_FASTEST = 2.0  # a new state's rate in continuous time
+_FIRST_IS_FAST = 0.4  # this often: a state that follows at once can hold a nonlinearity at the input or the output
+_BIAS, _SLOPES = 0.6, (0.4, 1.5)  # of a new signal's argument, in standard deviations of the data
 _CHAINED = 0.3  # the weight of new states in the drive of newer ones, since long chains of products have heavy tails
 
 
@@ -40,7 +42,7 @@ def with_states(
     times = torch.cat([data.correlation_times, data.correlation_times.mean().expand(model.signals)])
     allowed = torch.tensor(model.coupled[1:])[:, None, None] | (torch.arange(order) == 0)
     while at < order:
-        pole = _random_pole(poles, random)
+        pole = complex(-_FASTEST) if at == old and random.random() < _FIRST_IS_FAST else _random_pole(poles, random)
         size = 2 if pole.imag and at + 1 < order else 1
         pole = pole if size == 2 else complex(pole.real)
         value, new = cmath.exp(pole) - 1 if model.sampled else pole, slice(at, at + size)
@@ -69,8 +71,8 @@ def with_signals(model: Candidate, count: int, coupled: bool, random: np.random.
     directions = torch.from_numpy(random.standard_normal((count, r - 1 + m))) / (r - 1 + m) ** 0.5
     leaning = torch.from_numpy(random.random((count, 1)))
     directions = directions * leaning + axes[random.integers(len(axes), size=count)] * (1 - leaning)
-    directions *= torch.from_numpy(random.uniform(0.4, 1.5, (count, 1))) / directions.norm(dim=1, keepdim=True)
-    new = torch.cat([torch.from_numpy(random.normal(0, 0.6, (count, 1))), directions], dim=1)
+    directions *= torch.from_numpy(random.uniform(*_SLOPES, (count, 1))) / directions.norm(dim=1, keepdim=True)
+    new = torch.cat([torch.from_numpy(random.normal(0, _BIAS, (count, 1))), directions], dim=1)
     rectifying, place = (count + int(random.integers(2))) // 2, model.signals - model.rectifying
     K = torch.cat([model.K[:place], new, model.K[place:]]) if model.signals else new
     place += 1 + m

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import torch
 
-from sigbilinear.identification import stability
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.judging import stability
+from sigbilinear.identification.judging.validation import Scored, Validation
 from sigbilinear.identification.starts import arx, closed_form, designs, growth, subspace
-from sigbilinear.identification.validation import Scored, Validation
 
 _FIRST_LAGS = 1, 2, 4
 _ORDER_GROWTH = 1.3
@@ -23,7 +23,9 @@ _SHORT_STEP = 0.1  # radians that the strongest mode turns, or its share that fa
 def mean_model(data: Dataset, sampled: bool) -> Candidate:
     one, inputs = data.y.new_ones(1, 1), data.u.shape[1]
     mean = data.train.nanmean(dim=0).unsqueeze(1)
-    return Candidate(one.new_zeros(1 + inputs, 1, 1), mean, one[0], one, one[0].repeat(len(mean)), sampled, (True, *[False] * inputs))
+    return Candidate(
+        one.new_zeros(1 + inputs, 1, 1), mean, one[0], one, one[0].repeat(len(mean)), sampled, (True, *[False] * inputs)
+    )
 
 
 @dataclass

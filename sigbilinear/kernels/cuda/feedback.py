@@ -1,4 +1,4 @@
-"""A feedback system's free run as one Triton kernel, laid out as those of `rollout`. Its gradients are left to torch."""
+"""A feedback system's free run as one Triton kernel, laid out as those of `rollout`. Gradients are left to torch."""
 
 import torch
 import triton

@@ -47,7 +47,9 @@ def uses_triton(device: torch.device, dtype: torch.dtype, order: int, feedback: 
     return _trusted[variant]
 
 
-def fused_or_twin(dt: Tensor, order: int, fused: Callable[[ModuleType], Any], twin: Callable[[], Any], feedback: bool = False) -> Any:
+def fused_or_twin(
+    dt: Tensor, order: int, fused: Callable[[ModuleType], Any], twin: Callable[[], Any], feedback: bool = False
+) -> Any:
     """`fused(kernels)` if the kernels can serve these steps of a system of this order, and `twin()` if not."""
     # Autocast would run the twin's matrix exponential in half precision, where it gives NaN.
     with torch.autocast(dt.device.type, enabled=False):
@@ -87,14 +89,16 @@ def _distrust(variant: _Variant, reason: str) -> None:
     device, dtype, tile, feedback = variant
     _trusted[variant] = False
     warnings.warn(
-        f"The Triton kernels for {'feedback, ' if feedback else ''}{dtype} and tiles of {tile} states on {device} {reason}. "
-        "Such systems use the torch path from now on, which launches kernels step by step.",
+        f"The Triton kernels for {'feedback, ' if feedback else ''}{dtype} and tiles of {tile} states on {device} "
+        f"{reason}. Such systems use the torch path from now on, which launches kernels step by step.",
         RuntimeWarning,
         stacklevel=2,
     )
 
 
-def _self_check_error(kernels: ModuleType, device: torch.device, dtype: torch.dtype, tile: int, feedback: bool) -> float:
+def _self_check_error(
+    kernels: ModuleType, device: torch.device, dtype: torch.dtype, tile: int, feedback: bool
+) -> float:
     """The largest relative difference between the kernels and the twin on problems that reach every branch.
 
     The twin runs on the CPU in float64, where TF32 cannot disturb it.

@@ -85,7 +85,7 @@ def products(
 
     Args:
         system: (W, terms, K, C, rectifying, max_step). Column f of W (n, F) multiplies v[i]·x[c] for (i, c) = terms[f]
-            and v = (1, u, z). K acts on (x, u). Steps are taken as in `reference.feedback`; by Euler if `max_step` is None.
+            and v = (1, u, z). K acts on (x, u). Steps are as in `reference.feedback`, and Euler's without `max_step`.
         runs: u (B, L, m), dt (B, L), the states (B, L + 1, r), and the weights and weighted residuals (B, L, p).
         compression: about how many rows of J make one of the sketch. With 1 the sketch is exact.
         own_starts: whether `cross` is wanted.
@@ -99,7 +99,7 @@ def products(
     lengths = _float32(dt)
     substeps = (lengths > 0 if max_step is None else np.ceil(lengths * (STEP_SLACK / max_step))).astype(np.int32)
     signs = 2 * random.integers(2, size=weights.shape, dtype=np.int8) - 1
-    data = sweep.Runs(_float32(u), lengths, substeps, *map(_float32, (x, weights, residuals)), signs)
+    data = sweep.Runs(_float32(u), lengths, substeps, _float32(x), _float32(weights), _float32(residuals), signs)
 
     # Longer blocks carry the sensitivities less often, but need more adjoints for their share of the sketch.
     steps = max(4, min(round(n * math.sqrt(compression / outputs / stages)), _MOST_ENTRIES // stages))
@@ -108,7 +108,10 @@ def products(
     entries = stages * int(np.add.reduceat(substeps, np.arange(0, length, steps), axis=1).max())
     used, width = _used_columns((tuple(W.shape), tuple(K.shape), tuple(C.shape), (1, n)))
     sketch = torch.zeros(batch, -(-length // (steps * group)), rows, len(used), dtype=torch.float32)
-    gradient, cross = sketch.new_zeros(batch, len(used), dtype=torch.float64), sketch.new_zeros(batch, n * own_starts, len(used))
+    gradient, cross = (
+        sketch.new_zeros(batch, len(used), dtype=torch.float64),
+        sketch.new_zeros(batch, n * own_starts, len(used)),
+    )
     results = sketch.numpy(), gradient.numpy(), cross.numpy()
 
     def work(worker: int, *bounds: int) -> None:

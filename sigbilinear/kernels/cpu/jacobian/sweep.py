@@ -149,7 +149,9 @@ def _forwards(system: System, runs: Runs, block: Block, run: int, first: int, la
                     multiply(slope, 0, terms, 0, 1, W, vectors, 1, len(system.W), vectors, False)
                 if free:
                     E = pointer(block.transposed[entry, 1])
-                    multiply(skip(slope, padded), vectors, skip(at, padded), padded, 1, E, vectors, n, n, vectors, False)
+                    multiply(
+                        skip(slope, padded), vectors, skip(at, padded), padded, 1, E, vectors, n, n, vectors, False
+                    )
                 _combine(end, end if s else start, h * RK4_WEIGHTS[s] if system.stages > 1 else h, slope, size)
                 entry += 1
             _scale(start, 1.0, end, size)
@@ -168,7 +170,7 @@ def _forwards(system: System, runs: Runs, block: Block, run: int, first: int, la
 def _backwards(
     system: System, runs: Runs, block: Block, run: int, first: int, last: int, entry: int, sketch: int, count: int
 ) -> None:
-    """Run `count` adjoints back from step `last` to `first`: the states', the gradient's, `sketch`, and the free ones."""
+    """Run `count` adjoints back from step `last` to `first`: the states', the gradient's, `sketch`, the free ones."""
     (outputs, order), signals, padded = system.C.shape, len(system.K), system.W.shape[1]
     n, stride, adjoints = order - 1, block.adjoints.shape[1] // LANES, pointer(block.adjoints)
     size, vectors = n * stride, (count + LANES - 1) // LANES

@@ -13,11 +13,12 @@ from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.dataset import Dataset
 
-_LEVEL_QUANTILE, _LEVEL_ROWS, _HELD_INPUTS = 0.02, 20_000, 4
-_HELD_STEPS = 30  # an input that keeps a level for so long, or for the plant's time constant, has held it
+_HELD_INPUTS = 4  # the first so many are held at their extremes
+_HELD_STEPS = 20  # an input that keeps a level for so long, or for the plant's time constant, has held it
 _AMPLITUDE = 1.25  # of the probes' input, against the recorded one
 _BOUND = 5.0  # times the largest output of the data or of the linear model
 _STEPS, _LANES, _STRETCH, _PIECE = 1500, 4, 500, 5000  # of a quick probe; and how a probe's input is made and run
+_MOST_STEPS = 250_000  # of the long probe
 _SHUFFLING = 1e-7  # the effort of making one step of input
 _CLEAR = 0.3  # over the plant's memory: the rate of fading that a fit aims at, so that it stays clear of growth
 _UNSEEN = 0.01  # growth by this share over the longest recording counts as none
@@ -52,12 +53,16 @@ def damped(A: Tensor, sampled: bool, margin: float) -> Tensor:
     return A
 
 
-def held_levels(data: Dataset, steps: int, quantile: float) -> Tensor:
-    """Means of u over so many steps, (k, m), at which some input is at this quantile or at its opposite."""
-    sums, steps = pad(data.u[:-1], (0, 0, 1, 0)).cumsum(0), min(steps, len(data.u) - 1)
-    u = ((sums[steps:] - sums[:-steps]) / steps)[:: 1 + len(sums) // _LEVEL_ROWS]
-    places = torch.tensor([quantile, 1 - quantile]) * (len(u) - 1)
-    return u[u[:, :_HELD_INPUTS].argsort(dim=0, stable=True)[places.round().long()].flatten()].unique(dim=0)
+def held_levels(data: Dataset, steps: int) -> Tensor:
+    """Rows of u, (k, m), at the highest and the lowest level that each input stayed beyond for so many steps."""
+    u = data.u[:-1]
+    windows = u[:, :_HELD_INPUTS].unfold(0, min(steps, len(u)), 1)
+    rows = []
+    for sign in 1, -1:
+        levels, places = (sign * windows).min(dim=-1)
+        first = levels.argmax(dim=0)
+        rows.append(first + places.gather(0, first.unsqueeze(0)).squeeze(0))
+    return u[torch.cat(rows)].unique(dim=0)
 
 
 def growth_rates(A: Tensor, sampled: bool, levels: Tensor, above: float) -> tuple[Tensor, Tensor]:
@@ -97,10 +102,9 @@ class Probe:
 
     def __init__(self, data: Dataset, linear: Candidate, memory: int) -> None:
         self._data, self._linear, self._memory = data, linear, memory
-        self._levels = held_levels(data, min(_HELD_STEPS, 1 + memory // 3), _LEVEL_QUANTILE)
+        self._levels = held_levels(data, min(_HELD_STEPS, 1 + memory // 3))
         self._clear = _CLEAR / memory if 2 * memory < data.longest else 0.0
         self._largest = max(1.0, float(data.y.nan_to_num().abs().max()))
-        self.why = ""
 
     def _growth(self, model: Candidate, levels: Tensor, above: float) -> tuple[Tensor, Tensor]:
         levels = pad(levels[: 0 if model.is_linear else None], (0, 0, 1, 0))
@@ -142,16 +146,14 @@ class Probe:
         return [_AMPLITUDE * u for u in self._shuffled(_STEPS)]
 
     def passes(self, model: Candidate) -> bool:
-        self.why = "h"
         if not self._holds(model, self._levels):
             return False
-        self.why = "a"
         return model.is_linear or self._stays_near(model, lambda: self._larger)
 
-    def lasts(self, model: Candidate, effort: float, most_steps: int) -> bool:
+    def lasts(self, model: Candidate, effort: float) -> bool:
         """Whether it stays bounded on input like the recorded one, for as long as this effort allows."""
-        steps = int(min(most_steps, effort / (_LANES * (model.step_effort(_LANES) + _SHUFFLING))))
+        steps = int(min(_MOST_STEPS, effort / (_LANES * (model.step_effort(_LANES) + _SHUFFLING))))
         return model.is_linear or self._stays_near(model, lambda: self._shuffled(steps))
 
     def holds_extremes(self, model: Candidate) -> bool:
-        return self._holds(model, held_levels(self._data, 1, 0.0))
+        return self._holds(model, held_levels(self._data, 1))

@@ -14,6 +14,10 @@ EXACT = 1e-7  # an error below this is rounding
 _STARTS = 4  # runs begin at so many places, since one inferred state can be lucky
 _MOST_ROWS = 40_000
 _BLOCKS = 8  # of held-out rows, whose errors are taken for independent
+_TRUSTS, _TRUST_GAIN = (
+    (0.1, 0.3, 3.0, 10.0, 30.0),
+    0.97,
+)  # factors on how far a measurement is trusted, and what one must gain
 _TOLERANCES = 0.02, 0.2  # the least and the most by which a model can be behind and count as no worse
 
 
@@ -86,6 +90,14 @@ class Validation:
             return first
         again = self(replace(candidate, noise=first.rmse.clamp(min=EXACT / 100)))
         return min(first, again, key=lambda scored: scored.error)
+
+    def best_trust(self, candidate: Candidate) -> float:
+        """The factor on the model's `noise` that does best, if any is clearly better than 1."""
+
+        def error(trust: float) -> float:
+            return self(replace(candidate, noise=trust * candidate.noise)).error * (_TRUST_GAIN if trust == 1 else 1)
+
+        return min(1.0, *_TRUSTS, key=error) if self._window else 1.0
 
     def independent_errors(self, candidate: Candidate) -> float:
         """About how many independent numbers a model's held-out errors amount to, given how alike neighbours are."""
