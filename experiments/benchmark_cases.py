@@ -216,9 +216,8 @@ def identified(sampled):
     """What `identify` makes of a resonant plant with a saturating sensor, sampled nine times a period."""
     u = scipy.signal.lfilter(*scipy.signal.butter(2, 0.4), np.random.default_rng(0).standard_normal(20_000))
     y = np.tanh(scipy.signal.lfilter([0.1, 0.1], [1, -1.45, 0.9], u))
-    return sb.identify(u, y, 1.0, max_order=20, time_budget=10, sampled=sampled, progress=False).float(), torch.tensor(
-        u
-    ).float()
+    system = sb.identify(u, y, 1.0, max_order=20, effort=10, sampled=sampled, progress=False)
+    return system.float(), torch.tensor(u).float()
 
 
 def long_steps(sampled):

@@ -82,21 +82,32 @@ def operator_inference(plant, u, y, dt, order):
 
 
 @torch.no_grad()
-def main(orders: list[int], budget: float) -> None:
-    print(f"{'RMSE over the spread of y':<26}{'order':>6}{'identify':>10}{'opinf':>10}")
-    for name, (plant, dt, u, u_test) in problems().items():
+def main(names: list[str], orders: list[int], budget: float, seeds: list[int]) -> None:
+    print(f"{'RMSE over the spread of y':<26}{'order':>6}{'identify':>10}{'feedback':>10}{'opinf':>10}")
+    for name in names:
+        plant, dt, u, u_test = problems()[name]
         y, y_test = plant.simulate(u, dt), plant.simulate(u_test, dt)
         for order in orders:
-            ours = sb.identify(u, y, dt, max_order=order, time_budget=budget, progress=False)(u_test, dt)
-            theirs = free_run(*operator_inference(plant, u, y, dt, order), plant, u_test, dt)
-            errors = [float((each - y_test).square().mean().sqrt() / y_test.std()) for each in (ours, theirs)]
-            print(f"{name:<26}{order:>6}{errors[0]:>10.1e}{errors[1]:>10.1e}", flush=True)
+            runs = [
+                [
+                    sb.identify(u, y, dt, order, budget, seed, feedback=feedback, progress=False)(u_test, dt)
+                    for seed in seeds
+                ]
+                for feedback in (False, True)
+            ]
+            runs.append([free_run(*operator_inference(plant, u, y, dt, order), plant, u_test, dt)])
+            errors = [
+                np.median([(each - y_test).square().mean().sqrt() / y_test.std() for each in own]) for own in runs
+            ]
+            print(f"{name:<26}{order:>6}" + "".join(f"{error:>10.1e}" for error in errors), flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("plants", nargs="*", default=list(problems()))
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--orders", type=int, nargs="+", default=[4, 8])
     parser.add_argument("--time-budget", type=float, default=40.0)
     args = parser.parse_args()
     warnings.simplefilter("ignore")  # some of opinf's settings overflow, and are passed over
-    main(args.orders, args.time_budget)
+    main(args.plants, args.orders, args.time_budget, args.seeds)

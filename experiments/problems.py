@@ -1,5 +1,6 @@
 """The identification problems: training recordings, test sets and published scores."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,6 +33,44 @@ class Problem:
         return [float(error.square().mean().sqrt()) / self.unit_size for error in errors]
 
 
+@dataclass(frozen=True)
+class FieldSet:
+    """Recordings as pairs (u, y) of arrays (L, channels)."""
+
+    train: list[tuple[np.ndarray, np.ndarray]]
+    test: list[tuple[np.ndarray, np.ndarray]]
+    dt: float
+
+    def errors(self, predict: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        """The RMSE (recordings, outputs) of `predict(u, first outputs)` after those outputs."""
+        rows = []
+        for u, y in self.test:
+            window = min(50, len(u) // 10)
+            with np.errstate(all="ignore"):
+                rows.append(np.sqrt(np.mean((predict(u, y[:window]) - y)[window:] ** 2, axis=0)))
+        return np.nan_to_num(rows, nan=np.inf, posinf=np.inf)
+
+    def score(self, errors: np.ndarray) -> float:
+        """RMSEs over the test output's standard deviation, averaged over outputs and recordings."""
+        return float(np.mean(errors / np.array([y.std(axis=0) for _, y in self.test])))
+
+    def within_training(self, share: float = 0.75) -> "FieldSet":
+        """The first part of each training recording against the rest."""
+        cuts = [(u, y, int(share * len(u))) for u, y in self.train]
+        return FieldSet([(u[:k], y[:k]) for u, y, k in cuts], [(u[k:], y[k:]) for u, y, k in cuts], self.dt)
+
+
+def field_names(data: Path) -> list[str]:
+    return sorted(path.stem for path in (data / "field").glob("*.npz"))
+
+
+def field_set(data: Path, name: str) -> FieldSet:
+    with np.load(data / "field" / f"{name}.npz") as file:
+        keys = [sorted(key[1:] for key in file.files if key.startswith(f"u_{part}")) for part in ("train", "test")]
+        parts = [[(file["u" + key].astype(float), file["y" + key].astype(float)) for key in each] for each in keys]
+        return FieldSet(*parts, float(file["dt"]))
+
+
 def _columns(path: Path, u: str, y: str) -> tuple[torch.Tensor, torch.Tensor]:
     recording = read_recording(path, [u], [y], dt=1.0)
     return torch.tensor(recording.u)[None], torch.tensor(recording.y)[None]
@@ -55,6 +94,7 @@ def silverbox(data: Path) -> Problem:
         "GRU": (1.49, 2.80, 0.947),
         "LSTM": (1.50, 2.68, 0.960),
         "SUBNET": (0.36, 1.4, 0.32),
+        "PNLSS": (math.nan, 0.26, math.nan),
     }
     return Problem(u[:, 40650:105712], y[:, 40650:105712], 1 / 610.35, tests, 50, 40, "mV", 1e-3, published)
 
@@ -62,7 +102,7 @@ def silverbox(data: Path) -> Problem:
 def tanks(data: Path) -> Problem:
     path = data / "cascaded_tanks" / "dataBenchmark.csv"
     scores = {"linear": 0.588, "polynomial NARX": 0.413, "GP NARX": 0.622, "GRU": 0.396, "LSTM": 0.490, "SUBNET": 0.306}
-    published = {name: (score,) for name, score in scores.items()}
+    published = {name: (score,) for name, score in (scores | {"grey box": 0.191}).items()}
     return Problem(
         *_columns(path, "uEst", "yEst"), 4.0, {"test": _columns(path, "uVal", "yVal")}, 50, 40, "V", 1.0, published
     )
@@ -81,4 +121,21 @@ def mirror(data: Path) -> Problem:
     return Problem(u, y, 1 / 6400, tests, 100, 64, "µm", 1e-6, published)
 
 
-PROBLEMS: dict[str, Callable[..., Problem]] = {"paper": paper, "silverbox": silverbox, "tanks": tanks, "mirror": mirror}
+def _of_field(data: Path, name: str, tests: list[str], *description) -> Problem:
+    found = field_set(data, name)
+    (u, y), *others = ([torch.tensor(part)[None] for part in pair] for pair in found.train + found.test)
+    return Problem(u, y, found.dt, dict(zip(tests, map(tuple, others), strict=True)), 50, 40, *description)
+
+
+def bouc_wen(data: Path) -> Problem:
+    published = {"PNLSS": (1.87e-5, math.nan), "dynoNet": (4.52e-5, math.nan)}
+    return _of_field(data, "bouc_wen", ["multisine", "sweep"], "m", 1.0, published)
+
+
+def emps(data: Path) -> Problem:
+    return _of_field(data, "emps", ["test"], "mm", 1e-3, {"ARX": (12.6,), "dynoNet": (2.64,)})
+
+
+PROBLEMS: dict[str, Callable[..., Problem]] = {
+    each.__name__: each for each in (paper, silverbox, tanks, mirror, bouc_wen, emps)
+}

@@ -65,11 +65,12 @@ def _trust(outcome: Outcome, data: Dataset) -> str:
         )
     else:
         source = f"is that of free runs over {int((data.lengths - data.held).sum()):,} rows that were held out"
-    text = f"Trust: the error {source}. It holds for inputs of the recorded size and speed."
-    grows = (
-        " If an input is held for long at the end of its range, which it only touched in the data, the model runs away."
-    )
-    return text + (grows if outcome.grows else "")
+    text = f"Trust: the error {source}. The model holds for inputs of the recorded size and speed."
+    if any(outcome.delays):
+        text += f" To set the state, pass infer_state well over {max(outcome.delays)} rows, the longest dead time."
+    if outcome.grows:
+        text += " It runs away if an input is held at the end of its range, which the data only touched."
+    return text
 
 
 def _next(outcome: Outcome, data: Dataset, feedback: bool) -> str:

@@ -15,7 +15,7 @@ from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.judging.validation import EXACT, Validation
 from sigbilinear.identification.record import Entry
-from sigbilinear.identification.search import Options, Search
+from sigbilinear.identification.search import GAIN, Options, Search
 from sigbilinear.identification.starts import delay_lines
 
 _STINT = (
@@ -102,7 +102,7 @@ class Course:
         while True:
             after = record.best(search.entries)
             count = search.validation.independent_errors(after.model)
-            short = 0 < count < _SHORT and not self._data.in_sample and after.error > EXACT
+            short = 0 < count < _SHORT and not self._data.poor and after.error > EXACT
             if not going or (short and before.error <= after.error * math.exp(_CHANCE / math.sqrt(count))):
                 break
             before, going, effort = after, averaging.advance(steps, effort), 2 * effort
@@ -163,6 +163,6 @@ class Course:
             return Outcome(model, chosen, self._average.stages | own, self._delays, grows, averaged=True)
         stages = ({"given": self._given} if self._given else {}) | record.by_stage(search.entries + search.reported)
         leader = record.best(entry for entry in entries if self._given is None or entry.stage != "linear")
-        rival = leader if leader.error < chosen.error and leader.model.size > chosen.model.size else None
+        rival = leader if leader.error < GAIN * chosen.error and leader.model.size > chosen.model.size else None
         gaining = not self._ended and search.gained_lately()
         return Outcome(model, chosen, stages | own, self._delays, grows, rival=rival, gaining=gaining)

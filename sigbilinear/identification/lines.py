@@ -186,7 +186,7 @@ def steps(search: Search) -> Iterator[None]:
     """All the work of a search."""
     yield from search.linear_steps()
     polishing = search.polished(search.promising()[1:], search.horizons())
-    if search.data.in_sample or search.options.max_order == 1 or not search.options.nonlinear:
+    if search.data.poor or search.options.max_order == 1 or not search.options.nonlinear:
         yield from polishing
         yield from _forms(search)
         return

@@ -12,6 +12,7 @@ from sigbilinear import devices
 Responses = Callable[[Tensor, int], Tensor]  # states (B, S, r) and a number of steps → the outputs (B, S, steps, p)
 
 _NUDGE = 1e-6  # for finite differences in float64
+_HUGE = 1e150  # its square is still finite
 _GUESSES = 16
 _STEP_SHARES = 0.0, 1.0, 0.5, 0.2, 0.05  # of a Gauss–Newton step, all tried at once
 _SETTLED = 1e-3  # the relative fall of the misfit below which an iteration is the last
@@ -37,14 +38,16 @@ class Prior:
 
 def _least_squares(design: Tensor, target: Tensor, prior: Prior, precision: float) -> Tensor:
     """z (B, 1, k) with z @ design (B, k, rows) near target (B, 1, rows), and no part that is not determined."""
-    if prior.noise is None:  # the states' units are then arbitrary, so they must not decide what is dropped
-        scale = design.norm(dim=2, keepdim=True)
-        scale = torch.where(scale > 1e-14 * scale.sum(1, keepdim=True), scale, math.inf)
-    else:
-        scale = design.new_ones(*design.shape[:2], 1)
+    design, target = (part.nan_to_num(0).clamp(-_HUGE, _HUGE) for part in (design, target))
+    if prior.noise is not None:
+        identity = torch.eye(design.shape[1], dtype=design.dtype, device=design.device).expand(len(design), -1, -1)
+        Q, R = torch.linalg.qr(torch.cat([design, identity], dim=2).mT)
+        return torch.linalg.solve_triangular(R, (target @ Q[:, : design.shape[2]]).mT, upper=True).mT
+    # Without a prior the states' units are arbitrary, so they must not decide which directions are dropped.
+    scale = design.norm(dim=2, keepdim=True)
+    scale = torch.where(scale > 1e-14 * scale.sum(1, keepdim=True), scale, math.inf)
     U, values, Vh = devices.svd((design / scale).mT)
-    kept = values > max(precision, 1e-14) * values[:, :1]
-    gain = torch.where(kept, values / (values**2 + (prior.noise is not None)), 0.0)
+    gain = torch.where(values > max(precision, 1e-14) * values[:, :1], 1 / values, 0.0)
     return (target @ U * gain.unsqueeze(1)) @ Vh / scale.mT
 
 
@@ -53,7 +56,6 @@ def linear_states(responses: Responses, y: Tensor, prior: Prior, precision: floa
     starts = torch.cat([prior.centre.unsqueeze(0), prior.directions.T])
     outputs = responses(starts.expand(len(y), -1, -1), y.shape[1])
     finite = outputs.isfinite().flatten(1).all(dim=1, keepdim=True)
-    outputs = outputs.nan_to_num(0, 0, 0)
     design, target = prior.weighted(outputs[:, 1:], y), prior.weighted(y.unsqueeze(1) - outputs[:, :1], y)
     z = _least_squares(design, target, prior, precision)
     return prior.states(z.squeeze(1)).masked_fill(~finite, math.nan)
@@ -82,8 +84,8 @@ def nonlinear_states(responses: Responses, y: Tensor, prior: Prior, precision: f
     for part, iterations in (beginning, _MOST_ITERATIONS // 4), (y, _MOST_ITERATIONS):
         for _ in range(iterations):
             outputs = responses(prior.states(z + nudges), part.shape[1])
-            design = prior.weighted((outputs[:, 1:] - outputs[:, :1]) / _NUDGE, part).nan_to_num(0, 0, 0)
-            target = prior.weighted(part.unsqueeze(1) - outputs[:, :1], part).nan_to_num(0, 0, 0) + z @ design
+            design = prior.weighted((outputs[:, 1:] - outputs[:, :1]) / _NUDGE, part)
+            target = prior.weighted(part.unsqueeze(1) - outputs[:, :1], part) + z @ design
             step = _least_squares(design, target, prior, max(precision, _NUDGE)) - z
             z, misfits = best(z + shares * step, part)
             if not (misfits.amin(dim=1) < (1 - _SETTLED) * misfits[:, 0]).any():

@@ -64,6 +64,7 @@ class Dataset:
         shared_start: every recording starts from the same state.
         uniform: all steps are equal.
         window: the rows from which a state is inferred.
+        poor: the input is too poor to settle any but a linear model.
         late: which inputs were shifted by more than the others.
     """
 
@@ -77,6 +78,7 @@ class Dataset:
     shared_start: bool
     uniform: bool
     window: int
+    poor: bool = False
     late: tuple[bool, ...] = ()
 
     @cached_property

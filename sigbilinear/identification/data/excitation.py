@@ -6,8 +6,8 @@ from torch import Tensor
 from sigbilinear.identification.data.dataset import Dataset
 
 _STILL = 0.1  # an input's spread within a stretch, against its whole spread, below which it stands still
-_LINES, _LINE_WIDTH = 2, 2  # so many spectral lines, each with so many bins on either side,
-_LINE_SHARE = 0.99  # hold this share of the power of an input that is only sines
+_LINE_WIDTH = 2  # bins on either side of a spectral line
+_LINE_SHARE = 0.99  # of the power, that the lines hold in an input that is only sines
 _FEW_RECORDINGS = 3
 _LEAST_BINS = 50
 
@@ -21,8 +21,8 @@ def moving_inputs(data: Dataset, rows: Tensor) -> Tensor:
     return (u - means[run]).square().mean(dim=0) > _STILL**2
 
 
-def only_sines(data: Dataset) -> Tensor:
-    """Which inputs (m,) hold no more than two frequencies, in each of a few recordings."""
+def only_sines(data: Dataset, lines: int) -> Tensor:
+    """Which inputs (m,) hold no more than so many frequencies, in each of a few recordings."""
     found = data.u.any(dim=0) & (len(data.lengths) <= _FEW_RECORDINGS)
     for u in data.u[:-1].split(data.lengths.tolist()) if found.any() else ():
         window = torch.hann_window(len(u), dtype=u.dtype).unsqueeze(1)
@@ -30,7 +30,7 @@ def only_sines(data: Dataset) -> Tensor:
         total, bins = power.sum(dim=0), torch.arange(len(power)).unsqueeze(1)
         # A slow drift also has its power in a few bins: the lowest.
         found &= (power.argmax(dim=0) >= _LINE_WIDTH) & (len(power) >= _LEAST_BINS)
-        for _ in range(_LINES):
+        for _ in range(lines):
             power = power * ((bins - power.argmax(dim=0)).abs() > _LINE_WIDTH)
         found &= power.sum(dim=0) < (1 - _LINE_SHARE) * total
     return found

@@ -1,6 +1,7 @@
 """From users' recordings to a data set: checks, screening, scaling and the split."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -89,16 +90,15 @@ def _input_doubts(u: Tensor) -> list[str]:
 
 def _split(data: Dataset) -> tuple[Dataset, list[str]]:
     """The data with its held-out part, if it can have one that tells anything."""
-    sines, varying, doubts = excitation.only_sines(data), data.u.any(dim=0), []
+    sines, varying, doubts = excitation.only_sines(data, 2), data.u.any(dim=0), []
     if sines.any():
         doubts.append(
             f"Poor excitation: input {sines.nonzero().flatten().tolist()} of u holds only one or two frequencies, so "
             "the model cannot be trusted at any other, nor on steps. Record steps of random size and length."
         )
-    if not (varying & ~sines).any():
-        return data, doubts
     data = splitting.split(data)
-    if data.in_sample:
+    data = replace(data, poor=data.in_sample or bool(sines.any() and (excitation.only_sines(data, 1) == varying).all()))
+    if data.in_sample and varying.any():
         doubts.append(
             "Poor excitation: the input moves, or an output is measured, in one part of the recording only, as in a "
             "single step test. So nothing can be held out, the model is linear, and its error is that of the fit. "
