@@ -95,6 +95,6 @@ def report_of(outcome: Outcome, data: Dataset, feedback: bool, doubts: list[str]
         *(f"Warning: {doubt}" for doubt in doubts),
         _next(outcome, data, feedback),
     )
-    held = data.lengths if data.in_sample else data.held
-    held_out = tuple(zip(held.tolist(), data.lengths.tolist(), strict=True))
+    lengths = (data.lengths - data.lead).tolist()
+    held_out = tuple(zip(lengths if data.in_sample else data.held.tolist(), lengths, strict=True))
     return Report(tuple(stages.values()), stages[outcome.chosen.stage], effort is None, effort, notes, held_out)

@@ -65,6 +65,7 @@ class Dataset:
         uniform: all steps are equal.
         window: the rows from which a state is inferred.
         poor: the input is too poor to settle any but a linear model.
+        lead: rows of rest that were put before each recording.
         late: which inputs were shifted by more than the others.
     """
 
@@ -79,6 +80,7 @@ class Dataset:
     uniform: bool
     window: int
     poor: bool = False
+    lead: int = 0
     late: tuple[bool, ...] = ()
 
     @cached_property

@@ -49,7 +49,7 @@ def dead_times(data: Dataset) -> tuple[int, ...]:
     table, delays = data.table[:_MOST_ROWS], [0] * inputs
     rows, longest = (
         torch.from_numpy(unbroken(table, _OWN_LAGS + 1, _MOST_ROWS)) + _OWN_LAGS,
-        int(data.lengths.median()) // 4,
+        (int(data.lengths.median()) - data.lead) // 4,
     )
     few = len(rows) < 5 * (_OWN_LAGS * outputs + _TAPS * inputs + _BACK[-1])
     if few or longest < _SHORTEST or inputs + outputs > _MOST_CHANNELS or not data.uniform or data.shared_start:

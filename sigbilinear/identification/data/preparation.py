@@ -99,6 +99,7 @@ def _split(data: Dataset) -> tuple[Dataset, list[str]]:
     data = splitting.split(data)
     data = replace(data, poor=data.in_sample or bool(sines.any() and (excitation.only_sines(data, 1) == varying).all()))
     if data.in_sample and varying.any():
+        data = excitation.rested(data)
         doubts.append(
             "Poor excitation: the input moves, or an output is measured, in one part of the recording only, as in a "
             "single step test. So nothing can be held out, the model is linear, and its error is that of the fit. "

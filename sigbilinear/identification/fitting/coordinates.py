@@ -83,5 +83,6 @@ def natural(model: Candidate, data: Dataset, segments: Segments) -> tuple[Candid
 def mean_start(model: Candidate, data: Dataset) -> Tensor:
     """The mean state (r,) at which the recordings, or the first of many, begin."""
     first = data.starts[:_MOST_STARTS]
-    beginnings = data.stretches(first, data.lengths[: len(first)].clamp(max=max(1, data.window)), data.y)
-    return model.start if data.in_sample else starting_states(model, data, beginnings).mean(dim=0)
+    beginnings = data.stretches(first, data.lengths[: len(first)].clamp(max=max(1, data.window, data.lead)), data.y)
+    states = starting_states(model, data, beginnings)
+    return (model.run(beginnings.u, beginnings.dt, states, model.C)[1] if data.lead else states).mean(dim=0)

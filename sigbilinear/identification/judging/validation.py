@@ -52,11 +52,11 @@ class Validation:
         self._window = 0 if data.shared_start else data.window
         judged = (data.held < data.lengths).nonzero().flatten()
         held, lengths = data.held[judged].unsqueeze(1), data.lengths[judged].unsqueeze(1)
-        count = 1 if data.shared_start else -(-_STARTS // len(judged))
+        count = 1 if data.shared_start or data.in_sample else -(-_STARTS // len(judged))
         begin = torch.zeros_like(held) if data.shared_start else (held - self._window - lead).clamp(min=0)
         begin = begin + torch.arange(count) * (lengths - self._window - begin).clamp(min=0) // count
         first, lengths = (data.starts[judged].unsqueeze(1) + begin).flatten(), (lengths - begin).flatten()
-        if not data.shared_start:
+        if not (data.shared_start or data.in_sample):
             lengths = lengths.clamp(max=_MOST_ROWS // _STARTS)
         every = max(1, min(len(first) // _STARTS, len(first) * int(lengths.max()) // _MOST_ROWS))
         self.runs = data.stretches(first[::every], lengths[::every], data.y)
