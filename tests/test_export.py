@@ -126,7 +126,7 @@ def test_step_by_step_from_the_state_in_the_metadata(sample_time, dt, exported):
     ("build", "dt", "error", "message"),
     [
         (lambda: sb.SignatureModel(2, 1, 2), 0.1, TypeError, "got SignatureModel. Reduce it first"),
-        (lambda: sb.Signature(2, 2), 0.1, TypeError, "must be a BilinearSystem; got Signature"),
+        (lambda: sb.Signature(2, 2), 0.1, TypeError, "or a FeedbackSystem; got Signature"),
         (system, None, ValueError, "dt is needed"),
         (system, -0.1, ValueError, "dt must be .* above zero; got -0.1"),
         (system, torch.ones(3), TypeError, "dt must be a finite number"),

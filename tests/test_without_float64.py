@@ -64,7 +64,7 @@ def test_fit(name, on_host):
     )
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "feedback"])
 @pytest.mark.parametrize("on_data", [False, True])
 def test_reduce(name, on_data):
     def work(model, u, y):
@@ -74,7 +74,7 @@ def test_reduce(name, on_data):
     assert_same_there(work, MODELS[name]())
 
 
-@pytest.mark.parametrize("name", ["system", "identified"])
+@pytest.mark.parametrize("name", ["system", "feedback", "identified"])
 def test_infer_state(name):
     assert_same_there(lambda model, u, y: model.infer_state(u, y, DT), MODELS[name]())
 

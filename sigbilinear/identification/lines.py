@@ -37,11 +37,14 @@ _COSTLY = 3.0  # for continuous time on long steps, which takes some ten times t
 
 @dataclass(eq=False)
 class _Line:
-    steps: Iterator[None]
+    """`error` is the lowest of its validated models. A step may give a `promise`: its guess for one that is to come."""
+
+    steps: Iterator[float | None]
     handicap: float
     teaches: bool = False
     spent: float = 0.0
     error: float = math.inf
+    promise: float = math.inf
 
 
 def _chains(search: Search, stage: str, roots: list[Entry], grown: Callable[[Candidate], Candidate]) -> Iterator[None]:
@@ -86,7 +89,7 @@ def _with_feedback(search: Search, coupled: bool, model: Candidate) -> Candidate
     return _with_states(search, growth.with_signals(model, count, coupled, random), model.order + spare)
 
 
-def _from_signature(search: Search, sampled: bool) -> Iterator[None]:
+def _from_signature(search: Search, sampled: bool) -> Iterator[float | None]:
     """The paper's route: a fading-memory signature, its balanced truncations, and chains from those."""
     data, pieces, top = search.data, closed_form.pieces_of(search.data), search.options.max_order
     fit = yield from closed_form.fading_fit(Design(search.dynamics.poles, sampled, data.shared_start), data, pieces)
@@ -99,7 +102,7 @@ def _from_signature(search: Search, sampled: bool) -> Iterator[None]:
     for model in (model for model in models if model.order <= top):
         roots.append(Entry("reduced", search.validation.of_start(model), f"from {detail}"))
         search.admit(roots[-1])
-        yield
+        yield fit.error
     roots = record.by_promise([root for root in roots if math.isfinite(root.error)])[:_ROOTS]
     unfitted = {root.model for root in roots}
 
@@ -162,7 +165,7 @@ def _shared(search: Search, lines: list[_Line], first_error: float) -> Iterator[
     everyone, hearing = list(lines), min(_LONGEST_HEARING, _HEARING * search.data.fitted_rows)
 
     def due(line: _Line, leading: float, lowest: float) -> float:
-        behind = min(line.error, first_error) / (lowest if line.teaches else leading)
+        behind = min(line.error, line.promise, first_error) / (lowest if line.teaches else leading)
         if line.teaches:  # one that is far ahead of its pupil can wait
             behind *= max(1.0, TEACHES / 2 * leading / lowest)
         neglect = min(_MOST_NEGLECT, min(behind, _MOST_NEGLECT) ** _GREED) if line.spent >= hearing else 1.0
@@ -175,7 +178,9 @@ def _shared(search: Search, lines: list[_Line], first_error: float) -> Iterator[
         lowest = max(EXACT, min(first_error, *(line.error for line in everyone)))
         line = min(lines, key=partial(due, leading=leading, lowest=lowest))
         before, known = budget.spent(), len(search.entries)
-        if next(line.steps, line) is line:
+        try:
+            line.promise = next(line.steps) or math.inf
+        except StopIteration:
             lines.remove(line)
         line.spent += budget.spent() - before
         line.error = min(line.error, record.lowest_error(search.entries[known:]))

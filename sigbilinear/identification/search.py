@@ -138,7 +138,8 @@ class Search:
             return self.fitter
         if self._taught is None or teacher.error < _OUTDATED * self._taught[0].error:
             rows, memory = min(_LESSON_ROWS, _LESSON_SHARE * len(self.data.dt)), self.dynamics.memory
-            found = teaching.lessons([teacher.model], self.data, rows, memory, _LESSON_GAIN, self.random)
+            # A large pupil learns its lessons by heart, so they must not replay the input that it is judged on.
+            found = teaching.lessons([teacher.model], self.data.fitted_part, rows, memory, _LESSON_GAIN, self.random)
             self._taught = teacher, replace(self.fitter, data=found.data.whole)
         return self._taught[1]
 

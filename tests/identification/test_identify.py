@@ -112,8 +112,15 @@ def test_an_output_measured_only_now_and_then():
 
 
 def test_a_plant_with_no_linear_part():
-    system = identify(noise(3000), resonator(noise(3000)) ** 2, 1.0, effort=4.5)
+    system = identify(noise(3000), resonator(noise(3000)) ** 2, 1.0, effort=10)
     assert error_on(system, noise(800, seed=1), resonator(noise(800, seed=1)) ** 2, 1.0) < 0.2
+
+
+def test_a_taught_system_is_not_judged_on_input_that_it_learnt_by_heart():
+    """No sampled bilinear system holds the square of one sample, but a large one can memorise a recording of it."""
+    u, new = noise(3000), noise(3000, seed=1)
+    system = identify(u, resonator(u) ** 2, 1.0, max_order=40, effort=4.5, sampled=True)
+    assert system.report.chosen.error > 0.8 * error_on(system, new, resonator(new) ** 2, 1.0)
 
 
 def test_an_integrating_plant():

@@ -127,6 +127,13 @@ class Dataset:
         """The same data with the held-out rows fitted too."""
         return replace(self, fitted=self.lengths)
 
+    @cached_property
+    def fitted_part(self) -> "Dataset":
+        """The fitted rows alone."""
+        kept, lengths = pad(self.is_fitted[:-1], (0, 1), value=True), self.fitted[self.fitted > 0]
+        u, dt, y = self.u[kept], self.dt[kept], self.y[kept]
+        return replace(self, u=u, dt=dt, y=y, lengths=lengths, fitted=lengths, held=lengths)
+
     def rows(self, first: Tensor, lengths: Tensor) -> Tensor:
         """Row numbers (B, L) of the stretches that begin at `first`, padded with the number of the padding row."""
         offsets = torch.arange(int(lengths.max()))

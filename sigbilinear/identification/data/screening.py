@@ -6,6 +6,7 @@ from scipy import ndimage
 _WIDTHS = 5, 21  # of the running medians, which see through bursts of up to 2 and 10 wild values
 _USUAL = 0.95  # the quantile that stands for the usual size of something, however heavy its tails
 _WILD = 6.0  # times the usual distance from the running median: 12 standard deviations of normal noise
+_NEARBY = 75, 63  # a percentile and a width, for the usual distance in a lively stretch; a burst does not move it
 _HARMLESS = 0.25  # of the output's usual distance from its median
 _GROSS = 8.0  # times that distance: so far out that no event in the input excuses it, if it is rare
 _EVENT = 2.0  # times an input's usual change
@@ -28,7 +29,7 @@ def _wild(y: np.ndarray, events: np.ndarray) -> np.ndarray:
         limit = max(_WILD * _usual(distance), _HARMLESS * size)
         while (distance > limit / 2).sum() > 2 * (distance > limit).sum() > 0:  # a tail, and no separate group
             limit *= 2
-        far = distance > limit
+        far = distance > np.maximum(limit, _WILD * ndimage.percentile_filter(distance, *_NEARBY, mode="mirror"))
         gross = far & excused & (centred > _GROSS * size)
         wild |= (far & ~excused) | (gross & (ndimage.label(gross)[1] <= _RARE))
     return wild if size > 0 else np.zeros_like(wild)

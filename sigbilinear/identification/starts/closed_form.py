@@ -117,20 +117,20 @@ def linear_fit(data: Dataset, pieces: Segments, stride: int, max_order: int, sam
     return best
 
 
-def fading_fit(base: Design, data: Dataset, pieces: Segments) -> Generator[None, None, Fit | None]:
-    """The best nonlinear design found by deepening and widening `base` while it gains. It pauses after each fit."""
+def fading_fit(base: Design, data: Dataset, pieces: Segments) -> Generator[float | None, None, Fit | None]:
+    """The best design from deepening and widening `base` while it gains. Each pause gives its error so far."""
     families = [replace(base, depth=depth, kind=kind) for depth in (2, 3, 5) for kind in KINDS]
     alive: dict[Design, Fit | None] = dict.fromkeys(families)
     best = None
     for time_depth in 0, 1, 2, 4, 8:
         for family, last in list(alive.items()):
             trial = fitted(replace(family, time_depth=time_depth + (family.kind == "static")), data, pieces)
-            yield
             alive[family] = trial
             if trial is None or (last is not None and time_depth > 1 and not trial.beats(last)):
                 del alive[family]
             if trial is not None and (best is None or trial.beats(best)):
                 best = trial
+            yield best.error if best else None
         ranked = sorted(alive.items(), key=lambda item: item[1].error if item[1] else math.inf)
         alive = dict(ranked[: len(ranked) // 2 + 1])
     return best
