@@ -1,6 +1,9 @@
 """An outcome as a report in words: what was chosen and why, how far to trust it, and what to try next."""
 
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.course import Outcome
@@ -9,7 +12,12 @@ from sigbilinear.identification.record import Entry
 from sigbilinear.layers.report import Report, Stage
 
 _USELESS = 0.95  # of the outputs' spread
+_NOTABLE_LUCK = 1.01
 _WORTH_TRYING = 0.8  # times the chosen model's error
+
+
+def _percent(share: float) -> str:
+    return f"{np.format_float_positional(100 * share, 3, fractional=False, trim='-')}%"
 
 
 def _kind(model: Candidate) -> str:
@@ -24,6 +32,14 @@ def _stage(entry: Entry, order: int, data: Dataset) -> Stage:
         entry.detail,
     )
     return Stage(entry.stage, order, entry.error, tuple(rmse.tolist()), ", ".join(filter(None, parts)))
+
+
+def _without_luck(outcome: Outcome) -> Outcome:
+    def raised(entry: Entry) -> Entry:
+        return entry.with_rmse(outcome.luck * entry.scored.rmse)
+
+    stages = {name: raised(entry) for name, entry in outcome.stages.items()}
+    return replace(outcome, chosen=raised(outcome.chosen), stages=stages, rival=outcome.rival and raised(outcome.rival))
 
 
 def uselessness(outcome: Outcome, data: Dataset) -> list[str]:
@@ -46,14 +62,12 @@ def _why(outcome: Outcome) -> str:
         text += " The data is too short to pick one model by, so this one stands for the mean of several."
     elif outcome.rival is not None:
         rival = outcome.rival
-        text += f" A larger {_kind(rival.model)} one reached {rival.error:.2%}, which is not clearly better."
+        text += f" A larger {_kind(rival.model)} one reached {_percent(rival.error)}, which is not clearly better."
+    text += f" Its error is {_percent(chosen.error)} of the outputs' spread"
     if not model.is_linear:
-        return (
-            text
-            + f" Its error is {chosen.error:.2%} of the outputs' spread, where a linear model has {linear.error:.2%}."
-        )
+        return f"{text}, where a linear model has {_percent(linear.error)}."
     tried = " No nonlinear model that was tried did clearly better." if len(outcome.stages) > 1 else ""
-    return text + f" Its error is {chosen.error:.2%} of the outputs' spread." + tried
+    return f"{text}.{tried}"
 
 
 def _trust(outcome: Outcome, data: Dataset) -> str:
@@ -65,6 +79,8 @@ def _trust(outcome: Outcome, data: Dataset) -> str:
         )
     else:
         source = f"is that of free runs over {int((data.lengths - data.held).sum()):,} rows that were held out"
+    if outcome.luck >= _NOTABLE_LUCK:
+        source += f", raised by {outcome.luck - 1:.0%} for the luck of choosing there"
     text = f"Trust: the error {source}. The model holds for inputs of the recorded size and speed."
     if any(outcome.delays):
         text += f" To set the state, pass infer_state well over {max(outcome.delays)} rows, the longest dead time."
@@ -76,7 +92,7 @@ def _trust(outcome: Outcome, data: Dataset) -> str:
 def _next(outcome: Outcome, data: Dataset, feedback: bool) -> str:
     ideas, teacher = [], outcome.stages.get("feedback")
     if not feedback and teacher is not None and teacher.error < _WORTH_TRYING * outcome.chosen.error:
-        ideas.append(f"pass feedback=True, since a feedback system reached {teacher.error:.2%}")
+        ideas.append(f"pass feedback=True, since a feedback system reached {_percent(teacher.error)}")
     if outcome.gaining:
         ideas.append("allow more time, since the error was still falling")
     if outcome.averaged or data.in_sample or outcome.grows:
@@ -87,6 +103,7 @@ def _next(outcome: Outcome, data: Dataset, feedback: bool) -> str:
 
 def report_of(outcome: Outcome, data: Dataset, feedback: bool, doubts: list[str], effort: float | None) -> Report:
     """Without an `effort`, the search was interrupted."""
+    outcome = _without_luck(outcome)
     lines = outcome.model.order - outcome.chosen.model.order
     stages = {name: _stage(entry, entry.model.order + lines, data) for name, entry in outcome.stages.items()}
     notes = (

@@ -7,6 +7,7 @@ have seen all the data.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from statistics import geometric_mean
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from sigbilinear.identification.judging.validation import Validation, overall
 from sigbilinear.identification.record import Entry
 from sigbilinear.identification.search import Search
 
-_CYCLES, _CYCLE_GROWTH = 4, 3  # through the folds; each multiplies their effort by this, and is followed by a student
+_CYCLES, _CYCLE_GROWTH = 6, 2  # through the folds; each multiplies their effort by this, and is followed by a student
 _LESSON_ROWS = 10_000
 _RIVAL = 1.3  # times a fold's lowest error: the models within it may be members
 _UNDERFITTED = 1.8  # times the members' lowest error on all the data: one above it is left out
@@ -30,10 +31,11 @@ _TERMS, _LEARNING = 5, 0.9  # of a student's fitting, each twice as long as the 
 
 @dataclass(frozen=True)
 class Average:
-    """The student with its estimated error, and each stage's error over all the folds."""
+    """The student with its estimated error, each stage's error over all the folds, and their mean `record.luck`."""
 
     student: Entry
     stages: dict[str, Entry]
+    luck: float
 
 
 def advance(steps: Iterator[None], effort: float, done: Callable[[], bool] = lambda: False) -> bool:
@@ -55,15 +57,14 @@ def _picks(entries: list[Entry], count: int) -> list[Entry]:
     return [record.simplest(entries), *(entry for entry in ranked if entry.error <= _RIVAL * ranked[0].error)]
 
 
-def _members(searches: list[Search], count: int) -> list[list[Entry]]:
+def _members(searches: list[Search], folds: list[list[Entry]], count: int) -> list[list[Entry]]:
     """The picks of each fold that has any left, once those that fit the whole data far worse than others are out."""
-    linear, others = [search.linear() for search in searches], [search.entries for search in searches]
-    errors = [overall(_pooled(list(map(record.simplest, folds)))) for folds in (linear, others)]
-    picks = [_picks(entries, count) for entries in (others if errors[1] < _EARNED * errors[0] else linear)]
+    picks = [_picks(entries, count) for entries in folds]
     distinct = dict.fromkeys(entry for entries in picks for entry in entries)
     whole = {entry: math.hypot(*(search.validation(entry.model).error for search in searches)) for entry in distinct}
-    kept = ([entry for entry in entries if whole[entry] <= _UNDERFITTED * min(whole.values())] for entries in picks)
-    return list(filter(None, kept))
+    first, second, *_ = sorted(min(whole[entry] for entry in entries) for entries in picks)
+    limit = max(_UNDERFITTED * first, second)  # one fold alone would have nothing to disagree with
+    return list(filter(None, ([entry for entry in entries if whole[entry] <= limit] for entries in picks)))
 
 
 def _stages(searches: list[Search], spread: Tensor) -> dict[str, Entry]:
@@ -97,15 +98,13 @@ def _students(school: Search, close: float, effort: float) -> Iterator[Entry]:
             return
 
 
-def _averages(searches: list[Search], count: int, effort: float) -> Iterator[Average]:
-    """Ever better students of the mean of up to `count` and one models from each search."""
-    main, folds = searches[0], _members(searches, count)
+def _taught(searches: list[Search], folds: list[list[Entry]], rivals: list[Entry], effort: float) -> Iterator[Average]:
+    """Ever better students of the mean of the folds' members. They must keep up with `rivals`, one from each search."""
+    main = searches[0]
     members, options = [entry for entries in folds for entry in entries], main.options
     models, is_linear = [member.model for member in members], all(member.model.is_linear for member in members)
-    lessons = teaching.lessons(models, main.data, _LESSON_ROWS, main.dynamics.memory, 1.0, main.random)
+    lessons = teaching.lessons(models, main.data, _LESSON_ROWS, main.dynamics.memory, main.random)
     rmse, stages = _pooled([entries[0] for entries in folds], lessons.spread), _stages(searches, lessons.spread)
-    singles = [record.choice(options.eligible(search.entries)) for search in searches]
-    rivals = [record.simplest(search.linear()) for search in searches] if is_linear else singles
     limit = min(
         _FLATTERED * overall(_pooled(rivals, lessons.spread)), math.inf if is_linear else stages["linear"].error
     )
@@ -114,6 +113,7 @@ def _averages(searches: list[Search], count: int, effort: float) -> Iterator[Ave
         if options.sampled in (None, entry.model.sampled):
             school.admit(Entry(entry.stage, school.validation(entry.model)))
     exam, noise = Validation(lessons.exam), torch.stack([model.noise for model in models]).median(dim=0).values
+    luck = geometric_mean(record.luck(search.linear() if is_linear else search.entries) for search in searches)
     detail = f"for the mean of {len(set(members))} models from {len(folds)} of {len(searches)} folds"
     for best in _students(school, _CLOSE * overall(rmse), effort):
         model = replace(best.model, noise=noise)
@@ -121,7 +121,22 @@ def _averages(searches: list[Search], count: int, effort: float) -> Iterator[Ave
         student = Entry("linear" if is_linear else "averaged", scored, detail).with_rmse(rmse.hypot(scored.rmse))
         if student.error <= limit:
             limit = student.error
-            yield Average(student, stages | {student.stage: student})
+            yield Average(student, stages | {student.stage: student}, luck)
+
+
+def _averages(searches: list[Search], count: int, effort: float, followed: bool) -> Iterator[Average]:
+    """Nonlinear models teach if they earn it. Linear ones do if not, or while no student has `followed` those."""
+    linear, others = [search.linear() for search in searches], [search.entries for search in searches]
+    errors = [overall(_pooled(list(map(record.simplest, folds)))) for folds in (linear, others)]
+    if errors[1] >= _EARNED * errors[0]:
+        yield from _taught(searches, _members(searches, linear, count), list(map(record.simplest, linear)), effort)
+        return
+    singles = [record.choice(searches[0].options.eligible(entries)) for entries in others]
+    for average in _taught(searches, _members(searches, others, count), singles, effort):
+        followed = True
+        yield average
+    if not followed:
+        yield from _taught(searches, _members(searches, linear, count), singles, effort)
 
 
 def averages(main: Search, steps: Iterator[None], effort: float) -> Iterator[Average]:
@@ -133,8 +148,11 @@ def averages(main: Search, steps: Iterator[None], effort: float) -> Iterator[Ave
         search = Search(fold, options, main.random)
         searches[search] = lines.steps(search)
         advance(searches[search], effort)
+    followed = False
     for cycle in range(_CYCLES if len(searches) > 1 else 0):
-        yield from _averages(list(searches), 1 + cycle, effort)
+        for average in _averages(list(searches), 1 + cycle, effort, followed):
+            followed = average.student.stage != "linear"
+            yield average
         going = [cycle + 1 < _CYCLES and advance(each, (_CYCLE_GROWTH - 1) * effort) for each in searches.values()]
         if not any(going) and cycle:
             return

@@ -18,9 +18,7 @@ from sigbilinear.identification.record import Entry
 from sigbilinear.identification.search import GAIN, Options, Search
 from sigbilinear.identification.starts import delay_lines
 
-_STINT = (
-    1.5  # the least effort of the nonlinear lines before they are asked whether they still gain; twice with the survey
-)
+_STINT = 1.5  # the least effort of the nonlinear lines before they are asked if they still gain; twice with the survey
 _SHORT = 60  # independent errors in the held-out part, below which the data is short
 _CHANCE = 2.0  # over the root of their number: the logarithm of a gain that much searching finds by luck
 _PROBE_SHARE = 0.2  # of the effort for finishing
@@ -31,6 +29,7 @@ class Outcome:
     """The model for the data as it was recorded, its entry, the best entry of each stage, and what else was learnt.
 
     Attributes:
+        luck: by this factor the entries' errors are too low, since they were chosen for them.
         rival: a larger model that validated better, but within chance.
         gaining: whether the search was cut while its error still fell.
         grows: whether the model runs away if an input is held at the end of its range.
@@ -41,6 +40,7 @@ class Outcome:
     stages: dict[str, Entry]
     delays: tuple[int, ...]
     grows: bool
+    luck: float
     averaged: bool = False
     rival: Entry | None = None
     gaining: bool = False
@@ -55,7 +55,7 @@ class Course:
     def __init__(self, data: Dataset, options: Options, room: float, random: np.random.Generator) -> None:
         self.search, self._data, self._room, self._random = Search(data, options, random), data, room, random
         self._delays = (0,) * data.u.shape[1]
-        self._average: averaging.Average | None = None
+        self._averages: list[averaging.Average] = []
         self._given: Entry | None = None
         self._ended = False
 
@@ -107,7 +107,7 @@ class Course:
                 break
             before, going, effort = after, averaging.advance(steps, effort), 2 * effort
         for average in averaging.averages(search, steps, surveying + max(first, effort / 2)) if short else ():
-            self._average = average
+            self._averages.append(average)
         self._ended = True
 
     def enter(self, given: Candidate, damped: Candidate) -> Entry:
@@ -122,6 +122,8 @@ class Course:
         self._ended = True
 
     def _choice(self, entries: list[Entry]) -> Entry:
+        if self._averages:
+            return self._averages[-1].student
         if self._given is None:
             return record.choice(entries)
         return record.simplest(
@@ -131,16 +133,16 @@ class Course:
     def _finished(self, entries: list[Entry]) -> Iterator[tuple[Entry, Candidate, bool]]:
         """The choice, its model and whether that runs away at extremes, as each step of finishing leaves them."""
         search = self.search
-        chosen = self._choice(entries) if self._average is None else self._average.student
+        chosen = self._choice(entries)
         yield chosen, chosen.model, False
         while chosen is not self._given and not search.probe.lasts(chosen.model, _PROBE_SHARE * budget.left()):
-            self._average = None
+            del self._averages[-1:]
             entries[:] = [entry for entry in entries if entry is not chosen]
             chosen = self._choice(entries)
             yield chosen, chosen.model, False
         model, grows = chosen.model, not search.probe.holds_extremes(chosen.model)
         yield chosen, model, grows
-        if self._average is None and not self._data.in_sample:
+        if not (self._averages or self._data.in_sample):
             trust = search.validation.best_trust(model)
             yield chosen, replace(model, noise=trust * model.noise), grows
             if chosen.recipe is not None:
@@ -159,10 +161,12 @@ class Course:
             if any(self._delays):
                 model, chosen = self._delayed(model, self._delays, chosen)
         own = {chosen.stage: chosen}
-        if self._average is not None:
-            return Outcome(model, chosen, self._average.stages | own, self._delays, grows, averaged=True)
+        if self._averages:
+            average = self._averages[-1]
+            return Outcome(model, chosen, average.stages | own, self._delays, grows, average.luck, averaged=True)
         stages = ({"given": self._given} if self._given else {}) | record.by_stage(search.entries + search.reported)
         leader = record.best(entry for entry in entries if self._given is None or entry.stage != "linear")
         rival = leader if leader.error < GAIN * chosen.error and leader.model.size > chosen.model.size else None
         gaining = not self._ended and search.gained_lately()
-        return Outcome(model, chosen, stages | own, self._delays, grows, rival=rival, gaining=gaining)
+        luck = 1.0 if self._data.in_sample else record.luck(entries)
+        return Outcome(model, chosen, stages | own, self._delays, grows, luck, rival=rival, gaining=gaining)

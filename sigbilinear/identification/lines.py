@@ -26,6 +26,7 @@ _OVERFITS = 2.0  # times the error of the fit: one miss ends the chain of a mode
 _ROOTS = 3  # starts that a line's chains begin from
 _SHORT_GROWTH, _LONG_GROWTH = (1.3, 2.2), (2.0, 3.5)  # of a bilinear model's order, on short and on long data
 _ADDED_SIGNALS = {False: 3, True: 1}  # at least; one that multiplies the states brings many more parameters
+_MODEST = 0.5  # this often the first signals are fewer and get no spare state: one may be all that the plant has
 _NEARLY_WHOLE, _ORDER_GROWTH = 64, 1.5  # a signature is reported as balanced to so many states, and cut in such steps
 _GREED, _MOST_NEGLECT = 3, 20.0  # a line's share of the work falls with this power of its error, but only so far
 _HEARING, _LONGEST_HEARING = 2.5e-4, 2.0  # effort for each fitted row, and in all, before a line's error counts
@@ -85,6 +86,8 @@ def _with_feedback(search: Search, coupled: bool, model: Candidate) -> Candidate
     random, least = search.random, _ADDED_SIGNALS[coupled]
     spare = int(random.integers(0 if model.signals else 1, 3 + model.order // 4))
     count = int(random.integers(least, 2 * least + 1 + model.signals // 2))
+    if model.is_linear and not coupled and random.random() < _MODEST:
+        spare, count = 0, int(random.integers(1, least + 1))
     model = _with_states(search, growth.with_couplings(model, search.data) if coupled else model, 3)
     return _with_states(search, growth.with_signals(model, count, coupled, random), model.order + spare)
 
@@ -156,7 +159,7 @@ def _lines_of_form(search: Search, sampled: bool, handicap: float, is_cheapest: 
     if options.feedback:
         return lines + _feedback_lines(search, _roots(search, sampled, True), 1.0 if is_cheapest else _COSTLY)
     # A teacher's advantage is that Gauss–Newton can fit it.
-    if options.teachers and is_cheapest and search.fitter.suits_feedback(roots[0].model):
+    if search.wants_teachers and is_cheapest and search.fitter.suits_feedback(roots[0].model):
         return lines + _feedback_lines(search, roots, _COSTLY)
     return lines
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from sigbilinear.identification.candidate import Candidate
@@ -12,6 +13,7 @@ from sigbilinear.identification.judging.validation import EXACT, Scored
 
 _STAGES = "linear", "fading memory", "reduced", "refined", "feedback"
 _ORDER_PRICE = 0.4  # a start of twice the order must cut the error by a quarter
+_CONTENDS = 3.0  # times the lowest error: a model beyond this could only be chosen on rows in which nothing happens
 _SAMPLED_MUST_GAIN = 0.9  # a continuous system takes any dt, so a sampled one has to be clearly better
 
 
@@ -65,6 +67,19 @@ def choice(entries: list[Entry]) -> Entry:
         entries = [entry for entry in entries if entry.model.is_linear]
     continuous = [entry for entry in entries if not entry.model.sampled and entry.error <= limit]
     return simplest(continuous) if continuous else sampled
+
+
+def luck(entries: list[Entry]) -> float:
+    """The factor by which the best of these models owes its held-out error to having been chosen there.
+
+    Each half of the held-out rows scores the model that the other half would choose.
+    """
+    leader = best(entries)
+    if not EXACT < leader.error < math.inf:
+        return 1.0
+    rivals = [entry.scored.blocks for entry in entries if entry.error <= _CONTENDS * leader.error]
+    first, second = torch.stack(rivals).unflatten(1, (2, -1)).sum(dim=2).T
+    return max(1.0, math.sqrt((first[second.argmin()] + second[first.argmin()]) / leader.scored.blocks.sum()))
 
 
 def by_stage(entries: list[Entry]) -> dict[str, Entry]:

@@ -19,7 +19,7 @@ GAIN = 0.97  # to which an error must fall, for that to count as progress
 HOPELESS = 1.3  # times its parent's error: such a model is not worth probing
 TEACHES = 0.6  # times a bilinear model's error: a feedback system so much better teaches it
 _OUTDATED = 0.7  # times its teacher's error: a system so much better takes over
-_LESSON_ROWS, _LESSON_SHARE, _LESSON_GAIN = 200_000, 20, 1.25  # at most; times the data's; and their largest amplitude
+_LESSON_ROWS, _LESSON_SHARE = 200_000, 20  # at most; and times the data's
 _MUCH, _LITTLE = 0.9, 0.12  # of a parent's error; and the share of that gain which the later half of a fit brings
 _POLISHED, _LINEAR_RIDGE = 5, 0.25  # linear starts that are fitted, and from which ridge
 _MOST_POLISHED = 200  # parameters, on long data: more cost much and gain little on their closed form
@@ -131,6 +131,11 @@ class Search:
         self._history += [(budget.spent(), each.error) for each in self.options.eligible([entry])]
         return True
 
+    @property
+    def wants_teachers(self) -> bool:
+        """Lessons are of use where they are many more than the recorded rows."""
+        return self.options.teachers and 2 * self.data.fitted_rows <= _LESSON_ROWS
+
     def _fitter_for(self, start: Candidate, error: float) -> Fitter:
         """On the data, or for a bilinear model on the lessons of a feedback system that is far better."""
         teacher, is_pupil = record.best(self.entries), not (start.signals or start.is_linear or self.options.feedback)
@@ -139,7 +144,7 @@ class Search:
         if self._taught is None or teacher.error < _OUTDATED * self._taught[0].error:
             rows, memory = min(_LESSON_ROWS, _LESSON_SHARE * len(self.data.dt)), self.dynamics.memory
             # A large pupil learns its lessons by heart, so they must not replay the input that it is judged on.
-            found = teaching.lessons([teacher.model], self.data.fitted_part, rows, memory, _LESSON_GAIN, self.random)
+            found = teaching.lessons([teacher.model], self.data.fitted_part, rows, memory, self.random)
             self._taught = teacher, replace(self.fitter, data=found.data.whole)
         return self._taught[1]
 

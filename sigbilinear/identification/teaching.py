@@ -17,6 +17,7 @@ from sigbilinear.identification.data.dataset import Dataset
 
 _FEWEST_RUNS, _LONGEST_RUN = 16, 4000
 _HELD_EVERY = 4  # runs
+_GAIN = 1.4  # the most by which a run's input is enlarged, so that a pupil does not go wild just beyond the data
 _RARELY = 3  # the power of a uniform number that spreads the gains: large input would drown the rest
 _HUGE = 1e6
 _STRAY = 3.0  # a teacher's distance from the others' median, over the usual one, at which it is left out of a run
@@ -35,17 +36,15 @@ class Lessons:
     spread: Tensor
 
 
-def lessons(
-    teachers: list[Candidate], data: Dataset, rows: int, memory: int, gain: float, random: np.random.Generator
-) -> Lessons:
-    """About so many rows. Each run starts where a recorded window does, with input up to `gain` times as large."""
+def lessons(teachers: list[Candidate], data: Dataset, rows: int, memory: int, random: np.random.Generator) -> Lessons:
+    """About so many rows. Each run starts where a recorded window does."""
     length = min(data.longest, _LONGEST_RUN)
     count, window = max(_FEWEST_RUNS, rows // length), data.window
     stretch = max(2 * window, 2, min(2 * memory, length // 4))
     taken = data.shuffled_rows(count, length, stretch, random)
     u, dt = data.u[taken], data.dt[taken]
     first = u[:, :window].clone(), dt[:, :window], data.y[taken[:, :window]]
-    u[:, window:] *= 1 + (gain - 1) * torch.from_numpy(random.random((count, 1, 1))) ** _RARELY
+    u[:, window:] *= 1 + (_GAIN - 1) * torch.from_numpy(random.random((count, 1, 1))) ** _RARELY
     runs = [each.run(u, dt, each.start if data.shared_start else each.inferred(*first), each.C)[0] for each in teachers]
     outputs = torch.stack(runs).nan_to_num(_HUGE).clamp(-_HUGE, _HUGE)
     distance = (outputs - outputs.median(dim=0).values).square().mean(dim=(2, 3), keepdim=True).sqrt()
@@ -53,7 +52,7 @@ def lessons(
     weights /= weights.sum(dim=0)
     y = (weights * outputs).sum(dim=0)
     low, high = data.y.nan_to_num().aminmax(dim=0)
-    strayed = ((2 * y - low - high).abs() > _RANGE * gain * (high - low) + 1e-9).any(dim=-1).cumsum(dim=1) > 0
+    strayed = ((2 * y - low - high).abs() > _RANGE * _GAIN * (high - low) + 1e-9).any(dim=-1).cumsum(dim=1) > 0
     kept = (~strayed).sum(dim=1).clamp(min=min(length, stretch))
     inside = torch.arange(length) < kept.unsqueeze(1)
     spread = (weights * (outputs - y).square()).sum(dim=0)[inside].mean(dim=0).sqrt()

@@ -116,7 +116,7 @@ class Probe:
         rates, gradients = self._growth(model, self._levels, -clear)
         return self._memory * (rates + clear), self._memory * gradients
 
-    def _stays_near(self, model: Candidate, pieces: Callable[[], Iterable[Tensor]]) -> bool:
+    def _stays_near(self, model: Candidate, pieces: Callable[[], Iterable[Tensor]], drift: float = 1.0) -> bool:
         """Whether the outputs are bounded under inputs that come in pieces (B, L, m)."""
 
         def peak(model: Candidate) -> float:
@@ -127,7 +127,7 @@ class Probe:
             return largest
 
         ours = peak(model) / _BOUND
-        return ours <= self._largest or (math.isfinite(ours) and ours <= peak(self._linear))
+        return ours <= drift * self._largest or (math.isfinite(ours) and ours <= peak(self._linear))
 
     def _holds(self, model: Candidate, levels: Tensor) -> bool:
         """Without feedback, eigenvalues settle this for all time."""
@@ -153,7 +153,8 @@ class Probe:
     def lasts(self, model: Candidate, effort: float) -> bool:
         """Whether it stays bounded on input like the recorded one, for as long as this effort allows."""
         steps = int(min(_MOST_STEPS, effort / (_LANES * (model.step_effort(_LANES) + _SHUFFLING))))
-        return model.is_linear or self._stays_near(model, lambda: self._shuffled(steps))
+        drift = 1.0 if self._clear else max(1.0, steps / self._data.longest)  # no recording shows the plant forget
+        return model.is_linear or self._stays_near(model, lambda: self._shuffled(steps), drift)
 
     def holds_extremes(self, model: Candidate) -> bool:
         return self._holds(model, held_levels(self._data, 1))
