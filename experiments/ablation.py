@@ -68,7 +68,7 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder that holds the folder field")
     parser.add_argument("--parts", nargs="+", default=list(WITHOUT)[1:], choices=list(WITHOUT))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--effort", type=float, default=24.0, help="about 30 s")
+    parser.add_argument("--effort", type=float, default=20.0)
     parser.add_argument("--feedback", action="store_true")
     parser.add_argument("--out", type=Path, help="a file of results, to which new ones are added")
     main(parser.parse_args())

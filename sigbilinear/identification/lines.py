@@ -170,7 +170,7 @@ def _shared(search: Search, lines: list[_Line], first_error: float) -> Iterator[
     def due(line: _Line, leading: float, lowest: float) -> float:
         behind = min(line.error, line.promise, first_error) / (lowest if line.teaches else leading)
         if line.teaches:  # one that is far ahead of its pupil can wait
-            behind *= max(1.0, TEACHES / 2 * leading / lowest)
+            behind *= max(1.0, TEACHES * leading / lowest)
         neglect = min(_MOST_NEGLECT, min(behind, _MOST_NEGLECT) ** _GREED) if line.spent >= hearing else 1.0
         return line.spent * line.handicap * neglect
 

@@ -17,9 +17,10 @@ from sigbilinear.identification.starts.linear import LinearStarts, dynamics_of
 
 GAIN = 0.97  # to which an error must fall, for that to count as progress
 HOPELESS = 1.3  # times its parent's error: such a model is not worth probing
-TEACHES = 0.6  # times a bilinear model's error: a feedback system so much better teaches it
+TEACHES = 0.85  # times a bilinear model's error: a feedback system so much better teaches it
 _OUTDATED = 0.7  # times its teacher's error: a system so much better takes over
-_LESSON_ROWS, _LESSON_SHARE = 200_000, 20  # at most; and times the data's
+_LESSON_VALUES = 1_200_000  # of inputs and outputs, at most
+_LESSON_SHARES = 4, 20  # lessons have at least the first times as many rows as the data, and at most the second
 _MUCH, _LITTLE = 0.9, 0.12  # of a parent's error; and the share of that gain which the later half of a fit brings
 _POLISHED, _LINEAR_RIDGE = 5, 0.25  # linear starts that are fitted, and from which ridge
 _MOST_POLISHED = 200  # parameters, on long data: more cost much and gain little on their closed form
@@ -132,9 +133,14 @@ class Search:
         return True
 
     @property
+    def _lesson_rows(self) -> int:
+        channels = self.data.u.shape[1] + self.data.y.shape[1]
+        return min(_LESSON_VALUES // channels, _LESSON_SHARES[1] * len(self.data.dt))
+
+    @property
     def wants_teachers(self) -> bool:
         """Lessons are of use where they are many more than the recorded rows."""
-        return self.options.teachers and 2 * self.data.fitted_rows <= _LESSON_ROWS
+        return self.options.teachers and _LESSON_SHARES[0] * self.data.fitted_rows <= self._lesson_rows
 
     def _fitter_for(self, start: Candidate, error: float) -> Fitter:
         """On the data, or for a bilinear model on the lessons of a feedback system that is far better."""
@@ -142,7 +148,7 @@ class Search:
         if not (is_pupil and teacher.model.signals and teacher.error <= TEACHES * error):
             return self.fitter
         if self._taught is None or teacher.error < _OUTDATED * self._taught[0].error:
-            rows, memory = min(_LESSON_ROWS, _LESSON_SHARE * len(self.data.dt)), self.dynamics.memory
+            rows, memory = self._lesson_rows, self.dynamics.memory
             # A large pupil learns its lessons by heart, so they must not replay the input that it is judged on.
             found = teaching.lessons([teacher.model], self.data.fitted_part, rows, memory, self.random)
             self._taught = teacher, replace(self.fitter, data=found.data.whole)

@@ -42,6 +42,7 @@ def lessons(teachers: list[Candidate], data: Dataset, rows: int, memory: int, ra
     count, window = max(_FEWEST_RUNS, rows // length), data.window
     stretch = max(2 * window, 2, min(2 * memory, length // 4))
     taken = data.shuffled_rows(count, length, stretch, random)
+    taken[::2, window:] = taken[::2, window:].flip(1)  # backwards, it has the same spectrum but new excursions
     u, dt = data.u[taken], data.dt[taken]
     first = u[:, :window].clone(), dt[:, :window], data.y[taken[:, :window]]
     u[:, window:] *= 1 + (_GAIN - 1) * torch.from_numpy(random.random((count, 1, 1))) ** _RARELY
