@@ -133,6 +133,17 @@ def test_stored_files_of_format_1_give_their_outputs(kind):
     torch.testing.assert_close(y, torch.tensor(EXPECTED["y"][kind], dtype=torch.float64), rtol=1e-10, atol=1e-12)
 
 
+def test_modules_pickled_by_the_first_release_are_whole():
+    u = torch.tensor(EXPECTED["u"], dtype=torch.float64)
+    modules = torch.load(STORED / "modules.pt", weights_only=False)
+    assert modules.keys() == EXPECTED["y"].keys()
+    for kind, module in modules.items():
+        stored = load(STORED / f"{kind}.safetensors")
+        assert vars(module).keys() == vars(stored).keys()
+        assert getattr(module, "report", None) == getattr(stored, "report", None)
+        assert torch.equal(module(u, EXPECTED["dt"]), stored(u, EXPECTED["dt"]))
+
+
 def test_a_stored_sequence_layer_gives_its_outputs():
     y, _ = load(STORED / "rnn.safetensors")(torch.tensor(EXPECTED["u"], dtype=torch.float64), dt=EXPECTED["dt"])
     torch.testing.assert_close(y, torch.tensor(EXPECTED["rnn"], dtype=torch.float64), rtol=1e-10, atol=1e-12)

@@ -8,11 +8,13 @@ from oracles import randn, relative_error
 
 import sigbilinear as sb
 from sigbilinear import runs
+from sigbilinear.identification import record
 from sigbilinear.identification.data import preparation, splitting
 from sigbilinear.identification.fitting.descent import Descent
 from sigbilinear.identification.fitting.gauss_newton import GaussNewton
 from sigbilinear.identification.fitting.trial import finished
 from sigbilinear.identification.judging import stability
+from sigbilinear.identification.judging.validation import Scored
 from sigbilinear.identification.starts import arx, delay_lines, designs, growth, subspace
 
 
@@ -129,3 +131,17 @@ def test_delay_lines_shift_each_input(states, tolerance):
     expected = outputs(model, torch.stack([data.u[:, 0].roll(12), data.u[:, 1].roll(30)], dim=1))
     assert whole.order == 2 + min(30, states)
     assert relative_error(outputs(whole, data.u)[200:-1], expected[200:-1]) < tolerance
+
+
+def test_luck_undoes_the_gain_from_choosing_among_equal_models():
+    random = np.random.default_rng(0)
+
+    def chosen(true_errors):
+        blocks = torch.tensor(true_errors[:, None] ** 2 * random.chisquare(4, (len(true_errors), 8)) / 32)
+        entries = [record.Entry("refined", Scored(None, own.sum(0, keepdim=True).sqrt(), own)) for own in blocks]
+        return record.lowest_error(entries), record.luck(entries)
+
+    errors, factors = np.array([chosen(np.ones(50)) for _ in range(100)]).T
+    assert errors.mean() < 0.8
+    assert np.mean(errors * factors) == pytest.approx(1, abs=0.05)
+    assert chosen(np.array([0.1, 1, 1]))[1] == 1

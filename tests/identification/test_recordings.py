@@ -198,6 +198,12 @@ def test_columns_go_by_name(table):
     )
 
 
+def test_the_first_fit_is_not_biased_by_noise_on_the_output(table):
+    noisy = table["y"] + 0.01 * np.random.default_rng(0).standard_normal(len(table))
+    predicted = identify(table[["a", "b"]], noisy, effort=0)(table, 1.0).detach().numpy()[:, 0]
+    assert np.std(predicted - table["y"]) < 0.01
+
+
 def test_mixed_and_nullable_columns_masks_and_durations(table):
     u, y = table[["on", "b"]], table["y"].to_numpy().copy()
     y[::7] = math.nan

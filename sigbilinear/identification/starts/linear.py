@@ -12,7 +12,7 @@ from sigbilinear.identification.judging import stability
 from sigbilinear.identification.judging.validation import Scored, Validation
 from sigbilinear.identification.starts import arx, closed_form, designs, growth, subspace
 
-_FIRST_LAGS = 1, 2, 4
+_FIRST_LAGS = 1, 2, 4, 16  # noise on the output biases the short ones
 _ORDER_GROWTH = 1.3
 _WORTHWHILE = 1.3  # times the lowest error so far
 _TOO_COARSE = 1.5  # times the best error: a time scale that is so much worse is the last to be tried
