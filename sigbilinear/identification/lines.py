@@ -49,20 +49,25 @@ class _Line:
 
 
 def _chains(search: Search, stage: str, roots: list[Entry], grown: Callable[[Candidate], Candidate]) -> Iterator[None]:
-    """Grow a model for as long as that gains, then begin again: first from the first root, then from any."""
+    """Grow a model for as long as that gains, then begin again: first from the first root, then from any.
+
+    It is fitted to the data until a fit gains nothing, then to a teacher's lessons until one does, and so on.
+    """
     idle, lowest, horizons, parent = 0, math.inf, search.horizons(), roots[0]
     horizon = parent.recipe.horizon if parent.recipe else horizons[-1]
+    taught = False
     while idle < _IDLE_CHAINS:
         misses = 0
         while misses < _MISSES:
             recipe, child = Recipe(horizon, search.fitter.first_ridge(parent.model, parent.recipe)), None
             with suppress(torch.linalg.LinAlgError):  # a degenerate model is one more miss
-                child = yield from search.trial(stage, grown(parent.model), recipe, parent)
+                child = yield from search.trial(stage, grown(parent.model), recipe, parent, taught)
             if child and child.error < GAIN * parent.error:
                 misses = 0
             else:
                 overfits = not parent.model.is_linear and parent.error > _OVERFITS * overall(parent.model.noise)
                 misses, horizon = _MISSES if overfits else misses + 1, min(horizons[-1], 4 * horizon)
+                taught = not taught
             parent = record.best([parent, child]) if child else parent
             yield
         idle, lowest = 0 if parent.error < GAIN * lowest else idle + 1, min(lowest, parent.error)

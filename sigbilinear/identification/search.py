@@ -17,7 +17,7 @@ from sigbilinear.identification.starts.linear import LinearStarts, dynamics_of
 
 GAIN = 0.97  # to which an error must fall, for that to count as progress
 HOPELESS = 1.3  # times its parent's error: such a model is not worth probing
-TEACHES = 0.85  # times a bilinear model's error: a feedback system so much better teaches it
+TEACHES = 0.85  # times a bilinear model's error: a feedback system so much better may teach it
 _OUTDATED = 0.7  # times its teacher's error: a system so much better takes over
 _LESSON_VALUES = 1_200_000  # of inputs and outputs, at most
 _LESSON_SHARES = 4, 20  # lessons have at least the first times as many rows as the data, and at most the second
@@ -142,10 +142,10 @@ class Search:
         """Lessons are of use where they are many more than the recorded rows."""
         return self.options.teachers and _LESSON_SHARES[0] * self.data.fitted_rows <= self._lesson_rows
 
-    def _fitter_for(self, start: Candidate, error: float) -> Fitter:
-        """On the data, or for a bilinear model on the lessons of a feedback system that is far better."""
+    def _fitter_for(self, start: Candidate, error: float, taught: bool) -> Fitter:
+        """On the data, or for a bilinear model that is to be `taught` on the lessons of a better feedback system."""
         teacher, is_pupil = record.best(self.entries), not (start.signals or start.is_linear or self.options.feedback)
-        if not (is_pupil and teacher.model.signals and teacher.error <= TEACHES * error):
+        if not (taught and is_pupil and teacher.model.signals and teacher.error <= TEACHES * error):
             return self.fitter
         if self._taught is None or teacher.error < _OUTDATED * self._taught[0].error:
             rows, memory = self._lesson_rows, self.dynamics.memory
@@ -154,9 +154,9 @@ class Search:
             self._taught = teacher, replace(self.fitter, data=found.data.whole)
         return self._taught[1]
 
-    def trial(self, stage: str, start: Candidate, recipe: Recipe, parent: Entry) -> Steps:
+    def trial(self, stage: str, start: Candidate, recipe: Recipe, parent: Entry, taught: bool = False) -> Steps:
         """Fit a start, and give the best model on the way that was admitted."""
-        fitter, best = self._fitter_for(start, parent.error), None
+        fitter, best = self._fitter_for(start, parent.error, taught), None
         can_grow = not start.is_linear and (start.signals > 0 or start.order < self.options.max_order)
         work, before, path = 0.0, budget.spent(), []
         for result in fitter.rounds(start, recipe):
@@ -169,7 +169,6 @@ class Search:
             before = budget.spent()
             if result is not None and best is not None:
                 path.append((work, min(parent.error, best.error)))
-                outgrown = best.error < GAIN * parent.error and self._fitter_for(start, best.error) is not fitter
-                if outgrown or (can_grow and _flattens(path, parent.error)):
+                if can_grow and _flattens(path, parent.error):
                     break
         return best
