@@ -19,6 +19,7 @@ from torch import nn
 
 Predictor = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _N4SID_ROWS, _NARX_ROWS, _VALIDATED_ROWS = 8000, 20_000, 3000
+_NARX_WORK = 2e8  # candidate terms times rows times chosen terms: more would take much of the time
 
 
 def standardised(method: Callable[[FieldSet, float, int], Predictor]) -> Callable[[FieldSet, float, int], Predictor]:
@@ -77,15 +78,17 @@ def n4sid(data: FieldSet, seconds: float, seed: int) -> Predictor:
     return _validated(data, seconds, (partial(_n4sid, *setting) for setting in settings))
 
 
+def _candidates(degree: int, lags: int, u: np.ndarray) -> int:
+    return math.comb(lags * (1 + u.shape[1]) + degree, degree)
+
+
 def _frols(degree: int, lags: int, terms: int, data: FieldSet) -> Predictor:
     from sysidentpy.basis_function import Polynomial
     from sysidentpy.model_structure_selection import FROLS
     from sysidentpy.parameter_estimation import LeastSquares
 
     u, y = _joined(data, _NARX_ROWS)
-    candidates, own = math.comb(lags * (1 + u.shape[1]) + degree, degree), list(range(1, lags + 1))
-    if candidates * len(u) * terms > 2e8:
-        raise ValueError("It would take too long.")
+    candidates, own = _candidates(degree, lags, u), list(range(1, lags + 1))
     options = {"ylag": lags, "xlag": own if u.shape[1] == 1 else [own] * u.shape[1], "order_selection": False}
     models = [
         FROLS(n_terms=min(terms, candidates), basis_function=Polynomial(degree), estimator=LeastSquares(), **options)
@@ -110,8 +113,13 @@ def _early(u: np.ndarray) -> np.ndarray:
 @standardised
 def frols(data: FieldSet, seconds: float, seed: int) -> Predictor:
     """SysIdentPy's polynomial NARX by forward regression, one model for each output."""
-    settings = itertools.product((10, 25), (3, 6, 2, 10), (1, 2, 3))
-    return _validated(data, seconds, (partial(_frols, degree, lags, terms) for terms, lags, degree in settings))
+    u = _joined(_split(data), _NARX_ROWS)[0]
+    fits = (
+        partial(_frols, degree, lags, terms)
+        for terms, lags, degree in itertools.product((10, 25), (3, 6, 2, 10), (1, 2, 3))
+        if _candidates(degree, lags, u) * len(u) * terms <= _NARX_WORK
+    )
+    return _validated(data, seconds, fits)
 
 
 class _Network(nn.Module):
