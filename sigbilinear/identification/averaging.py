@@ -132,11 +132,9 @@ def _averages(searches: list[Search], count: int, effort: float, followed: bool)
         yield from _taught(searches, _members(searches, linear, count), list(map(record.simplest, linear)), effort)
         return
     singles = [record.choice(searches[0].options.eligible(entries)) for entries in others]
-    for average in _taught(searches, _members(searches, others, count), singles, effort):
-        followed = True
-        yield average
-    if not followed:
+    if not followed:  # first, since it is quick, and the budget may end before a nonlinear student has been found
         yield from _taught(searches, _members(searches, linear, count), singles, effort)
+    yield from _taught(searches, _members(searches, others, count), singles, effort)
 
 
 def averages(main: Search, steps: Iterator[None], effort: float) -> Iterator[Average]:

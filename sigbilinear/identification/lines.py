@@ -51,7 +51,8 @@ class _Line:
 def _chains(search: Search, stage: str, roots: list[Entry], grown: Callable[[Candidate], Candidate]) -> Iterator[None]:
     """Grow a model for as long as that gains, then begin again: first from the first root, then from any.
 
-    It is fitted to the data until a fit gains nothing, then to a teacher's lessons until one does, and so on.
+    After a fit that gains nothing, it turns from the data to a teacher's lessons, or back. Lessons cost more and cure
+    no lack of states, so a model that gained by them and can still grow returns to the data.
     """
     idle, lowest, horizons, parent = 0, math.inf, search.horizons(), roots[0]
     horizon = parent.recipe.horizon if parent.recipe else horizons[-1]
@@ -63,7 +64,7 @@ def _chains(search: Search, stage: str, roots: list[Entry], grown: Callable[[Can
             with suppress(torch.linalg.LinAlgError):  # a degenerate model is one more miss
                 child = yield from search.trial(stage, grown(parent.model), recipe, parent, taught)
             if child and child.error < GAIN * parent.error:
-                misses = 0
+                misses, taught = 0, taught and child.model.order == search.options.max_order
             else:
                 overfits = not parent.model.is_linear and parent.error > _OVERFITS * overall(parent.model.noise)
                 misses, horizon = _MISSES if overfits else misses + 1, min(horizons[-1], 4 * horizon)

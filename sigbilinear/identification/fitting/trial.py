@@ -15,7 +15,7 @@ from sigbilinear.identification.judging.stability import Probe
 from sigbilinear.identification.judging.validation import EXACT, Scored, Validation, overall
 
 # The most parameters for Gauss–Newton. On long data descent gains faster, the sooner the nearer a model is to linear
-# in its parameters. On short data it has no ridge to keep it from overfitting.
+# in its parameters. On short data it has no ridge against overfitting, and wins only by its cheap continuous steps.
 _MOST_BILINEAR, _MOST_OTHER, _MOST_ON_SHORT_DATA = 300, 700, 1500
 _WIDEST = 1500  # terms that act on a state: beyond this, a step of either optimiser takes seconds
 _LONG_DATA = (
@@ -76,8 +76,9 @@ class Fitter:
         return linear.size <= (_MOST_OTHER if self.has_long_data else _MOST_ON_SHORT_DATA)
 
     def descends(self, model: Candidate) -> bool:
-        is_bilinear = not (model.signals or model.is_linear)
-        return model.size > _MOST_BILINEAR if is_bilinear and self.has_long_data else not self.suits_feedback(model)
+        if not (model.signals or model.is_linear) and (self.has_long_data or not model.sampled):
+            return model.size > _MOST_BILINEAR
+        return not self.suits_feedback(model)
 
     def first_ridge(self, parent: Candidate, recipe: Recipe | None) -> float:
         first = min(_FIRST_RIDGES[1], max(_FIRST_RIDGES[0], _FIRST_PULL / self.data.fitted_rows))
