@@ -1,0 +1,42 @@
+"""The `sigbilinear` command. Each module here adds one command's arguments and runs it."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from sigbilinear.cli import demo, export, fit, simulate
+from sigbilinear.cli.shared import FORMAT_OPTIONS
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="sigbilinear", description="Small bilinear models from input/output data.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in (demo, fit, simulate, export):
+        command.add_command(commands)
+    return parser
+
+
+def _with_flags(message: str) -> str:
+    """The library names its options as keywords; here they are flags."""
+    for name in (*FORMAT_OPTIONS, "time", "dt"):
+        message = message.replace(f" {name}=", f" --{name.replace('_', '-')} ")
+    return message.replace("with sampled=False", "with --continuous").replace("screen=False", "--no-screen")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {_with_flags(str(message))}", file=sys.stderr)
+        try:
+            args.run(args)
+        except BrokenPipeError:  # the reader, such as head, has all that it wants
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (ValueError, OSError) as error:
+            print(f"error: {_with_flags(str(error))}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return 130
+    return 0

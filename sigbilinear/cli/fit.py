@@ -1,0 +1,62 @@
+"""`sigbilinear fit`: a model from recordings in tables."""
+
+import argparse
+from pathlib import Path
+
+import sigbilinear as sb
+from sigbilinear.cli.shared import PAIRING, Commands, add_table_options, check_target, read_table
+
+
+def add_command(commands: Commands) -> None:
+    parser = commands.add_parser("fit", help="identify a model from recordings in tables", epilog=PAIRING)
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="one recording each")
+    add_table_options(parser, required=True)
+    parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
+    parser.add_argument("--plot", type=Path, metavar="IMAGE", help="draw the fit to the first recording")
+    parser.add_argument("--max-order", type=int, help="the most states (default: 40, and those of any dead time)")
+    parser.add_argument("--feedback", action="store_true", help="also consider feedback systems, which can saturate")
+    parser.add_argument("--time-budget", type=float, default=300.0, metavar="SECONDS", help="default: %(default)s")
+    parser.add_argument(
+        "--effort", type=float, help="work in place of seconds: a report's effort gives its model again"
+    )
+    parser.add_argument("--no-screen", action="store_true", help="keep outputs that look wild or stuck")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--continuous", action="store_true", help="only consider models that take any step length")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    check_target("--out", args.out, args.files)
+    check_target("--plot", args.plot, args.files)
+    if args.plot and (args.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg") or args.plot == args.out):
+        raise ValueError(f"--plot must be its own file ending in .png, .pdf, .svg or .jpg; got {args.plot}.")
+    found = [
+        read_table(path, args, inputs=args.inputs, outputs=args.outputs, time=args.time, dt=args.dt)
+        for path in args.files
+    ]
+    u, y, dt = ([getattr(recording, name) for recording in found] for name in ("u", "y", "dt"))
+    model = sb.identify(
+        u,
+        y,
+        dt,
+        args.max_order,
+        args.time_budget,
+        args.seed,
+        feedback=args.feedback,
+        effort=args.effort,
+        sampled=False if args.continuous else None,
+        screen=not args.no_screen,
+    )
+    first = found[0]
+    model.input_names, model.output_names = tuple(first.input_names), tuple(first.output_names)
+    model.time_name, model.training_dt = args.time, args.dt
+    sb.save(model, args.out)
+    assert model.report is not None
+    errors = ", ".join(
+        f"{name} {rmse:.4g}" for name, rmse in zip(first.output_names, model.report.chosen.rmse, strict=True)
+    )
+    print(f"Validation error {model.report.chosen.error:.2%} of the outputs' spread (RMSE: {errors}).")
+    useless = ", but it is no better than the outputs' mean" if model.report.chosen.error >= 1 else ""
+    print(f"Saved a model with {model.order} states to {args.out}{useless}.")
+    if args.plot:
+        sb.plots.plot_identification(model, u, y, dt).savefig(args.plot)
