@@ -1,14 +1,18 @@
 """What bilinear and feedback systems share: their matrices, their sample time, and the inference of a state."""
 
 import math
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
 from sigbilinear import checks, devices, runs
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.layers import inference
+from sigbilinear.layers import inference, linearisation
 from sigbilinear.layers.base import BilinearModule
+
+if TYPE_CHECKING:
+    from scipy.signal import StateSpace
 
 STEP_TOLERANCE = 1e-3  # relative; a sampled system takes a step this close to its own for its own
 
@@ -80,6 +84,22 @@ class DenseSystem(BilinearModule):
                 "The system overflows on this window, so the state cannot be inferred; pass a shorter one."
             )
         return devices.like(states.reshape(*u.shape[:-2], self.order), u)
+
+    def operating_point(self, u0: float | ArrayLike, near: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+        """The output (outputs,) and the state (order,) at which the system rests while u0 (inputs,) is held.
+
+        The rest state may be unstable. Of several, the one is taken that Newton's method reaches from the state `near`.
+        Without `near` it is the only stable one, with a warning. Any other case raises a `ValueError`.
+        """
+        return linearisation.operating_point(self, u0, near)
+
+    def linearize(self, u0: float | ArrayLike, state: ArrayLike | None = None) -> "StateSpace":
+        """The `scipy.signal.StateSpace` of small deviations from `operating_point(u0)`, without the constant state.
+
+        It is continuous, or discrete for a sampled system; its sample k + 1 is then row k of this module's output.
+        With `state` (order,) it holds the Jacobians at that state, and leaves out the drift if that is not at rest.
+        """
+        return linearisation.linearised(self, u0, state)
 
     _best_states = staticmethod(inference.linear_states)
 
