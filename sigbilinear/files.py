@@ -3,8 +3,8 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
@@ -39,9 +39,34 @@ def atomic_writer(path: FilePath) -> Iterator[BinaryIO]:
             os.fsync(stream.fileno())
         os.replace(temporary, target)
     except OSError as error:
-        if error.errno is None:
+        if error.errno is None or error.filename not in (None, os.fspath(temporary), os.fspath(target)):
             raise
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None  # the user knows no temporary file
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def write_together(contents: Mapping[Path, bytes]) -> None:
+    """Write small files that belong together: an error leaves all of them as they were.
+
+    None is replaced before all are written. If one then cannot be replaced, the others are put back.
+    """
+    before = {path: path.read_bytes() for path in contents if path.is_file()}
+    new = [path for path in contents if not path.exists()]
+    try:
+        with ExitStack() as writers:
+            for path, content in contents.items():
+                stream = writers.enter_context(atomic_writer(path))
+                stream.write(content)
+                stream.flush()
+    except BaseException:
+        for path in new:
+            with suppress(OSError):
+                path.resolve().unlink()
+        for path, content in before.items():
+            with suppress(OSError):
+                if path.read_bytes() != content:
+                    with atomic_writer(path) as stream:
+                        stream.write(content)
+        raise

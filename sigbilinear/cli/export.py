@@ -1,4 +1,4 @@
-"""`sigbilinear export`: a saved model as an ONNX graph."""
+"""`sigbilinear export`: a saved model as C or as an ONNX graph."""
 
 import argparse
 from pathlib import Path
@@ -7,36 +7,63 @@ import torch
 
 import sigbilinear as sb
 from sigbilinear.cli.shared import Commands, check_target
+from sigbilinear.export import export_c, export_onnx
 from sigbilinear.layers.identified import Identified
 
-_PRECISIONS = {"float": torch.float32, "double": torch.float64}
+_DTYPES = {"float": torch.float32, "double": torch.float64}
 
 
 def add_command(commands: Commands) -> None:
-    parser = commands.add_parser("export", help="write a model as an ONNX graph")
+    parser = commands.add_parser("export", help="write a model as C or as an ONNX graph")
     parser.add_argument("model", type=Path, metavar="MODEL")
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="NAME.onnx")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="FILE", help="plant.c, which also writes plant.h, or plant.onnx"
+    )
     parser.add_argument(
         "--dt", type=float, metavar="X", help="the length of a step (default: the model's sample time or training step)"
     )
-    parser.add_argument("--precision", choices=_PRECISIONS, help="default: the model's")
-    parser.add_argument("--stateful", action="store_true", help="make the state an input and an output of the graph")
+    parser.add_argument("--precision", choices=_DTYPES, help="default: the model's")
+    parser.add_argument("--name", help="for C: what the functions' names begin with (default: the file's name)")
+    parser.add_argument("--stateful", action="store_true", help="for ONNX: make the state an input and an output")
     parser.set_defaults(run=run)
 
 
-def run(args: argparse.Namespace) -> None:
+def _targets(args: argparse.Namespace) -> list[Path]:
+    if args.out.suffix == ".c":
+        if args.stateful:
+            raise ValueError("--stateful is for ONNX; the C functions always take the state. Leave it out.")
+        return [args.out, args.out.with_suffix(".h")]
     if args.out.suffix != ".onnx":
-        raise ValueError(f"--out must end in .onnx; got {args.out}.")
-    check_target("--out", args.out, [args.model])
-    model = sb.load(args.model)
-    if not isinstance(model, sb.BilinearSystem | sb.FeedbackSystem):
-        raise ValueError(f"{args.model} holds a {type(model).__name__}; only bilinear and feedback systems export.")
-    dt = args.dt
+        raise ValueError(f"--out must end in .c or .onnx; got {args.out}.")
+    if args.name is not None:
+        raise ValueError("--name is for C; the ports of an ONNX graph have fixed names. Leave it out.")
+    return [args.out]
+
+
+def _system(path: Path) -> sb.BilinearSystem | sb.FeedbackSystem:
+    model = sb.load(path)
+    if isinstance(model, sb.BilinearSystem | sb.FeedbackSystem):
+        return model
+    advice = " Reduce it first, with sigbilinear.reduce." if isinstance(model, sb.SignatureModel) else ""
+    raise ValueError(f"{path} holds a {type(model).__name__}; only bilinear and feedback systems export.{advice}")
+
+
+def run(args: argparse.Namespace) -> None:
+    targets = _targets(args)
+    for target in targets:
+        check_target("--out", target, [args.model])
+    model, dt = _system(args.model), args.dt
     if dt is None:
         dt = model.sample_time or (model.training_dt if isinstance(model, Identified) else None)
     if dt is None:
         raise ValueError("The model is continuous and does not record one time step; give --dt X.")
-    if args.precision:
-        model.to(_PRECISIONS[args.precision])
-    sb.export_onnx(model, args.out, dt, args.stateful)
-    print(f"Wrote {args.out}: {model.order} states, for steps of {dt:g}.")
+    dtype = _DTYPES.get(args.precision)
+    if args.out.suffix == ".c":
+        export_c(model, args.out, dt, dtype=dtype, name=args.name)
+    else:
+        export_onnx(model, args.out, dt, args.stateful, dtype=dtype)
+    precision = "double" if (dtype or model.C.dtype) == torch.float64 else "float"
+    print(
+        f"Wrote {' and '.join(map(str, targets))}: {model.order} states, computed in {precision}, "
+        f"for steps of {model.sample_time or dt:.9g}."
+    )

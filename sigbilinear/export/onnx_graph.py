@@ -12,16 +12,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from sigbilinear import checks
+from sigbilinear.export.checking import checked_dtype, checked_step, exact, require_system, rounded, substep_count
 from sigbilinear.files import FilePath, atomic_writer
 from sigbilinear.kernels.reference import series_length
-from sigbilinear.kernels.signals import RK4_LEADS, RK4_WEIGHTS, substeps
-from sigbilinear.layers.dense import STEP_TOLERANCE, DenseSystem
+from sigbilinear.kernels.signals import RK4_LEADS, RK4_WEIGHTS
+from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
-from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.system import BilinearSystem
-
-__all__ = ["export_onnx"]
 
 _OPSET, _IR_VERSION = 17, 8
 _FLOAT, _INT64, _BOOL = 1, 7, 9  # onnx.TensorProto's codes
@@ -121,11 +118,9 @@ def _exponential_change(graph: _Graph, step: _Graph, M: str, x: str, k: str, w: 
 
 def _feedback_step(graph: _Graph, step: _Graph, system: FeedbackSystem, dt: float, M: str, x: str, known: str) -> str:
     """The state (B, r, 1) after a step, where M is dt times the matrix of `known`, which is (1, u)."""
-    A, weights = (part.detach().cpu().double() for part in (system.A, system._weights(system.A)))
+    A, weights = exact(system.A), exact(system._weights(system.A))
     r, h = system.order, system.signals
-    count = float(substeps(A.new_tensor(dt), system.max_step or dt, system.max_step is None))
-    if math.isnan(count):
-        raise ValueError(f"dt is too long for this system, whose max_step is {system.max_step:g}; got {dt}.")
+    count = substep_count(system, dt)
     K, stacked, one = graph.reals(weights[:, :r]), graph.reals(dt * A[-h:].flatten(0, 1)), graph.reals(1)
     saturates = graph("Greater", graph.reals(h - system.rectifying - torch.arange(h).unsqueeze(1)), graph.reals(0))
     offsets = step("MatMul", graph.reals(weights[:, r:]), step("Unsqueeze", known, graph.integers(2)))
@@ -145,12 +140,12 @@ def _feedback_step(graph: _Graph, step: _Graph, system: FeedbackSystem, dt: floa
     for lead, weight in zip(RK4_LEADS, RK4_WEIGHTS, strict=True):
         slope = change(body, body("Add", start, body("Mul", graph.reals(lead / count), slope)) if lead else start)
         end = body("Add", end, body("Mul", graph.reals(weight / count), slope))
-    return step.loop(graph("Squeeze", graph.integers(int(count))), body, index, start, [end], x)[0]
+    return step.loop(graph("Squeeze", graph.integers(count)), body, index, start, [end], x)[0]
 
 
 def _rollout(graph: _Graph, system: DenseSystem, dt: float, u: str, state: str | None) -> tuple[str, str]:
     """u (B, L, m) and the state (B, r), or None for s0 → y (B, L, p) and the last state (B, r)."""
-    A, C, s0 = (part.detach().cpu().double() for part in (system.A, system.C, system.s0))
+    A, C, s0 = map(exact, (system.A, system.C, system.s0))
     r = system.order
     batch, length = graph("Shape", u, start=0, end=1), graph("Shape", u, start=1, end=2)
     columns = graph("Concat", batch, graph.integers(r, 1), axis=0)
@@ -177,27 +172,22 @@ def _rollout(graph: _Graph, system: DenseSystem, dt: float, u: str, state: str |
     return y, graph("Squeeze", last, graph.integers(2))
 
 
-def _checked_step(small: DenseSystem, dt: float | None) -> float:
-    if not isinstance(small, DenseSystem):
-        advice = " Reduce it first: small = sigbilinear.reduce(model, order=..., horizon=...)."
-        raise TypeError(
-            f"small must be a BilinearSystem or a FeedbackSystem; got {type(small).__name__}."
-            + (advice if isinstance(small, SignatureModel) else " For other modules, use torch.export.")
-        )
-    if small.sample_time is None:
-        if dt is None:
-            raise ValueError("dt is needed for a continuous-time system, as the graph has one step length; got None.")
-        return checks.positive_number("dt", dt)
-    own = small.sample_time
-    if dt is not None and abs(checks.positive_number("dt", dt) - own) > STEP_TOLERANCE * own:
-        raise ValueError(f"dt must be {own:.9g}, the sample time of this sampled system, or be left out; got {dt}.")
-    return own
+def _require_no_overflow(system: DenseSystem, dt: float, dtype: torch.dtype) -> None:
+    for name, part in system.named_parameters():
+        if name != "A":
+            rounded(name, exact(part), dtype)
+    rounded("dt · A", dt * exact(system.A), dtype)
 
 
 def export_onnx(
-    small: BilinearSystem | FeedbackSystem, path: FilePath, dt: float | None = None, stateful: bool = False
+    small: BilinearSystem | FeedbackSystem,
+    path: FilePath,
+    dt: float | None = None,
+    stateful: bool = False,
+    *,
+    dtype: torch.dtype | None = None,
 ) -> None:
-    """Write an ONNX graph from "u" (batch, length, inputs) to "y" (batch, length, outputs), in the system's dtype.
+    """Write an ONNX graph from "u" (batch, length, inputs) to "y" (batch, length, outputs).
 
     Each step applies exp(dt · (A_0 + Σ u_i A_i)), scaled by its norm, or the update of a sampled or feedback system.
     The file's metadata holds "dt" and "initial_state" as JSON.
@@ -207,11 +197,14 @@ def export_onnx(
         path: the file, which keeps its old content unless the whole graph is written.
         dt: the length of every step. A sampled system takes its `sample_time`, which is the default.
         stateful: start from an input "state" (batch, order) in place of s0, and add the output "next_state".
+        dtype: of the inputs and outputs, torch.float32 or torch.float64. By default the system's.
     """
-    dt = _checked_step(small, dt)
+    require_system("small", small)
+    dt, dtype = checked_step(small, dt), checked_dtype(dtype, small.C.dtype)
     # As in eager mode, a half-precision system takes its steps in float32.
-    graph = _Graph(torch.promote_types(small.C.dtype, torch.float32), itertools.count())
-    outer = _ELEMENT_TYPES[small.C.dtype]
+    graph = _Graph(torch.promote_types(dtype, torch.float32), itertools.count())
+    _require_no_overflow(small, dt, graph.dtype)
+    outer = _ELEMENT_TYPES[dtype]
     inputs: list[_Port] = [("u", outer, ("batch", "length", small.inputs))]
     outputs: list[_Port] = [("y", outer, ("batch", "length", small.outputs))]
     if stateful:

@@ -1,0 +1,1 @@
+"""A system as one C99 source and its header."""

@@ -1,0 +1,114 @@
+"""The source file: what all systems share, around the `advance` function of their kind.
+
+A matrix is stored by columns of ROWS entries. A product is one loop over the rows with its sum written out, which
+compilers vectorise at -O2. No private name ends as a public one does, so the two cannot collide.
+"""
+
+from string import Template
+
+import torch
+
+from sigbilinear.export.c import exponential, feedback
+from sigbilinear.export.c.header import input_range
+from sigbilinear.export.c.syntax import Real, statement, total
+from sigbilinear.export.checking import exact, substep_count
+from sigbilinear.layers.dense import DenseSystem
+from sigbilinear.layers.feedback import FeedbackSystem
+
+_SOURCE = Template("""\
+/* Written by sigbilinear. The header says how to call it. */
+$declarations
+
+#include <math.h>
+
+typedef ${name}_real real;
+
+/* A matrix is stored by columns, each padded with zeros to ROWS entries. */
+enum { INPUTS = $inputs, OUTPUTS = $outputs, ORDER = $order, ROWS = $rows };
+
+/* The generators are h A_i for a step of length h. The first includes the inputs' centre, so that a large offset in
+ * an input costs no digits. */
+$tables
+
+$advance
+void ${name}_reset(${name}_state *state)
+{
+    for (int i = 0; i < ORDER; ++i) state->x[i] = initial[i];
+}
+
+void ${name}_output(const ${name}_state *state, ${name}_real y[${NAME}_OUTPUTS])
+{
+    const real *x = state->x;
+    for (int i = 0; i < OUTPUTS; ++i) {
+        $output
+    }
+}
+
+void ${name}_step(${name}_state *state, const ${name}_real u[${NAME}_INPUTS], ${name}_real y[${NAME}_OUTPUTS])
+{
+    real v[INPUTS], M[ORDER * ROWS], x[ROWS] = {0};
+    for (int i = 0; i < INPUTS; ++i) v[i] = u[i] - centre[i];
+    for (int i = 0; i < ORDER * ROWS; ++i) {
+        $generator
+    }
+    for (int i = 0; i < ORDER; ++i) x[i] = state->x[i];
+    advance($arguments);
+    for (int i = 0; i < ORDER; ++i) state->x[i] = x[i];
+    ${name}_output(state, y);
+}
+""")
+
+_SAMPLED = Template("""\
+/* x += M x. */
+static void advance(const real *restrict M, real *restrict x)
+{
+    real change[ROWS];
+    for (int i = 0; i < ROWS; ++i) {
+        $change
+    }
+    for (int i = 0; i < ROWS; ++i) x[i] += change[i];
+}
+""")
+
+
+def source(system: DenseSystem, name: str, dt: float, real: Real, declarations: str) -> str:
+    """`declarations` is the header's text, or the line that includes it."""
+    r, m, limits = system.order, system.inputs, input_range(system)
+    centre, spread = torch.zeros(m, dtype=torch.float64), torch.ones(m, dtype=torch.float64)
+    tables = []
+    if limits is not None:
+        for side, values in zip(("min", "max"), limits, strict=True):
+            tables.append(real.table(f"const {name}_real {name}_input_{side}[INPUTS]", "input_range", values))
+        centre, spread = limits.mean(dim=0).to(real.dtype).double(), (limits[1] - limits[0]) / 2
+    A = exact(system.A) * (dt / substep_count(system, dt) if isinstance(system, FeedbackSystem) else dt)
+    A[0] += torch.einsum("i,irs->rs", centre, A[1 : 1 + m])
+    generators = real.padded(A[: 1 + m].mT).flatten(1)
+    tables += [
+        real.table("static const real centre[INPUTS]", "input_range", centre),
+        real.table("static const real generators[1 + INPUTS][ORDER * ROWS]", "dt · A", generators),
+        real.table("static const real readout[OUTPUTS][ORDER]", "C", exact(system.C)),
+        real.table("static const real initial[ORDER]", "s0", exact(system.s0)),
+    ]
+    columns = [f"M[{j} * ROWS + i]" for j in range(r)]
+    product = total([f"{column} * x[{j}]" for j, column in enumerate(columns)])
+    if isinstance(system, FeedbackSystem):
+        advance = feedback.advance(system, A[1 + m :], centre, substep_count(system, dt), product, real)
+    elif system.sample_time is None:
+        advance = exponential.advance(A, spread, columns, product, real)
+    else:
+        advance = _SAMPLED.substitute(change=statement(f"change[i] = {product};", 2))
+    weighted = total(["generators[0][i]", *(f"v[{k}] * generators[{1 + k}][i]" for k in range(m))])
+    return _SOURCE.substitute(
+        name=name,
+        NAME=name.upper(),
+        declarations=declarations,
+        inputs=m,
+        outputs=system.outputs,
+        order=r,
+        rows=real.whole_vectors(r),
+        tables="\n".join(tables),
+        advance=advance,
+        output=statement(f"y[i] = {total([f'readout[i][{j}] * x[{j}]' for j in range(r)])};", 2),
+        generator=statement(f"M[i] = {weighted};", 2),
+        arguments="M, v, x" if isinstance(system, FeedbackSystem) else "M, x",
+    )
