@@ -152,6 +152,12 @@ def test_any_step_agrees_with_the_matrix_exponential(dt, sizes, rates, dtype):
         assert relative_error(run(u.expand(6, 2))[0], in_40_digits(system, u, dt, 6)) < TOLERANCES[dtype]
 
 
+def test_float_keeps_slow_modes_that_are_mixed_with_fast_ones():
+    plain, Q = rotations((1e6, 1e3, 1, 0.1, 0)), torch.linalg.qr(randn(5, 5, seed=3)).Q
+    system, u = sb.BilinearSystem(Q @ plain.A @ Q.T, plain.C, plain.s0).float(), randn(100, 2).float()
+    assert relative_error(in_c(system, 0.1)(u)[0], exact_outputs(system, u, 0.1)) < 1e-5
+
+
 @both_precisions
 @pytest.mark.parametrize("dt", [0.01, 3.0])
 def test_the_units_of_states_and_inputs_do_not_matter(dt, dtype):

@@ -10,6 +10,7 @@ from sigbilinear.kernels.reference import series_length
 
 # The largest norm that one series takes. Its terms reach 11 and 416 times the state, which costs as many roundings.
 _SERIES_NORM = {torch.float32: 4.0, torch.float64: 8.0}
+_SQUARED_NORM = 0.25  # the largest norm of a matrix whose exponential is then squared
 _WEIGHT_ITERATIONS, _LARGEST_WEIGHT = 100, 1e15
 
 _ADVANCE = Template("""\
@@ -53,38 +54,40 @@ static void series(const real *M, real scale, const real *x, real *change)
     }
 }
 
-/* out = 2 x + M x. */
-static void square_column(const real *restrict M, const real *restrict x, real *restrict out)
+/* out = a P + b P Q. */
+static void combine(double a, double b, const double *restrict P, const double *restrict Q, double *restrict out)
 {
-    for (int i = 0; i < ROWS; ++i) {
-        $square
+    for (int j = 0; j < ORDER; ++j, Q += ROWS, out += ROWS) {
+        for (int i = 0; i < ROWS; ++i) {
+            $combination
+        }
     }
 }
 
 /* x = exp(M) x for a large norm, at a cost that grows with its logarithm. E = exp(M / 2^halvings) - I is squared as
- * 2 E + E E, which keeps the slow modes of a stiff system that I + E would round away. M is overwritten. */
-static void by_squaring(real *M, real norm, real *x)
+ * 2 E + E E, which keeps the slow modes of a stiff system that I + E would round away. It is all in double, since
+ * rounding M to float would already change them. */
+static void by_squaring(const real *v, real norm, real *x)
 {
-    real other[ORDER * ROWS], column[ROWS], change[ROWS] = {0}, *E = other, *next = M;
-    int halvings = 0;
-    (void)frexp$f(norm, &halvings);
-    halvings += 2;
-    for (int j = 0; j < ORDER; ++j) {
-        for (int i = 0; i < ROWS; ++i) column[i] = (real)(i == j);
-        series(M, ldexp$f(1, -halvings), column, E + j * ROWS);
+    double M[ORDER * ROWS], E[2][ORDER * ROWS], after[ORDER];
+    int halvings = 0, now = 0;
+    (void)frexp((double)norm / $squared_norm, &halvings);
+    const double scale = ldexp(1, -halvings);
+    for (int i = 0; i < ORDER * ROWS; ++i) {
+        $scaled
+        E[0][i] = M[i] / $degree;
     }
-    for (int k = 0; k < halvings; ++k) {
-        real *const done = next;
-        for (int j = 0; j < ORDER; ++j) square_column(E, E + j * ROWS, next + j * ROWS);
-        next = E;
-        E = done;
+    for (int j = $degree - 1; j > 0; --j, now = !now) combine(1.0 / j, 1.0 / j, M, E[now], E[!now]);
+    for (int k = 0; k < halvings; ++k, now = !now) combine(2, 1, E[now], E[now], E[!now]);
+    for (int i = 0; i < ORDER; ++i) {
+        after[i] = (double)x[i];
+        for (int j = 0; j < ORDER; ++j) after[i] += E[now][j * ROWS + i] * (double)x[j];
     }
-    add_term(E, x, 1, column, change);
-    for (int i = 0; i < ROWS; ++i) x[i] += change[i];
+    for (int i = 0; i < ORDER; ++i) x[i] = (real)after[i];
 }
 
-/* x = exp(M) x. M may be overwritten. */
-static void advance(real *M, real *x)
+/* x = exp(M) x. */
+static void advance(const real *M, const real *v, real *x)
 {
     const real norm = norm_of(M);
     if (norm < $squaring_norm) {
@@ -95,7 +98,7 @@ static void advance(real *M, real *x)
             for (int i = 0; i < ROWS; ++i) x[i] += change[i];
         }
     } else if (isfinite(norm)) {
-        by_squaring(M, norm, x);
+        by_squaring(v, norm, x);
     } else {
         for (int i = 0; i < ORDER; ++i) x[i] = (real)NAN;
     }
@@ -119,22 +122,32 @@ def _weights(A: Tensor, spread: Tensor) -> Tensor:
     return weights * moving
 
 
-def advance(A: Tensor, spread: Tensor, columns: list[str], product: str, real: Real) -> str:
+def advance(A: Tensor, spread: Tensor, product: str, real: Real) -> str:
     """For the generators A (1 + m, r, r) and inputs of about the size `spread` (m,). `product` is row i of M x."""
     order, weights = A.shape[1], _weights(A, spread)
     inverses = torch.where(weights > 0, 1 / weights, 0)
     rounding, series_norm = torch.finfo(real.dtype).eps / 2, _SERIES_NORM[real.dtype]
-    tables = (
+    tables = [
         real.table("static const real weights[ORDER]", "A", weights),
         real.table("static const real inverse_weights[ROWS]", "A", real.padded(inverses)),
-    )
-    row_sum = total([f"fabs{real.suffix}({column}) * weights[{j}]" for j, column in enumerate(columns)])
+    ]
+    precise = "generators"
+    if real.dtype != torch.float64:
+        precise = "double_generators"
+        declaration = f"\nstatic const double {precise}[1 + INPUTS][ORDER * ROWS]"
+        tables.append(Real(torch.float64).table(declaration, "dt · A", real.padded(A.mT).flatten(1)))
+    generator = total([f"{precise}[0][i]", *(f"(double)v[{k}] * {precise}[{1 + k}][i]" for k in range(len(spread)))])
+    entry = total([f"P[{j} * ROWS + i] * Q[{j}]" for j in range(order)])
+    row_sum = total([f"fabs{real.suffix}(M[{j} * ROWS + i]) * weights[{j}]" for j in range(order)])
     return _ADVANCE.substitute(
         tables="\n".join(tables),
         f=real.suffix,
         row_sum=statement(f"sums[i] = inverse_weights[i] * {row_sum};", 2),
         term=statement(f"term[i] = factor * {product};", 2),
-        square=statement(f"out[i] = 2 * x[i] + {product};", 2),
+        combination=statement(f"out[i] = a * P[j * ROWS + i] + b * {entry};", 3),
+        scaled=statement(f"M[i] = scale * {generator};", 2),
+        squared_norm=_SQUARED_NORM,
+        degree=series_length(_SQUARED_NORM, torch.finfo(torch.float64).eps / 2),
         most_terms=series_length(series_norm, rounding) + order,  # the end of a chain of states starts that late
         rounding=real.literals("rounding", rounding)[0],
         series_norm=real.literals("norm", series_norm)[0],

@@ -26,8 +26,8 @@ typedef ${name}_real real;
 /* A matrix is stored by columns, each padded with zeros to ROWS entries. */
 enum { INPUTS = $inputs, OUTPUTS = $outputs, ORDER = $order, ROWS = $rows };
 
-/* The generators are h A_i for a step of length h. The first includes the inputs' centre, so that a large offset in
- * an input costs no digits. */
+/* The generators are h A_i for a step of length h. They take the inputs less their centre, v, so that a large offset
+ * in an input costs no digits: M = generators[0] + the sum of v[k] generators[1 + k]. */
 $tables
 
 $advance
@@ -52,7 +52,7 @@ void ${name}_step(${name}_state *state, const ${name}_real u[${NAME}_INPUTS], ${
         $generator
     }
     for (int i = 0; i < ORDER; ++i) x[i] = state->x[i];
-    advance($arguments);
+    advance(M, v, x);
     for (int i = 0; i < ORDER; ++i) state->x[i] = x[i];
     ${name}_output(state, y);
 }
@@ -60,9 +60,10 @@ void ${name}_step(${name}_state *state, const ${name}_real u[${NAME}_INPUTS], ${
 
 _SAMPLED = Template("""\
 /* x += M x. */
-static void advance(const real *restrict M, real *restrict x)
+static void advance(const real *restrict M, const real *v, real *restrict x)
 {
     real change[ROWS];
+    (void)v;
     for (int i = 0; i < ROWS; ++i) {
         $change
     }
@@ -75,26 +76,25 @@ def source(system: DenseSystem, name: str, dt: float, real: Real, declarations: 
     """`declarations` is the header's text, or the line that includes it."""
     r, m, limits = system.order, system.inputs, input_range(system)
     centre, spread = torch.zeros(m, dtype=torch.float64), torch.ones(m, dtype=torch.float64)
-    tables = []
     if limits is not None:
-        for side, values in zip(("min", "max"), limits, strict=True):
-            tables.append(real.table(f"const {name}_real {name}_input_{side}[INPUTS]", "input_range", values))
         centre, spread = limits.mean(dim=0).to(real.dtype).double(), (limits[1] - limits[0]) / 2
     A = exact(system.A) * (dt / substep_count(system, dt) if isinstance(system, FeedbackSystem) else dt)
     A[0] += torch.einsum("i,irs->rs", centre, A[1 : 1 + m])
     generators = real.padded(A[: 1 + m].mT).flatten(1)
-    tables += [
+    tables = [
         real.table("static const real centre[INPUTS]", "input_range", centre),
         real.table("static const real generators[1 + INPUTS][ORDER * ROWS]", "dt · A", generators),
         real.table("static const real readout[OUTPUTS][ORDER]", "C", exact(system.C)),
         real.table("static const real initial[ORDER]", "s0", exact(system.s0)),
     ]
-    columns = [f"M[{j} * ROWS + i]" for j in range(r)]
-    product = total([f"{column} * x[{j}]" for j, column in enumerate(columns)])
+    if limits is not None:
+        for side, values in zip(("min", "max"), limits, strict=True):
+            tables.append(real.table(f"const {name}_real {name}_input_{side}[INPUTS]", "input_range", values))
+    product = total([f"M[{j} * ROWS + i] * x[{j}]" for j in range(r)])
     if isinstance(system, FeedbackSystem):
         advance = feedback.advance(system, A[1 + m :], centre, substep_count(system, dt), product, real)
     elif system.sample_time is None:
-        advance = exponential.advance(A, spread, columns, product, real)
+        advance = exponential.advance(A, spread, product, real)
     else:
         advance = _SAMPLED.substitute(change=statement(f"change[i] = {product};", 2))
     weighted = total(["generators[0][i]", *(f"v[{k}] * generators[{1 + k}][i]" for k in range(m))])
@@ -110,5 +110,4 @@ def source(system: DenseSystem, name: str, dt: float, real: Real, declarations: 
         advance=advance,
         output=statement(f"y[i] = {total([f'readout[i][{j}] * x[{j}]' for j in range(r)])};", 2),
         generator=statement(f"M[i] = {weighted};", 2),
-        arguments="M, v, x" if isinstance(system, FeedbackSystem) else "M, x",
     )
