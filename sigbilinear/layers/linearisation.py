@@ -233,7 +233,10 @@ def _rest_state(system: "DenseSystem", field: _Field, C: Tensor, near: ArrayLike
         f"{_listed(C @ x)} ({'stable' if holds else 'unstable'})" for x, holds in zip(found, stable, strict=True)
     )
     several = f"The system has several rest states for {held}, with the outputs {', '.join(outputs)}."
-    advice = "To choose, call operating_point(u0, near=a_state), and pass the state that it returns to linearize."
+    advice = (
+        "To choose, call operating_point(u0, near=...) with model.s0 or the last state of a run, and pass the state "
+        "that it returns to linearize."
+    )
     if sum(stable) != 1:
         raise ValueError(f"{several} {advice}")
     checks.warn(f"{several} The stable one is used. {advice}")
