@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from sigbilinear import checks
 from sigbilinear.layers import backends
 from sigbilinear.layers.dense import DenseSystem
+from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
 from sigbilinear.layers.memory import with_conjugates
@@ -52,6 +53,8 @@ def description_of(model: Model) -> Description:
         description["time_name"], description["training_dt"] = model.time_name, model.training_dt
         for key, names in ("input_names", model.input_names), ("output_names", model.output_names):
             description[key] = None if names is None else [str(name) for name in names]
+        if model._disturbance is not None:
+            description["disturbance"] = _disturbance_values(model._disturbance)
     return description
 
 
@@ -76,6 +79,8 @@ def blank_model(description: Description) -> Model:
         model.time_name, model.training_dt = description.get("time_name"), description.get("training_dt")
         model.input_names = _names(description, "input_names", model.inputs)
         model.output_names = _names(description, "output_names", model.outputs)
+        if description.get("disturbance") is not None:
+            model._disturbance = _disturbance(description["disturbance"], model)
     return model
 
 
@@ -169,6 +174,32 @@ def _names(description: Description, key: str, count: int) -> tuple[str, ...] | 
     if not isinstance(names, list) or len(names) != count or not all(isinstance(name, str) for name in names):
         raise ValueError(f"{key} must be {count} names, one for each channel; got {names!r}.")
     return tuple(names)
+
+
+def _disturbance_values(disturbance: Disturbance) -> dict[str, Any]:
+    return {name: value.tolist() if isinstance(value, Tensor) else value for name, value in vars(disturbance).items()}
+
+
+def _disturbance(values: dict[str, Any], system: DenseSystem) -> Disturbance:
+    q, p, parts = len(values["transition"]), system.outputs, {}
+    shapes = {
+        "transition": [(q, q)],
+        "drive": [(q, 0), (q, 1 + system.inputs)],
+        "readout": [(p, q)],
+        "gain": [(system.order + q, 0), (system.order + q, p)],
+        "spread": [(q, q)],
+        "sensor": [(p,)],
+    }
+    for name, allowed in shapes.items():
+        part = torch.tensor(values[name], dtype=torch.float64, device="cpu")
+        parts[name] = part if len(part) else part.reshape(0, 0)
+        if parts[name].shape not in allowed or not part.isfinite().all():
+            raise ValueError(f"the disturbance's {name} must be finite numbers of shape {allowed[-1]}.")
+    rate, pull = (checks.positive_number(name, values[name], or_zero=True) for name in ("rate", "pull"))
+    if rate + pull > 1:
+        raise ValueError(f"the disturbance's rate and pull must sum to at most 1; got {rate} and {pull}.")
+    tick = None if values["tick"] is None else checks.positive_number("tick", values["tick"])
+    return Disturbance(**parts, tick=tick, rate=rate, pull=pull)
 
 
 def _number(value: float) -> float | str:

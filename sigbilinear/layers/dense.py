@@ -1,15 +1,17 @@
-"""What bilinear and feedback systems share: their matrices, their sample time, and the inference of a state."""
+"""What bilinear and feedback systems share: their matrices, their sample time, and what measurements tell of them."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import torch
 from torch import Tensor, nn
 
 from sigbilinear import checks, devices, runs
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.layers import inference, linearisation
+from sigbilinear.layers import forecasting, inference, linearisation
 from sigbilinear.layers.base import BilinearModule
+from sigbilinear.layers.disturbance import Disturbance
+from sigbilinear.layers.filtering import FilterState
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
@@ -64,7 +66,7 @@ class DenseSystem(BilinearModule):
         does not determine, the state is that of `s0`.
         """
         u = checks.with_channels("u", self._floating("u", u), self.inputs)
-        (window,) = runs.read_batches(u, y, dt, self.inputs, self.outputs)
+        (window,) = runs.read_batches(u, self._outputs_in_order(y), dt, self.inputs, self.outputs)
         precision = max(torch.finfo(part.dtype).eps for part in (u, window.y) if part.is_floating_point())
         window = runs.padded([window], window.u.device)
         if len(window.u) and window.y.isnan().flatten(1).all(dim=1).any():
@@ -84,6 +86,77 @@ class DenseSystem(BilinearModule):
                 "The system overflows on this window, so the state cannot be inferred; pass a shorter one."
             )
         return devices.like(states.reshape(*u.shape[:-2], self.order), u)
+
+    @overload
+    def forecast(
+        self,
+        u: ArrayLike,
+        y: ArrayLike | None,
+        dt: Steps,
+        state: FilterState | ArrayLike | None = None,
+        *,
+        return_state: Literal[False] = False,
+        **options: Any,
+    ) -> tuple[Tensor, Tensor]: ...
+
+    @overload
+    def forecast(
+        self,
+        u: ArrayLike,
+        y: ArrayLike | None,
+        dt: Steps,
+        state: FilterState | ArrayLike | None = None,
+        *,
+        return_state: Literal[True],
+        **options: Any,
+    ) -> tuple[Tensor, Tensor, FilterState]: ...
+
+    def forecast(  # type: ignore[misc]
+        self,
+        u: ArrayLike,
+        y: ArrayLike | None,
+        dt: Steps,
+        state: FilterState | ArrayLike | None = None,
+        *,
+        ahead: int = 1,
+        return_state: bool = False,
+        noise_std: float | ArrayLike | None = None,
+        process_cov: float | ArrayLike | None = None,
+        state_cov: float | ArrayLike | None = None,
+    ) -> tuple[Tensor, Tensor] | tuple[Tensor, Tensor, FilterState]:
+        """The mean and the standard deviation (..., L, outputs) of each row of y, by a Kalman filter.
+
+        Row k uses u up to row k, and y up to row k − `ahead`. The filter runs on the CPU in float64, without gradients.
+
+        Args:
+            u, dt: as in a call of the module.
+            y: (..., L, outputs), with NaN where not measured, or None if nothing is.
+            state: what an earlier call returned, to go on from there, or the system's starting state (..., order).
+            return_state: also return the filter's state after the last row. Its `x` is the system's.
+            noise_std: that of white noise on y, a number or (outputs,). It replaces an identified system's disturbance
+                model, and any other system needs it.
+            process_cov: the covariance that white noise adds to the state in a unit of time: (order, order), or a
+                number for each state that is not constant.
+            state_cov: likewise, of the starting state. By default zero, or if no `state` is given to an identified
+                system, that of its training data.
+        """
+        noise = forecasting.Noise(noise_std, process_cov, state_cov)
+        results = forecasting.forecast(self, u, y, dt, state, checks.whole_number("ahead", ahead), noise)
+        return results if return_state else results[:2]
+
+    def _own_disturbance(self) -> Disturbance | None:
+        return None
+
+    def _start_spread(self) -> Tensor:
+        """A matrix R (order, ·) such that the unknown starting state is s0 + R w, for a standard normal w."""
+        return self.s0.new_zeros(self.order, 0)
+
+    def _outputs_in_order(self, y: ArrayLike) -> ArrayLike:
+        return y
+
+    def _signals(self) -> tuple[Tensor, int, float]:
+        """[K b L], the number of rectifying signals, and the longest Runge–Kutta step."""
+        return self.A.new_zeros(0, self.order + 1 + self.inputs), 0, 1.0
 
     def operating_point(self, u0: float | ArrayLike, near: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
         """The output (outputs,) and the state (order,) at which the system rests while u0 (inputs,) is held.

@@ -74,6 +74,9 @@ class FeedbackSystem(DenseSystem):
         """[K b L], which acts on (x, 1, u)."""
         return devices.like(torch.cat([self.K, self.b.unsqueeze(1), self.L], dim=1), like)
 
+    def _signals(self) -> tuple[Tensor, int, float]:
+        return self._weights(self.K), self.rectifying, self.max_step or 1.0
+
     def _equation(self, like: Tensor) -> ode.Equation:
         A, K = self._matrices(like), self._weights(like)
         return ode.Equation(lambda x, u: vector_field(x, u, A, K, self.rectifying), (A, K))

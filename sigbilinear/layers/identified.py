@@ -1,6 +1,6 @@
 """Systems that remember the data they were identified from."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -8,7 +8,9 @@ from torch import Tensor
 from sigbilinear import checks, devices, frames
 from sigbilinear.checks import ArrayLike, Steps
 from sigbilinear.layers.dense import DenseSystem
+from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.feedback import FeedbackSystem
+from sigbilinear.layers.filtering import on_cpu
 from sigbilinear.layers.inference import Prior
 from sigbilinear.layers.report import Report, Stage
 from sigbilinear.layers.system import BilinearSystem
@@ -23,12 +25,14 @@ class Identified(DenseSystem):
 
     The states seen in training were about `state_mean + state_spread @ z`, z standard normal, and `output_error`
     (outputs,) is how far `infer_state` trusts a measurement. The first state is the constant 1.
+    `forecast` uses the disturbance model that was fitted with the system.
     """
 
     input_range: Tensor
     state_mean: Tensor
     state_spread: Tensor
     output_error: Tensor
+    _disturbance: Disturbance | None = None  # as it stays in systems that were stored without one
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
@@ -52,7 +56,16 @@ class Identified(DenseSystem):
 
         u is (..., L, inputs) and y is (..., L, outputs), with NaN where not measured.
         """
-        return super().infer_state(u, frames.in_order("y", y, self.output_names), dt)
+        return super().infer_state(u, y, dt)
+
+    def _outputs_in_order(self, y: ArrayLike) -> ArrayLike:
+        return cast(ArrayLike, frames.in_order("y", y, self.output_names))
+
+    def _own_disturbance(self) -> Disturbance:
+        return self._disturbance or Disturbance.white(on_cpu(self.output_error), self.order)
+
+    def _start_spread(self) -> Tensor:
+        return torch.cat([self.state_spread, (self.state_mean - self.s0).unsqueeze(1)], dim=1)
 
     def _state_prior(self) -> Prior:
         return Prior(*map(devices.float64, (self.state_mean, self.state_spread, self.output_error)))

@@ -80,3 +80,9 @@ def summing_helper(function: Callable[..., Any]) -> Any:
     """As `bare_routine`, but sums may be taken in any order, which lets the compiler vectorise them."""
     options: dict[str, Any] = _INTERNAL | {"fastmath": {"contract", "reassoc"}}
     return njit(**options)(function)
+
+
+def blas_routine(function: Callable[..., Any]) -> Any:
+    """As `bare_routine`, with the reference counting that Numba's wrappers of BLAS need."""
+    options: dict[str, Any] = _INTERNAL | {"_nrt": True}
+    return njit(**options)(function)
