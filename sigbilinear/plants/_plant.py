@@ -69,6 +69,19 @@ class Plant(ABC):
         """The state (..., L, size) at the end of each step, for the arguments of `simulate`."""
         return self._integrate(self._advance, u, dt, self.size, False)
 
+    def step(self, u: Values, dt: Values, state: Values | None = None) -> tuple[Tensor, Tensor]:
+        """One step under u (..., m), of length dt (...): the output (..., p) and the new state (..., size).
+
+        A state of `None` is the initial one. This closes a control loop round the plant, as a module's `step` does.
+        """
+        held = as_array("u", u)
+        if held.shape[-1:] != (self.inputs,):
+            raise ValueError(f"u must have shape (..., {self.inputs}), got {held.shape}")
+        check_entries("u", held, np.isfinite(held), "finite")
+        lengths = step_lengths(dt, held.shape[:-1])[..., None]
+        after = self._integrate(self._advance, held[..., None, :], lengths, self.size, False, state)[..., 0, :]
+        return self.output(after), after
+
     def output(self, states: Values) -> Tensor:
         """The output (..., p) that belongs to the states (..., size)."""
         x = as_array("states", states)
@@ -100,7 +113,17 @@ class Plant(ABC):
         check_entries("u", array, np.isfinite(array), "finite")
         return array
 
-    def _integrate(self, advance: Advance, u: Values, dt: Values, width: int, progress: bool) -> Tensor:
+    def _starts(self, state: Values | None, batch: tuple[int, ...]) -> np.ndarray:
+        """(runs, size)."""
+        x = as_array("state", self.initial_state if state is None else state)
+        if x.shape not in ((self.size,), (*batch, self.size)):
+            raise ValueError(f"state must have shape {(*batch, self.size)}, to match u, got {x.shape}")
+        check_entries("state", x, np.isfinite(x), "finite")
+        return np.broadcast_to(x, (*batch, self.size)).reshape(-1, self.size)
+
+    def _integrate(
+        self, advance: Advance, u: Values, dt: Values, width: int, progress: bool, state: Values | None = None
+    ) -> Tensor:
         """The states (width = size) or probe · x (width = 1) after each step, of shape (..., L, width)."""
         held = self._checked_input(u)
         *batch, steps, _ = held.shape
@@ -108,9 +131,9 @@ class Plant(ABC):
         lengths = step_lengths(dt, (*batch, steps)).reshape(runs, steps)
         held = held.reshape(runs, steps, self.inputs)
 
-        probe, start = self._probe(), self.initial_state.numpy()[:, None]
+        probe, starts = self._probe(), self._starts(state, tuple(batch))
         groups = [slice(first, min(first + _LANES, runs)) for first in range(0, runs, _LANES)]
-        states = [np.repeat(start, group.stop - group.start, axis=1) for group in groups]
+        states = [starts[group].T.copy() for group in groups]
         result = np.empty((runs, steps, width))
         failures: list[tuple[int, int]] = []
 
