@@ -6,13 +6,13 @@ The method is that of Redmann and Werner, arXiv:2511.04303.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sigbilinear.export import export_onnx
+from sigbilinear.export import export_c, export_onnx
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.signature import Signature
 from sigbilinear.layers.system import BilinearSystem
-from sigbilinear.reduction import balance, gramians, reduce
+from sigbilinear.reduction import balance, error_bound, expected_error, gramians, reduce
 from sigbilinear.storage import load, save
 from sigbilinear.words import feature_count
 
@@ -26,6 +26,9 @@ __all__ = [
     "Signature",
     "SignatureModel",
     "balance",
+    "error_bound",
+    "expected_error",
+    "export_c",
     "export_onnx",
     "feature_count",
     "gramians",

@@ -29,6 +29,10 @@ def system(device, **options):
     )
 
 
+def silent(model):
+    return sb.BilinearSystem(model.A, 0 * model.C, model.s0, sample_time=model.sample_time)
+
+
 def signature_model(device, **options):
     with device:
         return sb.SignatureModel(2, 1, 2, **options)
@@ -124,6 +128,7 @@ WORK = {
     "infer_state": (lambda model, u, y: model.infer_state(u, y, DT), ["dense", "sampled"]),
     "balance": (lambda model, u, y: sb.balance(model, data=(u, DT)), MODELS),
     "gramians": (lambda model, u, y: sb.gramians(model, horizon=DT * u.shape[1]), ["plain", "sampled"]),
+    "expected_error": (lambda model, u, y: sb.expected_error(model, silent(model), DT * u.shape[1], 1.0), ["sampled"]),
 }
 
 

@@ -157,6 +157,20 @@ def test_balance_and_reduce(device, build, on_data):
         assert_matches(ours, theirs)
 
 
+@pytest.mark.parametrize("name", ["sampled", "fading"])
+def test_certificates_and_optimising(device, name):
+    def results(model, u):
+        small = sb.reduce(model, 3, 0.2, 0.5, optimise=True, iterations=1)
+        return small(u, DT), sb.error_bound(model, small, 0.2, 0.0)
+
+    build, u = MODELS[name], normal(4, 4, 2)
+    (ours, bound), (theirs, expected) = results(build().to(device), u.to(device)), results(build(), u)
+    assert_matches(ours, theirs)
+    assert bound == pytest.approx(expected)
+    with pytest.raises(ValueError, match="model is on cuda:0 and small is on cpu"):
+        sb.error_bound(build().to(device), build(), 1.0, 1.0)
+
+
 def test_infer_state(device):
     u, state = normal(3, 30, 2), normal(3, 4)
     y = system()(u, DT, state=state).detach()

@@ -74,6 +74,14 @@ def test_reduce(name, on_data):
     assert_same_there(work, MODELS[name]())
 
 
+def test_certificates_and_optimising():
+    def work(model, u, y):
+        small = sb.reduce(model, 3, 0.2, optimise=True, iterations=1, initial_states=u[0, : model.order])
+        return u.new_tensor([sb.error_bound(model, small, 0.2, 0.0), sb.expected_error(model, small, 0.2, 0.5)])
+
+    assert_same_there(work, MODELS["identified"]())
+
+
 @pytest.mark.parametrize("name", ["system", "feedback", "identified"])
 def test_infer_state(name):
     assert_same_there(lambda model, u, y: model.infer_state(u, y, DT), MODELS[name]())

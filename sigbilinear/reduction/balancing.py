@@ -17,7 +17,7 @@ from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction import samples
 from sigbilinear.reduction.gramians import MATRICES_ALIVE, Channels, initial_states_of, time_limited
-from sigbilinear.reduction.realisation import Model, Quotient, Realisation, check_model, full_realisation, quotient_of
+from sigbilinear.reduction.realisation import Model, Quotient, Realisation, check_model, compact_realisation
 
 Inputs = tuple[ArrayLike, Steps]
 
@@ -92,6 +92,10 @@ class Balancing:
     _balanced: Balanced = field(repr=False)
     _quotient: Quotient | None = field(repr=False)
 
+    @property
+    def _keeps_constant(self) -> bool:
+        return self.rank > len(self._balanced.values)
+
     def _usable(self, order: int) -> int:
         order = checks.whole_number("order", order)
         if self.rank == 0:
@@ -102,7 +106,9 @@ class Balancing:
 
     def truncate(self, order: int) -> BilinearSystem:
         """The system of the first `order` balanced states, in the model's dtype and on its device."""
-        small = self._balanced.truncated(self._usable(order))
+        return self._module(self._balanced.truncated(self._usable(order)))
+
+    def _module(self, small: Realisation) -> BilinearSystem:
         system = BilinearSystem(small.A, small.C, small.s0, sample_time=small.sample_time)
         return system.to(self.hankel_values.dtype).to(self.hankel_values.device)
 
@@ -153,11 +159,7 @@ def balance(
     check_model(model)
     if (horizon is None) == (data is None):
         raise ValueError("Give either horizon, for time-limited Gramians, or data=(u, dt), for sampled ones.")
-    quotient, parameter = quotient_of(model), next(model.parameters())
-    size = model.order if quotient is None else quotient.size
-    what, device = f"Balancing {size:,} states", parameter.device
-    checks.require_memory((MATRICES_ALIVE + 3 * model.inputs) * 8 * size**2, what, "Use fewer features.", device)
-    system = full_realisation(model) if quotient is None else quotient.realisation()
+    system, quotient = compact_realisation(model, MATRICES_ALIVE + 3 * model.inputs, "Balancing")
     if keep_constant is None:
         fades = isinstance(model, SignatureModel) and model.features._memory.fades
         wanted = fades or data is not None or isinstance(model, IdentifiedSystem)
@@ -179,4 +181,5 @@ def balance(
             raise ValueError("data replaces input_scale, input_offset and initial_states; give those with a horizon.")
         result = balanced_on_data(system, read_inputs("data", data, model), keep_constant)
     values = torch.nn.functional.pad(result.values, (0, model.order - keep_constant - len(result.values)))
-    return Balancing(devices.like(values, parameter), len(result.values) + keep_constant, result, quotient)
+    values, rank = devices.like(values, next(model.parameters())), len(result.values) + keep_constant
+    return Balancing(values, rank, result, quotient)

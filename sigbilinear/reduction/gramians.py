@@ -21,9 +21,9 @@ from sigbilinear.reduction.realisation import Model, Realisation, check_model, f
 Channels = float | Sequence[float] | ArrayLike
 
 MATRICES_ALIVE = 10  # n × n arrays that Gramians and their factors take at once
-_STEP_NORM = 4.0
+STEP_NORM = 4.0
 _MAX_DOUBLING_ORDER = 80  # its operator on symmetric matrices has 3,240² entries
-_MAX_STEPS = 10**6
+MAX_STEPS = 10**6
 _EPS = torch.finfo(torch.float64).eps
 
 
@@ -40,10 +40,10 @@ class _Lyapunov:
         return half + half.mT  # exactly symmetric: nothing would damp an antisymmetric rounding error
 
     def norm(self) -> float:
-        return 2 * _norm(self.drift) + sum(_norm(A) ** 2 for A in self.couplings)
+        return 2 * norm_bound(self.drift) + sum(norm_bound(A) ** 2 for A in self.couplings)
 
 
-def _norm(A: Tensor) -> float:
+def norm_bound(A: Tensor) -> float:
     """A bound on the norm of A after the diagonal scaling that suits it best, so that the states' units do not count.
 
     That norm is the spectral radius of |A|, which max_i (|A| v)_i / v_i bounds for any positive v.
@@ -95,7 +95,7 @@ def _doubled(operator: _Lyapunov, Z: Tensor, horizon: float, steps: int) -> Tens
     dense = _Lyapunov(operator.drift.to_dense(), [A.to_dense() for A in operator.couplings])
     # Enough halvings for the series to be short in the plain norm too, whatever the states' scales.
     K = dense(basis)[:, rows, columns].T
-    doublings = max(0, math.ceil(math.log2(max(float(K.abs().sum(0).max()) * horizon, steps * _STEP_NORM)))) + 3
+    doublings = max(0, math.ceil(math.log2(max(float(K.abs().sum(0).max()) * horizon, steps * STEP_NORM)))) + 3
     h = horizon / 2**doublings
     K, z = K * h, Z[rows, columns]
     # exp(hK) − I rather than exp(hK): next to the identity, the slow modes would be rounded away.
@@ -110,11 +110,15 @@ def _doubled(operator: _Lyapunov, Z: Tensor, horizon: float, steps: int) -> Tens
     return result
 
 
+def sample_count(horizon: float, sample_time: float) -> int:
+    return max(1, round(horizon / sample_time))
+
+
 def _summed(operator: _Lyapunov, Z: Tensor, horizon: float, sample_time: float) -> Tensor:
     """The sampled counterpart, Z⁺ = Z + h 𝓛(Z) + h² A_0 Z A_0ᵀ."""
-    steps, total = max(1, round(horizon / sample_time)), torch.zeros_like(Z)
-    if steps > _MAX_STEPS:
-        raise ValueError(f"horizon={horizon:g} is {steps:,} samples, above the limit of {_MAX_STEPS:,}; shorten it.")
+    steps, total = sample_count(horizon, sample_time), torch.zeros_like(Z)
+    if steps > MAX_STEPS:
+        raise ValueError(f"horizon={horizon:g} is {steps:,} samples, above the limit of {MAX_STEPS:,}; shorten it.")
     for _ in range(steps):
         total += sample_time * Z
         square = operator.drift @ (operator.drift @ Z).T
@@ -135,14 +139,14 @@ def _gramian(system: Realisation, factor: Tensor, horizon: float, scale: list[fl
     norm = operator.norm()
     if system.A.is_sparse:  # block triangular: the blocks off the diagonal lengthen the series, not the number of steps
         norm = 2 * system.rate
-    steps = max(1, math.ceil(min(norm * horizon / _STEP_NORM, 1e300)))
+    steps = max(1, math.ceil(min(norm * horizon / STEP_NORM, 1e300)))
     stepping_cost, doubling_cost = (
         25 * steps * (4 * len(system.A) * order**3 + 3e6),
         (math.log2(steps) + 16) * order**6 / 4,
     )
     if order <= _MAX_DOUBLING_ORDER and doubling_cost < stepping_cost:
         return _doubled(operator, Z, horizon, steps)
-    if steps > _MAX_STEPS:
+    if steps > MAX_STEPS:
         raise ValueError(
             f"horizon={horizon:g} is about {steps:.1e} of this system's fastest time constants, too many at order "
             f"{order}. Shorten it, lower input_scale, or balance on recorded inputs with data=(u, dt)."
@@ -150,7 +154,7 @@ def _gramian(system: Realisation, factor: Tensor, horizon: float, scale: list[fl
     return _stepped(operator, Z, horizon, steps)
 
 
-def _per_channel(name: str, value: Channels, inputs: int) -> list[float]:
+def per_channel(name: str, value: Channels, inputs: int) -> list[float]:
     values = devices.float64(checks.as_tensor(name, value).detach()).flatten()
     if len(values) not in (1, inputs) or not values.isfinite().all():
         raise ValueError(f"{name} must be a finite number, or {inputs} of them, one an input; got {value!r}.")
@@ -173,7 +177,7 @@ def time_limited(
     system: Realisation, S0: Tensor, horizon: float, input_scale: Channels, input_offset: Channels
 ) -> tuple[Tensor, Tensor]:
     horizon, inputs, order = checks.positive_number("horizon", horizon), len(system.A) - 1, len(S0)
-    scale, offset = _per_channel("input_scale", input_scale, inputs), _per_channel("input_offset", input_offset, inputs)
+    scale, offset = per_channel("input_scale", input_scale, inputs), per_channel("input_offset", input_offset, inputs)
     if min(scale) <= 0:
         raise ValueError(f"input_scale must be above zero; got {input_scale!r}.")
     advice = "balance and reduce avoid them for a plain SignatureModel; otherwise use fewer features."

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sigbilinear import devices, words
+from sigbilinear import checks, devices, words
 from sigbilinear.kernels import ops
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
@@ -55,18 +55,19 @@ def of_words(system: words.SparseSystem, C: Tensor, sample_time: float | None = 
     return Realisation(system.matrices(C.device), C, s0, sample_time, system.rate, system.degree, system.rate == 0)
 
 
-def check_model(model: object) -> None:
+def check_model(model: object, name: str = "model") -> None:
     if isinstance(model, FeedbackSystem):
         raise TypeError(
-            "A FeedbackSystem cannot be balanced or reduced, since Gramians do not see its feedback. For a smaller "
-            "one, identify it again with a lower max_order."
+            "A FeedbackSystem cannot be balanced or reduced, nor its error computed, since Gramians do not see its "
+            "feedback. For a smaller one, identify it again with a lower max_order."
         )
     if not isinstance(model, Model):
         advice = " Pass layer.system()." if isinstance(model, BilinearRNN) else ""
-        raise TypeError(f"model must be a SignatureModel or a BilinearSystem; got {type(model).__name__}.{advice}")
-    for name, value in model.named_parameters():
+        raise TypeError(f"{name} must be a SignatureModel or a BilinearSystem; got {type(model).__name__}.{advice}")
+    owner = "model" if name == "model" else f"{name} model"
+    for part, value in model.named_parameters():
         if not value.isfinite().all():
-            raise ValueError(f"The model's {name} holds NaN or infinity, so it cannot be reduced. Fit it again.")
+            raise ValueError(f"The {owner}'s {part} holds NaN or infinity, so it has no Gramians. Fit it again.")
 
 
 def full_realisation(model: Model) -> Realisation:
@@ -145,3 +146,11 @@ def quotient_of(model: Model) -> Quotient | None:
     if isinstance(model, SignatureModel) and model.features._memory.is_plain:
         return Quotient(devices.float64(model.readout.weight.detach()), model.inputs, model.features.depth)
     return None
+
+
+def compact_realisation(model: Model, matrices: int, work: str) -> tuple[Realisation, Quotient | None]:
+    """The model's quotient if it has one, or else the model, provided that memory holds `matrices` of its size."""
+    quotient, device = quotient_of(model), next(model.parameters()).device
+    size = model.order if quotient is None else quotient.size
+    checks.require_memory(matrices * 8 * size**2, f"{work} {size:,} states", "Use fewer features.", device)
+    return full_realisation(model) if quotient is None else quotient.realisation(), quotient

@@ -1,7 +1,9 @@
 """Choosing the order, and checking the reduced system."""
 
 import math
-from collections.abc import Callable
+from bisect import bisect_left
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 
 import torch
 
@@ -10,11 +12,14 @@ from sigbilinear.checks import ArrayLike
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction.balancing import Balancing, Inputs, balance, read_inputs
+from sigbilinear.reduction.comparison import Comparison
 from sigbilinear.reduction.gramians import Channels
 from sigbilinear.reduction.realisation import Model, check_model
 
+_Error = Callable[[BilinearSystem], float]
 
-def _error_on(model: Model, batches: list[runs.Batch]) -> Callable[[BilinearSystem], float]:
+
+def _error_on(model: Model, batches: list[runs.Batch]) -> _Error:
     """A function that gives a system's RMS distance from the model's output, relative to that output's RMS."""
     parameter = next(model.parameters())
     blocks = [runs.padded(group, devices.for_float64(parameter.device)) for group in runs.groups(batches, 256)]
@@ -40,18 +45,44 @@ def _hankel_tails(balancing: Balancing) -> list[float]:
     return [max(tail, floor) for tail in tails[-max(1, balancing.rank) :]]
 
 
-def _order_within(tol: float, balancing: Balancing, error: Callable[[BilinearSystem], float] | None) -> int:
-    orders = range(1, max(1, balancing.rank) + 1)
-    # The error is not monotone in the order, so each is tried in turn.
-    errors = _hankel_tails(balancing) if error is None else (error(balancing.truncate(order)) for order in orders)
+def _order_within(name: str, limit: float, kind: str, errors: Iterable[float]) -> int:
+    """The lowest order whose error is within the limit. Errors are not monotone in the order, so each is tried."""
     seen = []
-    for order, value in zip(orders, errors, strict=True):
-        if value <= tol:
+    for order, value in enumerate(errors, start=1):
+        if value <= limit:
             return order
         seen.append((value, order))
     value, order = min(seen)
-    kind = "share of Hankel values dropped" if error is None else "relative error on the check data"
-    raise ValueError(f"No order meets tol={tol:g}: the smallest {kind} is {value:.3g}, at order {order}. Raise tol.")
+    raise ValueError(
+        f"No order meets {name}={limit:g}: the smallest {kind} is {value:.3g}, at order {order}. Raise {name}."
+    )
+
+
+def _lowest_improved(
+    small: BilinearSystem, limit: float, error: _Error, improved: Callable[[int], BilinearSystem]
+) -> BilinearSystem:
+    """An improved system of no higher order that meets the limit, as low as bisection finds; or else `small`."""
+    orders, improved = range(1, small.order + 1), cache(improved)
+    place = bisect_left(orders, True, key=lambda order: error(improved(order)) <= limit)
+    return improved(orders[place]) if place < len(orders) else small
+
+
+def _the_one_given(**limits: float | None) -> tuple[str, float]:
+    given = {name: value for name, value in limits.items() if value is not None}
+    if len(given) != 1:
+        got = " and ".join(f"{name}={value!r}" for name, value in given.items()) or "none"
+        raise ValueError(f"Give exactly one of order and tol, or else expected_error or error_bound; got {got}.")
+    ((name, value),) = given.items()
+    return name, checks.whole_number(name, value) if name == "order" else checks.positive_number(name, value)
+
+
+def _growth(system: BilinearSystem, offset: list[float]) -> float:
+    """The fastest rate at which a state grows while the input stays at the offset, or zero if none does."""
+    A, h = devices.float64(system.A), system.sample_time
+    drift = torch.tensordot(A.new_tensor([1.0, *offset]), A, dims=1)
+    values = torch.linalg.eigvals(drift)
+    growth = float(values.real.max() if h is None else (1 + h * values).abs().log().max() / h)
+    return growth if growth > 1e-9 * float(drift.abs().max()) else 0.0
 
 
 @torch.no_grad()
@@ -62,6 +93,11 @@ def reduce(
     input_scale: Channels = 1.0,
     *,
     tol: float | None = None,
+    expected_error: float | None = None,
+    error_bound: float | None = None,
+    energy: Channels | None = None,
+    optimise: bool = False,
+    iterations: int = 300,
     input_offset: Channels = 0.0,
     initial_states: ArrayLike | None = None,
     data: Inputs | None = None,
@@ -75,13 +111,24 @@ def reduce(
         tol: in place of `order`, take the lowest order whose relative RMS error on the check data is at most this.
             With no check data, the lowest that drops at most this share of the sum of the Hankel values; that is an
             indication of the error, not a bound.
+        expected_error: in place of `order`, take the lowest for which the function of this name gives at most this.
+        error_bound, energy: likewise, for inputs of this energy.
+        optimise: go on from the truncation to minimise the expected error, for at most `iterations` steps of L-BFGS.
+            A limit on an error then holds for the result, whose order is lowered by bisection.
         check: (u, dt), inputs to compare the two models on; by default `data`. A blow-up there is warned of.
     """
     check_model(model)
-    if (order is None) == (tol is None):
-        raise ValueError(f"Give exactly one of order and tol; got order={order!r} and tol={tol!r}.")
-    order = None if order is None else checks.whole_number("order", order)
-    tol = None if tol is None else checks.positive_number("tol", tol)
+    name, limit = _the_one_given(order=order, tol=tol, expected_error=expected_error, error_bound=error_bound)
+    if (error_bound is None) != (energy is None):
+        raise ValueError(f"Give error_bound and energy together; got {error_bound=} and {energy=}.")
+    if optimise not in (True, False):
+        raise TypeError(f"optimise must be True or False; got {optimise!r}. The number of steps is iterations=.")
+    iterations = checks.whole_number("iterations", iterations)
+    if horizon is None and (optimise or name not in ("order", "tol")):
+        raise ValueError(
+            f"{'optimise' if optimise else name} needs a horizon and an input_scale, and does not work with data. "
+            "Recorded inputs can be passed as check=(u, dt)."
+        )
     options = {
         "input_offset": input_offset,
         "initial_states": initial_states,
@@ -90,18 +137,42 @@ def reduce(
     }
     balancing = balance(model, horizon, input_scale, **options)  # type: ignore[arg-type]
     check = data if check is None else check
-    error = None if check is None else _error_on(model, read_inputs("check", check, model))
-    small = balancing.truncate(order or _order_within(tol or 0.0, balancing, error))
-    if error is not None and (value := error(small)) > 1:
+    on_check = None if check is None else _error_on(model, read_inputs("check", check, model))
+    comparison = Comparison(model, balancing, horizon or 0.0, input_scale, input_offset, initial_states)
+
+    error: _Error | None = None
+    if name == "expected_error":
+        error, kind = comparison.expected_error, "expected error"
+    elif energy is not None:
+        error, kind = partial(comparison.error_bound, energy=energy), "bound"
+    elif name == "tol":
+        error, kind = on_check, "relative error on the check data"
+    if error is not None:
+        truncations = map(balancing.truncate, range(1, max(1, balancing.rank) + 1))
+        order = _order_within(name, limit, kind, map(error, truncations))
+    small = balancing.truncate(
+        order or _order_within(name, limit, "share of Hankel values dropped", _hankel_tails(balancing))
+    )
+    if optimise:
+        improved = partial(comparison.optimised, iterations=iterations)
+        small = improved(small.order) if error is None else _lowest_improved(small, limit, error, improved)
+
+    fades = isinstance(model, SignatureModel) and model.features._memory.fades
+    if on_check is not None and (value := on_check(small)) > 1:
         checks.warn(
             f"The system of order {small.order} blows up on the check data: its error is {value:.3g} times the "
             "model's output. The error is not monotone in the order; try others, or give tol."
         )
-    elif isinstance(model, SignatureModel) and model.features._memory.fades and small.order > 1:
-        growth = float(torch.linalg.eigvals(devices.float64(small.A[0])).real.max())
-        if growth > 1e-9 * float(small.A[0].abs().max()):
+    elif fades and small.order > 1 and (growth := _growth(small, [0.0] * model.inputs)):
+        checks.warn(
+            f"The system of order {small.order} is unstable at zero input, with growth rate {growth:.3g}, "
+            "though the model is stable: long runs may blow up. Try another order or horizon, or data=(u, dt)."
+        )
+    elif optimise and balancing._keeps_constant:
+        offset = comparison.reference.offset
+        if (growth := _growth(small, offset)) and not _growth(balancing.truncate(small.order), offset):
             checks.warn(
-                f"The system of order {small.order} is unstable at zero input, with growth rate {growth:.3g}, "
-                "though the model is stable: long runs may blow up. Try another order or horizon, or data=(u, dt)."
+                f"Optimising made the system of order {small.order} unstable at the input offset, with growth rate "
+                f"{growth:.3g}: runs past the horizon may blow up. Lengthen the horizon, or leave out optimise."
             )
     return small

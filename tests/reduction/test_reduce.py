@@ -3,6 +3,7 @@ import torch
 from oracles import randn, random_model, random_system, relative_error
 
 import sigbilinear as sb
+from experiments.certificates import worst_error
 from sigbilinear.plants import ReactionDiffusion, l2_error, sinusoids, white_noise
 
 U = randn(4, 50, 2)
@@ -43,6 +44,11 @@ def test_the_paper_s_problem():
     assert l2_error(y, exact(test, dt), dt) < 1e-9
     assert l2_error(y, sb.reduce(model, order=8, horizon=1.0, input_scale=0.2)(test, dt), dt) < 1.5e-3
     assert (exact.float()(test.float(), dt) - y).abs().max() < 1e-4
+    for order, gain in (4, 5), (8, 2):
+        start = sb.reduce(model, order, 1.0, 0.2)
+        best = sb.reduce(model, order, 1.0, 0.2, optimise=True, iterations=60)
+        assert sb.expected_error(model, start, 1.0, 0.2) > gain * sb.expected_error(model, best, 1.0, 0.2)
+    assert 1 < sb.error_bound(model, start, 1.0, 1.0) / worst_error(exact, start, 1.0, starts=16) < 10
 
 
 @pytest.mark.parametrize("model", [random_model(), random_system(7)])
