@@ -2,7 +2,6 @@
 optimising gains. It prints the figures of docs/reduction.md.
 """
 
-import argparse
 import time
 
 import torch
@@ -86,27 +85,35 @@ def certificates(model, exact) -> None:
 
 
 def optimisation(model, exact) -> None:
-    u = plants.sinusoids(range(1, 1001), STEPS, DT)
+    u, orders = plants.sinusoids(range(1, 1001), STEPS, DT), (4, 8, 16)
     y = exact(u, DT)
-    measures = {
-        "Expected error": lambda small: sb.expected_error(model, small, 1.0, INTENSITY),
-        "Simulated": lambda small: simulated_error(exact, small),
-        "Sinusoids": lambda small: plants.l2_error(y, small(u, DT), DT),
-        "Worst found": lambda small: worst_error(exact, small, 1.0),
-        "Bound": lambda small: sb.error_bound(model, small, 1.0, 1.0),
-    }
-    row("Order", [*measures, "Seconds"], "s")
-    for order in 4, 8, 12, 16:
-        start = sb.reduce(model, order, 1.0, INTENSITY).requires_grad_(False)
-        best, seconds = timed(sb.reduce, model, order, 1.0, INTENSITY, optimise=True)
-        pairs = [(measure(start), measure(best.requires_grad_(False))) for measure in measures.values()]
-        row(str(order), [*(f"{a:.2e} → {b:.2e} ({a / b:.2f}×)" for a, b in pairs), f"{seconds:.0f}"], "s")
+    starts = [sb.reduce(model, order, 1.0, INTENSITY).requires_grad_(False) for order in orders]
+    results = [timed(sb.reduce, model, order, 1.0, INTENSITY, optimise=True) for order in orders]
+    pairs = [(start, best.requires_grad_(False)) for start, (best, _) in zip(starts, results, strict=True)]
+
+    def compared(label: str, measure) -> list[float]:
+        values = [(measure(start), measure(best)) for start, best in pairs]
+        row(label, (f"{before:.2e} → {after:.2e} ({before / after:.1f}×)" for before, after in values), "s")
+        return [after for _, after in values]
+
+    def each(small) -> Tensor:
+        return (small(u, DT) - y).norm(dim=(1, 2))
+
+    row("Order", orders, "d")
+    compared("expected_error", lambda small: sb.expected_error(model, small, 1.0, INTENSITY))
+    compared("Simulated", lambda small: simulated_error(exact, small))
+    compared("The sinusoids", lambda small: plants.l2_error(y, small(u, DT), DT))
+    row("Sinusoids that get worse, of 1,000", (int((each(best) > each(start)).sum()) for start, best in pairs), "d")
+    worst = compared("Worst found, energy 1", lambda small: worst_error(exact, small, 1.0))
+    bounds = compared("error_bound, energy 1", lambda small: sb.error_bound(model, small, 1.0, 1.0))
+    row("Bound over the worst found, optimised", (a / b for a, b in zip(bounds, worst, strict=True)), ".1f")
+    row("Seconds", (seconds for _, seconds in results), ".0f")
 
 
-def main(ito: bool) -> None:
+def main() -> None:
     u = plants.white_noise(RUNS, STEPS, 2, DT, INTENSITY)
-    y = plants.ReactionDiffusion().simulate(u, DT, ito=ito, progress=True)
-    model = sb.SignatureModel(2, 1, depth=5).double().fit(u, y, DT, ito=ito).requires_grad_(False)
+    y = plants.ReactionDiffusion().simulate(u, DT, progress=True)
+    model = sb.SignatureModel(2, 1, depth=5).double().fit(u, y, DT).requires_grad_(False)
     # It has the model's outputs to rounding, and is quicker to simulate.
     exact = sb.reduce(model, order=26, horizon=1.0).requires_grad_(False)
     certificates(model, exact)
@@ -114,6 +121,4 @@ def main(ito: bool) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ito", action="store_true", help="train on Itô noise, not on noise held over each step")
-    main(parser.parse_args().ito)
+    main()

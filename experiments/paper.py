@@ -26,6 +26,24 @@ def plot_outputs(y: torch.Tensor, path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
+def plot_errors(model: sb.SignatureModel, curves: dict, levels: dict, path: Path) -> None:
+    """The measured errors, and beside them what is known of the last curve's systems with no data."""
+    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
+    plots.plot_error_by_order(ORDERS, curves, reference=levels, ax=left)
+    left.set_title("Measured on the sinusoids")
+    balancing, (setting, measured) = sb.balance(model, 1.0, INTENSITY), list(curves.items())[-1]
+    inexact = [balancing.truncate(order) for order in ORDERS[:-1]]
+    known = {
+        "error_bound, energy = 1": [sb.error_bound(model, small, 1.0, 1.0) for small in inexact],
+        f"expected_error, input_scale = {INTENSITY:g}": [sb.expected_error(model, s, 1.0, INTENSITY) for s in inexact],
+        "measured on the sinusoids": measured[:-1],
+    }
+    plots.plot_error_by_order(ORDERS[:-1], known, ax=right)
+    right.set_title(f"Bound and expected error: {setting}")
+    right.legend(loc="center right")
+    figure.savefig(path, dpi=110)
+
+
 @torch.no_grad()
 def main(out: Path) -> None:
     begun, plant = time.perf_counter(), plants.ReactionDiffusion()
@@ -56,7 +74,7 @@ def main(out: Path) -> None:
             f"order 26, float32 against float64: {(exact.float()(u_test.float(), DT) - double).abs().max():.1e} at most"
         )
     hankel.savefig(out / "hankel_values.png", dpi=130)
-    plots.plot_error_by_order(ORDERS, curves, reference=levels).savefig(out / "error_by_order.png", dpi=130)
+    plot_errors(model, curves, levels, out / "error_by_order.png")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"\n{time.perf_counter() - begun:.0f} s, peak memory {peak:.2f} GiB; figures are in {out}")
 

@@ -1,13 +1,14 @@
 """The whole job on the paper's problem: simulate, fit, reduce, predict."""
 
 import sys
+import warnings
 from pathlib import Path
 
 import torch
 
 from sigbilinear import checks, plants, plots
 from sigbilinear.layers.model import SignatureModel
-from sigbilinear.reduction import balance
+from sigbilinear.reduction import balance, error_bound, expected_error
 
 _STEPS, _DT, _INTENSITY = 1000, 1e-3, 0.2
 
@@ -33,7 +34,8 @@ def run_demo(folder: Path, runs: int, size: int) -> None:
     _say("4/4 Predicting the sinusoids' responses")
     full = model(u_test, _DT)
     orders = sorted({min(order, balancing.rank) for order in (2, 4, 6, 8, 12, 16, 20, 26)})
-    reduced = {order: balancing.truncate(order)(u_test, _DT) for order in orders}
+    systems = {order: balancing.truncate(order) for order in orders}
+    reduced = {order: small(u_test, _DT) for order, small in systems.items()}
     distances = [plants.l2_error(full, reduced[order], _DT) for order in orders]
     fit_error = plants.l2_error(y_test, full, _DT)
 
@@ -43,11 +45,16 @@ def run_demo(folder: Path, runs: int, size: int) -> None:
         if order in (4, 8, orders[-1]):
             print(f"{'reduced':<12}{order:>7}{plants.l2_error(y_test, reduced[order], _DT):>26.2e}{distance:>24.2e}")
     shown, order = int((frequencies - 10).abs().argmin()), min(8, orders[-1])
+    with warnings.catch_warnings():  # at the exact order, an upper limit will do
+        warnings.filterwarnings("ignore", "The expected error is too small")
+        curves = {
+            "bound, energy 1": [error_bound(model, small, 1.0, energy=1.0) for small in systems.values()],
+            "expected, noise": [expected_error(model, small, 1.0, _INTENSITY) for small in systems.values()],
+            "measured, sinusoids": distances,
+        }
     figures = {
         "hankel_values": plots.plot_hankel_values(balancing.hankel_values[: balancing.rank]),
-        "error_by_order": plots.plot_error_by_order(
-            orders, {"reduction": distances}, reference={"signature": fit_error}
-        ),
+        "error_by_order": plots.plot_error_by_order(orders, curves, reference={"signature": fit_error}),
         "prediction": plots.plot_prediction(y_test[shown], reduced[order][shown], _DT, names=[f"y, {order} states"]),
     }
     for name, figure in figures.items():
