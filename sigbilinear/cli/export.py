@@ -20,7 +20,7 @@ def add_command(commands: Commands) -> None:
         "--out", type=Path, required=True, metavar="FILE", help="plant.c, which also writes plant.h, or plant.onnx"
     )
     parser.add_argument(
-        "--dt", type=float, metavar="X", help="the length of a step (default: the model's sample time or training step)"
+        "--dt", type=float, metavar="X", help="the length of a step (default: the model's sample time, or fit's --dt)"
     )
     parser.add_argument("--precision", choices=_DTYPES, help="default: the model's")
     parser.add_argument("--name", help="for C: what the functions' names begin with (default: the file's name)")

@@ -3,6 +3,7 @@ import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import mpmath
 import numpy as np
@@ -120,6 +121,7 @@ SYSTEMS = {
     "continuous": lambda: rotations(np.linspace(0.01, 1, 10)),
     "sampled": lambda: random_system(order=10, size=0.3, sample_time=0.1),
     "one state": lambda: random_system(order=1, inputs=1, outputs=1),
+    "only a constant": lambda: sb.BilinearSystem(np.zeros((2, 1, 1)), [[3]], [1]),
     "reduced": lambda: sb.reduce(random_model(), order=8, horizon=10.0, input_scale=0.2),
     "feedback": lambda: random_feedback(order=10, max_step=0.03),
     "sampled feedback": lambda: random_feedback(signals=1, inputs=1, sample_time=0.1),
@@ -141,8 +143,14 @@ def test_it_takes_the_steps_of_the_module(kind, dtype):
 @both_precisions
 @pytest.mark.parametrize(
     ("dt", "sizes", "rates"),
-    [(0.01, (0, 1, 30, 100, 300, 1e3), (1,) * 8), (20.0, (1,), (0.01,) * 5), (0.1, (0, 1), (1e7, 1e4, 1, 0.1, 0))],
-    ids=["large inputs", "long steps", "stiff"],
+    [
+        (0.01, (0, 1, 30, 100, 300, 1e3), (1,) * 8),
+        (20.0, (1,), (0.01,) * 5),
+        (0.1, (0, 1, 30, 300), (200, 60, 10, 1, 0.1, 0)),
+        (0.1, (0, 1, 10), (1200, 300, 10, 1, 0.1, 0)),
+        (0.1, (0, 1), (1e7, 1e4, 1, 0.1, 0)),
+    ],
+    ids=["large inputs", "long steps", "damped", "at the largest shift", "stiff"],
 )
 def test_any_step_agrees_with_the_matrix_exponential(dt, sizes, rates, dtype):
     system = rotations(rates).to(dtype)
@@ -150,6 +158,17 @@ def test_any_step_agrees_with_the_matrix_exponential(dt, sizes, rates, dtype):
     for size in sizes:
         u = size * randn(2, dtype=dtype)
         assert relative_error(run(u.expand(6, 2))[0], in_40_digits(system, u, dt, 6)) < TOLERANCES[dtype]
+
+
+@both_precisions
+@pytest.mark.parametrize("coupling", [3, 30])
+def test_a_norm_far_above_the_rates(coupling, dtype):
+    """A chain of lags in a dense basis, as a reduced signature is."""
+    A, Q = torch.zeros(2, 5, 5, dtype=float), torch.linalg.qr(randn(5, 5, seed=3)).Q
+    A[0] = -torch.diag(torch.tensor([0, 0.1, 1, 3, 8]))
+    A[1] = coupling * torch.diag(torch.ones(4), -1)
+    system, u = sb.BilinearSystem(Q @ A @ Q.T, randn(2, 5), Q[:, 0]).to(dtype), torch.ones(1, dtype=dtype)
+    assert relative_error(in_c(system, 1.0)(u.expand(6, 1))[0], in_40_digits(system, u, 1.0, 6)) < TOLERANCES[dtype]
 
 
 def test_float_keeps_slow_modes_that_are_mixed_with_fast_ones():
@@ -331,8 +350,26 @@ def test_if_one_file_cannot_be_replaced_neither_changes(locked, before, tmp_path
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.parametrize(("ci", "outcome"), [("true", pytest.fail), ("", pytest.skip)])
+def test_a_missing_compiler_fails_these_tests_in_ci(ci, outcome, monkeypatch, tmp_path):
+    monkeypatch.setenv("CI", ci)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises((pytest.fail.Exception, pytest.skip.Exception), match="gcc") as caught:
+        c99("--version")
+    assert caught.type is outcome.Exception
+
+
 def test_the_model_is_left_as_it_was():
     system = named(("u",), ("y",))
     system.input_range.copy_(torch.tensor([[1], [3]]))
     export_c(system, "plant.c", 1.0, dtype=torch.float32)
     assert torch.equal(system.A, named(("u",), ("y",)).A)
+
+
+def test_the_program_in_the_manual():
+    page = (Path(__file__).parents[2] / "docs" / "export.md").read_text(encoding="utf-8")
+    system = random_system(outputs=1)
+    export_c(system, "plant.c", 0.02)
+    printed = np.loadtxt(call(program(re.findall(r"```c\n(.*?)```", page, re.DOTALL)[0], "plant.c")).splitlines())
+    expected = exact_outputs(system, torch.tensor([[1, 0]] * 50), 0.02)
+    np.testing.assert_allclose(printed, np.c_[0.02 * np.arange(1, 51), expected], rtol=1e-5)
