@@ -182,15 +182,15 @@ def _disturbance_values(disturbance: Disturbance) -> dict[str, Any]:
 
 def _disturbance(values: dict[str, Any], system: DenseSystem) -> Disturbance:
     q, p, parts = len(values["transition"]), system.outputs, {}
-    shapes = {
+    shapes: dict[str, list[tuple[int, ...]]] = {
         "transition": [(q, q)],
-        "drive": [(q, 0), (q, 1 + system.inputs)],
+        "drive": [(q, 0), (q, 1 + system.inputs + p)],
         "readout": [(p, q)],
         "gain": [(system.order + q, 0), (system.order + q, p)],
         "spread": [(q, q)],
         "sensor": [(p,)],
     }
-    for name, allowed in shapes.items():
+    for name, allowed in (shapes if values["limit"] is None else shapes | {"limit": [(p,)]}).items():
         part = torch.tensor(values[name], dtype=torch.float64, device="cpu")
         parts[name] = part if len(part) else part.reshape(0, 0)
         if parts[name].shape not in allowed or not part.isfinite().all():
@@ -219,6 +219,7 @@ def _report_values(report: Report) -> dict[str, Any]:
         "effort": report.effort,
         "notes": list(report.notes),
         "held_out": [list(rows) for rows in report.held_out],
+        "closed_loop": bool(report.closed_loop),
     }
 
 
@@ -230,6 +231,5 @@ def _report(values: dict[str, Any]) -> Report:
     listed = stages[values["stages"].index(chosen)] if chosen in values["stages"] else stage(chosen)
     effort = None if values.get("effort") is None else float(values["effort"])
     held_out = tuple((int(first), int(length)) for first, length in values.get("held_out", ()))
-    return Report(
-        stages, listed, bool(values["interrupted"]), effort, tuple(map(str, values.get("notes", ()))), held_out
-    )
+    notes, closed_loop = tuple(map(str, values.get("notes", ()))), bool(values.get("closed_loop", False))
+    return Report(stages, listed, bool(values["interrupted"]), effort, notes, held_out, closed_loop)

@@ -87,6 +87,15 @@ def test_infer_state(name):
     assert_same_there(lambda model, u, y: model.infer_state(u, y, DT), MODELS[name]())
 
 
+@pytest.mark.parametrize("name", ["system", "feedback", "identified"])
+def test_forecast(name):
+    def work(model, u, y):
+        state = model.forecast(u, y, DT, noise_std=0.1, process_cov=1.0, return_state=True)[2]
+        return model.forecast(u, y, DT, state, noise_std=0.1, process_cov=1.0)[0]
+
+    assert_same_there(work, MODELS[name]())
+
+
 class AnyDevice(CPUAccelerator):
     def setup_device(self, device):
         pass

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from sigbilinear.cli import demo, export, fit, simulate
 from sigbilinear.cli.shared import FORMAT_OPTIONS
 
+_FLAGS = {"with sampled=False": "with --continuous", "screen=False": "--no-screen", "closed_loop=True": "--closed-loop"}
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="sigbilinear", description="Small bilinear models from input/output data.")
@@ -22,7 +24,9 @@ def _with_flags(message: str) -> str:
     """The library names its options as keywords; here they are flags."""
     for name in (*FORMAT_OPTIONS, "time", "dt"):
         message = message.replace(f" {name}=", f" --{name.replace('_', '-')} ")
-    return message.replace("with sampled=False", "with --continuous").replace("screen=False", "--no-screen")
+    for words, flag in _FLAGS.items():
+        message = message.replace(words, flag)
+    return message
 
 
 def main(argv: Sequence[str] | None = None) -> int:

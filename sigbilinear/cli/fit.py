@@ -15,6 +15,7 @@ def add_command(commands: Commands) -> None:
     parser.add_argument("--plot", type=Path, metavar="IMAGE", help="draw the fit to the first recording")
     parser.add_argument("--max-order", type=int, help="the most states (default: 40, and those of any dead time)")
     parser.add_argument("--feedback", action="store_true", help="also consider feedback systems, which can saturate")
+    parser.add_argument("--closed-loop", action="store_true", help="a controller set the inputs from the outputs")
     parser.add_argument("--time-budget", type=float, default=300.0, metavar="SECONDS", help="default: %(default)s")
     parser.add_argument(
         "--effort", type=float, help="work in place of seconds: a report's effort gives its model again"
@@ -43,6 +44,7 @@ def run(args: argparse.Namespace) -> None:
         args.time_budget,
         args.seed,
         feedback=args.feedback,
+        closed_loop=args.closed_loop,
         effort=args.effort,
         sampled=False if args.continuous else None,
         screen=not args.no_screen,
@@ -55,7 +57,8 @@ def run(args: argparse.Namespace) -> None:
     errors = ", ".join(
         f"{name} {rmse:.4g}" for name, rmse in zip(first.output_names, model.report.chosen.rmse, strict=True)
     )
-    print(f"Validation error {model.report.chosen.error:.2%} of the outputs' spread (RMSE: {errors}).")
+    measure = "One-step error" if args.closed_loop else "Validation error"
+    print(f"{measure} {model.report.chosen.error:.2%} of the outputs' spread (RMSE: {errors}).")
     useless = ", but it is no better than the outputs' mean" if model.report.chosen.error >= 1 else ""
     print(f"Saved a model with {model.order} states to {args.out}{useless}.")
     if args.plot:

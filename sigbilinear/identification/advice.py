@@ -16,11 +16,11 @@ _NOTABLE_LUCK = 1.01
 _WORTH_TRYING = 0.8  # times the chosen model's error
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{np.format_float_positional(100 * share, 3, fractional=False, trim='-')}%"
 
 
-def _kind(model: Candidate) -> str:
+def kind(model: Candidate) -> str:
     return "feedback" if model.signals else "linear" if model.is_linear else "bilinear"
 
 
@@ -48,13 +48,14 @@ def uselessness(outcome: Outcome, data: Dataset) -> list[str]:
         return []
     return [
         f"No model was found that predicts better than the outputs' mean: the error is {outcome.chosen.error:.0%} of "
-        "their spread. Check that u holds what drives y, that their rows line up, and that the budget is enough."
+        "their spread. Check that u holds what drives y, that their rows line up, and that the budget is enough. "
+        "If a controller set u, pass closed_loop=True."
     ]
 
 
 def _why(outcome: Outcome) -> str:
     model, chosen, linear = outcome.model, outcome.chosen, outcome.stages["linear"]
-    text = f"Chosen: a {_kind(model)} system with {model.order} states."
+    text = f"Chosen: a {kind(model)} system with {model.order} states."
     if any(outcome.delays):
         steps = ", ".join(map(str, outcome.delays))
         text += f" Of these, {model.order - chosen.model.order} hold the inputs' dead times of {steps} steps."
@@ -62,10 +63,10 @@ def _why(outcome: Outcome) -> str:
         text += " The data is too short to pick one model by, so this one stands for the mean of several."
     elif outcome.rival is not None:
         rival = outcome.rival
-        text += f" A larger {_kind(rival.model)} one reached {_percent(rival.error)}, which is not clearly better."
-    text += f" Its error is {_percent(chosen.error)} of the outputs' spread"
+        text += f" A larger {kind(rival.model)} one reached {percent(rival.error)}, which is not clearly better."
+    text += f" Its error is {percent(chosen.error)} of the outputs' spread"
     if not model.is_linear:
-        return f"{text}, where a linear model has {_percent(linear.error)}."
+        return f"{text}, where a linear model has {percent(linear.error)}."
     tried = " No nonlinear model that was tried did clearly better." if len(outcome.stages) > 1 else ""
     return f"{text}.{tried}"
 
@@ -92,7 +93,7 @@ def _trust(outcome: Outcome, data: Dataset) -> str:
 def _next(outcome: Outcome, data: Dataset, feedback: bool) -> str:
     ideas, teacher = [], outcome.stages.get("feedback")
     if not feedback and teacher is not None and teacher.error < _WORTH_TRYING * outcome.chosen.error:
-        ideas.append(f"pass feedback=True, since a feedback system reached {_percent(teacher.error)}")
+        ideas.append(f"pass feedback=True, since a feedback system reached {percent(teacher.error)}")
     if outcome.gaining:
         ideas.append("allow more time, since the error was still falling")
     if outcome.averaged or data.in_sample or outcome.grows:
@@ -101,17 +102,22 @@ def _next(outcome: Outcome, data: Dataset, feedback: bool) -> str:
     return f"Next: {'; '.join(ideas)}."
 
 
+def report(
+    entries: dict[str, Entry], chosen: Entry, lines: int, data: Dataset, notes: tuple[str, ...], effort: float | None
+) -> Report:
+    """Each model gets so many states of delay `lines`. Without an `effort`, the search was interrupted."""
+    stages = {name: _stage(entry, entry.model.order + lines, data) for name, entry in entries.items()}
+    lengths = (data.lengths - data.lead).tolist()
+    held_out = tuple(zip(lengths if data.in_sample else data.held.tolist(), lengths, strict=True))
+    return Report(tuple(stages.values()), stages[chosen.stage], effort is None, effort, notes, held_out)
+
+
 def report_of(outcome: Outcome, data: Dataset, feedback: bool, doubts: list[str], effort: float | None) -> Report:
-    """Without an `effort`, the search was interrupted."""
     outcome = _without_luck(outcome)
-    lines = outcome.model.order - outcome.chosen.model.order
-    stages = {name: _stage(entry, entry.model.order + lines, data) for name, entry in outcome.stages.items()}
     notes = (
         _why(outcome),
         _trust(outcome, data),
         *(f"Warning: {doubt}" for doubt in doubts),
         _next(outcome, data, feedback),
     )
-    lengths = (data.lengths - data.lead).tolist()
-    held_out = tuple(zip(lengths if data.in_sample else data.held.tolist(), lengths, strict=True))
-    return Report(tuple(stages.values()), stages[outcome.chosen.stage], effort is None, effort, notes, held_out)
+    return report(outcome.stages, outcome.chosen, outcome.model.order - outcome.chosen.model.order, data, notes, effort)

@@ -6,7 +6,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,11 @@ import torch
 
 from sigbilinear import checks, frames, runs
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.identification import advice, result
+from sigbilinear.identification import plans, result
 from sigbilinear.identification.budget import Budget, Exhausted
-from sigbilinear.identification.course import Course
 from sigbilinear.identification.data import preparation
 from sigbilinear.identification.data.dataset import Dataset
-from sigbilinear.identification.judging import stability
+from sigbilinear.identification.plans import Task
 from sigbilinear.identification.search import Options
 from sigbilinear.layers.dense import DenseSystem, require_finite
 from sigbilinear.layers.feedback import FeedbackSystem
@@ -68,33 +66,31 @@ def _found(
     batches: list[runs.Batch],
     shared_start: bool | None,
     screen: bool,
+    closed_loop: bool,
     budget: Budget,
-    begin: Callable[[Dataset], tuple[Course, Callable[[], None]]],
+    task_for: Callable[[Dataset], Task],
 ) -> Result:
-    """The module that a course gives. `begin` enters its first models, and gives the work that may be cut short."""
     with _on_the_cpu(inference=True), budget.in_force(), _interruptible(budget):
         data, doubts = preparation.prepare(batches, shared_start, screen)
         for doubt in doubts:
             checks.warn(doubt)
-        course, work = begin(data)
+        plan = (plans.in_closed_loop if closed_loop else plans.by_free_runs)(data, task_for(data))
+        for doubt in plan.doubts:
+            checks.warn(doubt)
         budget.binding = True
         try:
             with suppress(Exhausted):
-                work()
+                plan.work()
         except KeyboardInterrupt:  # under a handler of the caller's own, as in a notebook
             budget.interrupted = True
         effort = budget.finish()
-        outcome = course.outcome()
-        useless = advice.uselessness(outcome, data)
-        feedback = course.search.options.feedback
-        report = advice.report_of(outcome, data, feedback, doubts + useless, None if budget.interrupted else effort)
+        found = plan.conclude(doubts + plan.doubts, None if budget.interrupted else effort)
     with _on_the_cpu(inference=False):
-        system = result.in_user_units(outcome.model, data)
-    system.report = report
-    for doubt in useless:
+        system = result.in_user_units(found, data)
+    for doubt in found.doubts:
         checks.warn(doubt)
     if budget.shown:
-        budget.bar.write(str(report), file=sys.stderr)
+        budget.bar.write(str(found.report), file=sys.stderr)
     return system
 
 
@@ -116,6 +112,7 @@ def identify(
     seed: int = 0,
     *,
     feedback: bool = False,
+    closed_loop: bool = False,
     effort: float | None = None,
     sampled: bool | None = None,
     shared_start: bool | None = None,
@@ -136,6 +133,8 @@ def identify(
         time_budget: seconds. The search ends earlier if it stops gaining; a first linear fit is always finished.
         seed: for the random starts.
         feedback: whether the result may be a `FeedbackSystem`. Otherwise it is a `BilinearSystem`.
+        closed_loop: whether u was set from the measured y. The system and its disturbance are then fitted together, to
+            the error of a forecast of one step, and the system may be unstable.
         effort: a budget of work in place of `time_budget`, such as an earlier `report.effort`. With the same data,
             options and number of threads, it gives the same model bit for bit.
         sampled: True for a system that takes this dt only, False for one in continuous time, None to validate both.
@@ -148,13 +147,12 @@ def identify(
     random = np.random.default_rng(checks.whole_number("seed", seed, least=0))
     budget, batches = _budget(time_budget, effort, progress), runs.read_batches(u, y, dt)
 
-    def begin(data: Dataset) -> tuple[Course, Callable[[], None]]:
+    def task_for(data: Dataset) -> Task:
         if sampled and not data.uniform:
             raise ValueError("sampled=True needs steps of one length, and those of dt differ. Leave sampled unset.")
-        course = Course(data, options, room, random)
-        return course, course.identify
+        return Task(options, room, bool(feedback), random)
 
-    system = _found(batches, shared_start, screen, budget, begin)
+    system = _found(batches, shared_start, screen, closed_loop, budget, task_for)
     system.input_names, system.output_names = frames.names_of(_first(u)), frames.names_of(_first(y))
     precisions = [part.dtype for part in (batches[0].u, batches[0].y) if part.dtype in (torch.float32, torch.float64)]
     device = _first(u).device if isinstance(_first(u), torch.Tensor) else "cpu"
@@ -170,6 +168,7 @@ def refine(
     seed: int = 0,
     *,
     feedback: bool = False,
+    closed_loop: bool = False,
     effort: float | None = None,
     shared_start: bool | None = None,
     screen: bool = True,
@@ -179,7 +178,7 @@ def refine(
 
     With `feedback`, signals may be added to it. The recordings' starting states need not be known. The result is in new
     state coordinates, has one more state if the system's first was not constant, and is never worse on the held-out
-    data than the system given.
+    data than the system given. With `closed_loop` it is fitted and judged as `identify` does then.
     """
     if not isinstance(system, BilinearSystem | FeedbackSystem):
         raise TypeError(
@@ -193,17 +192,12 @@ def refine(
     for batch in batches:
         DenseSystem._inspect(system, batch.u, batch.dt, None)
 
-    def begin(data: Dataset) -> tuple[Course, Callable[[], None]]:
+    def task_for(data: Dataset) -> Task:
         given = result.as_candidate(system, data)
         options = Options(max(2, given.order), given.sampled, bool(feedback or given.signals), teachers=False)
-        course = Course(data, options, given.order, random)
-        A = given.A if given.signals else stability.damped(given.A, given.sampled, stability.slowest_rate(data))
-        root = course.enter(result.with_moments(given, data), result.with_moments(replace(given, A=A), data))
-        if not math.isfinite(root.error):
-            raise ValueError("The system overflows on this data, so it cannot be refined. Start from a stable one.")
-        return course, lambda: course.refine(root, bool(feedback))
+        return Task(options, given.order, bool(feedback), random, given)
 
-    refined = _found(batches, shared_start, screen, budget, begin)
+    refined = _found(batches, shared_start, screen, closed_loop, budget, task_for)
     refined.input_names = names[0] or frames.names_of(_first(u))
     refined.output_names = names[1] or frames.names_of(_first(y))
     return _moved(refined, system.A.dtype, system.A.device)

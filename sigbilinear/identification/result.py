@@ -1,22 +1,53 @@
 """Between candidates and the modules that users hold."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch.nn.functional import pad
 
 from sigbilinear.identification.candidate import FIRST_NOISE, STIFFEST, Candidate, moments_of
 from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSystem
+from sigbilinear.layers.report import Report
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction.realisation import Realisation
 
 _SAMPLE = 20_000  # rows
 
 
-def in_user_units(model: Candidate, data: Dataset) -> IdentifiedSystem | IdentifiedFeedbackSystem:
-    model, scaling = model.whitened(), data.scaling
+@dataclass(frozen=True)
+class Found:
+    """A model with white states and its disturbance, in unit scale; the report; and the warnings still to be given."""
+
+    model: Candidate
+    disturbance: Disturbance | None
+    report: Report
+    doubts: list[str]
+
+
+def _disturbance_in_user_units(disturbance: Disturbance, data: Dataset) -> Disturbance:
+    scaling, drive = data.scaling, disturbance.drive
+    if drive.numel():
+        mean, scale = torch.cat([scaling.u_mean, scaling.y_mean]), torch.cat([scaling.u_scale, scaling.y_scale])
+        slopes = drive[:, 1:] * pad(data.u.any(dim=0), (0, len(scaling.y_mean)), value=True) / scale
+        drive = torch.cat([drive[:, :1] - slopes @ mean.unsqueeze(1), slopes], dim=1)
+    return replace(
+        disturbance,
+        transition=disturbance.transition.clone(),  # these were made in inference mode
+        drive=drive.clone(),
+        readout=disturbance.readout * scaling.y_scale.unsqueeze(1),
+        gain=disturbance.gain.clone(),
+        spread=disturbance.spread.clone(),
+        sensor=disturbance.sensor * scaling.y_scale,
+        tick=(disturbance.tick or 1) * scaling.step,
+        limit=None if disturbance.limit is None else disturbance.limit * scaling.y_scale,
+    )
+
+
+def in_user_units(found: Found, data: Dataset) -> IdentifiedSystem | IdentifiedFeedbackSystem:
+    model, scaling = found.model, data.scaling
     varying = pad(data.u.any(dim=0), (1, model.signals), value=True)
     A, C = scaling.to_user(model.A * varying[:, None, None], model.C)
     sample_time = scaling.step if model.sampled else None
@@ -34,6 +65,8 @@ def in_user_units(model: Candidate, data: Dataset) -> IdentifiedSystem | Identif
     system.state_spread.copy_(pad(model.prior.directions, (1, 0)))
     system.output_error.copy_(model.noise * scaling.y_scale)
     system.input_range.copy_(scaling.u_mean + scaling.u_scale * torch.stack(data.u[:-1].aminmax(dim=0)))
+    system._disturbance = found.disturbance and _disturbance_in_user_units(found.disturbance, data)
+    system.report = found.report
     return system
 
 

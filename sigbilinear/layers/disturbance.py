@@ -12,18 +12,19 @@ _TICK_TOLERANCE = 0.02
 class Disturbance:
     """It has q states d of its own. For standard normal w and v, a tick does
 
-        (x, d) ← (x, transition · d + drive · (1, u)) + gain · w,
+        (x, d) ← (x, transition · d + drive · (1, u, C x)) + gain · w,
 
     and a measurement is y = C x + readout · d + sensor ∘ v.
 
     The tensors are in float64 on the CPU, where the filter runs, whatever becomes of the system.
 
     Attributes:
-        transition, drive, readout, gain: (q, q), (q, 1 + m) or (q, 0), (p, q) and (order + q, ·).
+        transition, drive, readout, gain: (q, q), (q, 1 + m + p) or (q, 0), (p, q) and (order + q, ·).
         spread: (q, q). Before any measurement, d is spread · w.
         sensor: (p,).
         tick: a step has as many ticks as fit it best, and at least one. If None, each step has one.
         rate, pull: how fast the bands' width follows the recent errors, and how fast it returns to that of the model.
+        limit: (p,), the size of y − C x. A forecast that would be less sure than C x alone gives way to it.
     """
 
     transition: Tensor
@@ -35,6 +36,7 @@ class Disturbance:
     tick: float | None = None
     rate: float = 0.0
     pull: float = 0.0
+    limit: Tensor | None = None
 
     @staticmethod
     def white(sensor: Tensor, order: int) -> "Disturbance":

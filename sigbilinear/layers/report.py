@@ -29,6 +29,7 @@ class Report:
         effort: the work that was allowed. Passed as `effort=`, it gives the same model again.
         notes: in words, why this model was chosen, how far to trust it, and what to try next.
         held_out: for each recording, the first row that was held out and the number of its rows.
+        closed_loop: the system was fitted with `closed_loop=True`, so the errors are those of forecasts of one step.
     """
 
     stages: tuple[Stage, ...]
@@ -37,9 +38,11 @@ class Report:
     effort: float | None = None
     notes: tuple[str, ...] = ()
     held_out: tuple[tuple[int, int], ...] = ()
+    closed_loop: bool = False
 
     def __str__(self) -> str:
-        lines = [f"  {'stage':<14}{'states':>6}  {'validation error':>16}  RMSE"]
+        measure = "one-step error" if self.closed_loop else "validation error"
+        lines = [f"  {'stage':<14}{'states':>6}  {measure:>16}  RMSE"]
         for stage in self.stages:
             rmse = " ".join(f"{value:.4g}" for value in stage.rmse)
             mark = "*" if stage == self.chosen else " "

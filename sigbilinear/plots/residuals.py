@@ -55,6 +55,7 @@ def plot_identification(
 
     The state is inferred from the first `window` measured rows. The rows that `identify` held out are shaded, if the
     recording has the length that it had there. Correlations have bands within which chance keeps 99% of them.
+    A system from `closed_loop=True` shows its forecasts of one step instead, which it was fitted to.
     """
     from matplotlib import pyplot
 
@@ -68,8 +69,14 @@ def plot_identification(
         raise ValueError(f"recording must be one of the {len(found)} that have rows, counted from 0; got {recording}.")
     batch = runs.padded(found[recording], torch.device("cpu"))
     inputs, data, steps = batch.u[0], batch.y[0], batch.dt[0]
-    there = (part.to(model.C.dtype).to(model.C.device) for part in (inputs, data, steps))
-    fit = free_run(model, *there, checks.whole_number("window", window, least=0)).cpu().double().numpy()  # type: ignore[call-arg, arg-type]
+    u, y, dt = (part.to(model.C.dtype).to(model.C.device) for part in (inputs, data, steps))
+    report, window = getattr(model, "report", None), checks.whole_number("window", window, least=0)
+    if report and report.closed_loop:
+        outputs, shown = model.forecast(u, y, dt)[0], slice(min(window, len(u) // 4), None)
+        outputs[: shown.start] = math.nan  # the filter is still finding the state
+    else:
+        outputs, shown = free_run(model, u, y, dt, window), slice(None)
+    fit = outputs.cpu().double().numpy()
     input_names = (input_names or [f"u{i + 1}" for i in range(model.inputs)])[:_MOST_INPUTS]
     output_names = output_names or [f"y{i + 1}" for i in range(model.outputs)]
     time, heights = steps.cumsum(0).numpy(), [3, *[5, 2] * model.outputs, *[3] * model.outputs]
@@ -81,11 +88,10 @@ def plot_identification(
         top.plot(time, column, linewidth=0.8, drawstyle="steps-pre", label=name)
     top.set_ylabel("Inputs")
     for o, name in enumerate(output_names):
-        draw_fit(timed[1 + 2 * o], timed[2 + 2 * o], time, data[:, o].numpy(), fit[:, o], name)
+        draw_fit(timed[1 + 2 * o], timed[2 + 2 * o], time[shown], data[shown, o].numpy(), fit[shown, o], name)
         own, cross = (figure.add_subplot(grid[rows + o, side]) for side in range(2))
         _draw_correlations(own, cross, fit[:, o] - data[:, o].numpy(), inputs.numpy(), input_names)
         own.set_ylabel(f"Correlation, {name}", parse_math=False)
-    report = getattr(model, "report", None)
     first, length = report.held_out[recording] if report and recording < len(report.held_out) else (0, 0)
     for panel in timed if first < length == len(time) else ():
         label = "Held out" if panel is timed[1] else None

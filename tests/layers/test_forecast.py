@@ -1,6 +1,7 @@
 """`forecast` against a Kalman filter that is written as in a textbook."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -68,7 +69,7 @@ def assert_same(found, expected, tolerance=1e-10):
 
 def disturbed(tick=None, rate=0.0, pull=0.0):
     system = IdentifiedSystem(*linear_system().parameters())
-    shapes = (3, 3), (3, 3), (2, 3), (8, 2), (3, 3), (2,)
+    shapes = (3, 3), (3, 5), (2, 3), (8, 2), (3, 3), (2,)
     parts = [0.4 * randn(*shape, seed=10 + i) for i, shape in enumerate(shapes)]
     system._disturbance = Disturbance(*parts[:5], parts[5].abs(), tick, rate, pull)
     return system
@@ -123,11 +124,13 @@ def test_the_disturbance_is_filtered_with_the_state_and_moves_by_whole_ticks(tic
     D, B, H, G, S, R = (part.numpy() for part in list(vars(system._disturbance).values())[:6])
 
     def step(k, z):
-        F, own = flow(system, u[k], DT), scipy.linalg.block_diag(np.eye(5), D)
-        z, Q = np.r_[F @ z[:5], z[5:]], np.zeros((8, 8))
+        F, own = scipy.linalg.block_diag(flow(system, u[k], DT), np.eye(3)), scipy.linalg.block_diag(np.eye(5), D)
+        z, Q, driven = F @ z, np.zeros((8, 8)), own.copy()
+        driven[5:, :5] = B[:, 3:] @ system.C.detach().numpy()
         for _ in range(ticks):
-            z, Q = own @ z + np.r_[np.zeros(5), B @ [1, *u[k].tolist()]], own @ Q @ own.T + G @ G.T
-        return z, scipy.linalg.block_diag(F, np.linalg.matrix_power(D, ticks)), Q
+            z, F = driven @ z + np.r_[np.zeros(5), B[:, :3] @ [1, *u[k].tolist()]], driven @ F
+            Q = own @ Q @ own.T + G @ G.T
+        return z, F, Q
 
     x, P = randn(5).numpy(), scipy.linalg.block_diag(np.zeros((5, 5)), S @ S.T)
     expected = textbook(step, np.c_[system.C.detach(), H], np.diag(R**2), np.r_[x, 0, 0, 0], P, y.numpy(), 3)
@@ -210,6 +213,16 @@ def test_a_system_of_the_first_release_forecasts_with_its_noise_level(pickled):
 
     P = spread @ spread.T + np.outer(mean - s0, mean - s0)
     assert_same(system.forecast(u, y, dt), textbook(step, C, np.diag(R**2), s0, P, y.numpy())[:2], 1e-6)
+
+
+def test_a_forecast_that_is_less_sure_than_the_simulation_gives_way_to_it():
+    system, u, x, limit = disturbed(), recording()[0], randn(5), torch.tensor([1e-3, 1e3]).double()
+    simulated = system(u, DT, x).detach()
+    system._disturbance = replace(system._disturbance, gain=system._disturbance.gain * (torch.arange(8) > 4)[:, None])
+    mean, std = system.forecast(u, None, DT, x)
+    system._disturbance = replace(system._disturbance, limit=limit)
+    share = (limit / std).square().clamp(max=1)
+    assert_same(system.forecast(u, None, DT, x), (simulated + share * (mean - simulated), std.minimum(limit)))
 
 
 def test_an_overflow_is_warned_of():

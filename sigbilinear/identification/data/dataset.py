@@ -158,7 +158,7 @@ class Dataset:
         measured = pad((~self.train.isnan()).any(dim=1).cumsum(0), (1, 0))
         kept = measured[first + lengths] > measured[first]
         first, lengths = first[kept], lengths[kept]
-        order = (torch.arange(len(first), dtype=torch.float64) * _GOLDEN % 1).argsort()
+        order = spread_out(len(first))
         chosen = order[lengths[order].cumsum(0) - lengths[order] < rows].sort().values
         return self.stretches(first[chosen], lengths[chosen], self.train)
 
@@ -191,6 +191,11 @@ class Dataset:
                 outputs = [np.interp(grid, time[seen], column[seen]) for column, seen in zip(y.T, known.T, strict=True)]
                 parts += [np.column_stack([u[step], *outputs]), gap]
         return np.concatenate(parts or [gap])
+
+
+def spread_out(count: int) -> Tensor:
+    """The numbers below `count`, in an order whose every beginning is an even sample without a period."""
+    return (torch.arange(count, dtype=torch.float64) * _GOLDEN % 1).argsort()
 
 
 def unbroken(table: np.ndarray, length: int, most: int) -> np.ndarray:

@@ -3,6 +3,8 @@
 They minimise the error one step ahead. So a slow disturbance does not pull their gains as it pulls those of a free run.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -43,13 +45,22 @@ def _observability(A: Tensor, C: Tensor, horizon: int) -> Tensor:
     return gramian
 
 
-def arx_models(data: Dataset, lags: int, orders: list[int]) -> list[Candidate]:
-    """The model with so many lags, balanced on the recorded states and cut to each order. None if the data is short."""
+class Arx(NamedTuple):
+    """A `_shift_system`, the mean of x xᵀ on the `rows` that it was fitted to, and the covariance of its errors."""
+
+    system: Realisation
+    moments: Tensor
+    errors: Tensor
+    rows: int
+
+
+def arx(data: Dataset, lags: int) -> Arx | None:
+    """None if the data is too short for so many lags."""
     inputs, outputs = data.u.shape[1], data.y.shape[1]
     columns = 1 + lags * (inputs + outputs)
     first = unbroken(data.table, lags + 1, max(_MOST_ENTRIES // columns, 2 * _ROWS_PER_COLUMN * columns))
     if len(first) == 0 or (lags > 1 and (columns > _MOST_COLUMNS or len(first) < _ROWS_PER_COLUMN * columns)):
-        return []
+        return None
     budget.spend_on_algebra(len(first) * columns * (columns + 100) + 50 * (columns - inputs) ** 3, 100)
     u, y = torch.from_numpy(data.table[first[:, None] + np.arange(lags, -1, -1)]).split([inputs, outputs], dim=-1)
     rows = torch.cat(
@@ -59,9 +70,18 @@ def arx_models(data: Dataset, lags: int, orders: list[int]) -> list[Candidate]:
     regression.add_gram(gram, rows)
     gram = regression.symmetric(gram) / len(rows)
     normal = gram[:columns, :columns] + _FAINT * columns * torch.eye(columns, dtype=gram.dtype)
-    A, C = _shift_system(torch.linalg.solve(normal, gram[:columns, columns:]).T, inputs, lags)
-    P, start = gram[: A.shape[1], : A.shape[1]], rows[0, : A.shape[1]]
-    found = balanced(Realisation(A, C, start, 1.0), P, _observability(A, C, data.longest), True, True)
+    weights = torch.linalg.solve(normal, gram[:columns, columns:])
+    A, C = _shift_system(weights.T, inputs, lags)
+    errors, order = gram[columns:, columns:] - gram[columns:, :columns] @ weights, A.shape[1]
+    return Arx(Realisation(A, C, rows[0, :order], 1.0), gram[:order, :order], errors, len(rows))
+
+
+def arx_models(data: Dataset, lags: int, orders: list[int]) -> list[Candidate]:
+    """The model with so many lags, balanced on the recorded states and cut to each order. None if the data is short."""
+    if (whole := arx(data, lags)) is None:
+        return []
+    inputs, outputs, A, C, P = data.u.shape[1], data.y.shape[1], whole.system.A, whole.system.C, whole.moments
+    found = balanced(whole.system, P, _observability(A, C, data.longest), True, True)
     moments, models = found.projection @ P @ found.projection.T, []
     for order in sorted({min(order, len(found.values) + 1, 1 + lags * outputs) for order in orders}):
         small, noise = found.truncated(order), torch.full_like(C[:, 0], FIRST_NOISE)

@@ -126,7 +126,7 @@ def _exponential_change(work: Work, dt: float) -> None:
             total += abs(E[i, j])
         norm = norm if total <= norm else total
     norm *= abs(dt)
-    halvings = int(math.ceil(math.log2(norm / _REACH))) if _REACH < norm < math.inf else 0
+    halvings = math.ceil(math.log2(norm / _REACH)) if _REACH < norm < math.inf else 0
     scale(powers[0], dt * 0.5**halvings, E)
     for j in range(1, 4):
         multiply(powers[j], powers[0], powers[j - 1])

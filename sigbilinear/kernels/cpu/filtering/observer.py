@@ -1,12 +1,13 @@
 """The forecasts of one step of a filter whose gains are fixed, and their derivatives:
 
-    x ← f(x, u),    s ← s + B (1, u),    ŷ = C x + s_1,    e = y − ŷ,    x ← x + G e,    s_j ← s_{j+1} + Φ_j s_1 + Γ_j e.
+    x ← f(x, u),    s ← s + B (1, u),    ŷ = C x + s_1,
+    e = y − ŷ,    x ← x + G e,    s_j ← s_{j+1} + Φ_j s_1 + Γ_j e.
 
 Each s_j has an entry for each output, so that s_1 + e is an ARMAX process. Where y is not measured, e is zero. The
 first state of x is the constant 1.
 
-The derivatives are in (G, Γ, Φ, B), then if wanted in the system's (W, K, C), and last in the starting state (x, s) less
-the constant. In continuous time, those in W and K integrate over a step by the trapezoidal rule.
+The derivatives are in (G, Γ, Φ, B), then if wanted in the system's (W, K, C), and last in the starting state (x, s)
+less the constant. In continuous time, those in W and K integrate over a step by the trapezoidal rule.
 """
 
 import math
@@ -148,7 +149,7 @@ def _observe(system: System, observer: Observer, runs: tuple, scratch: tuple, re
 def observed(
     system: System, observer: Observer, runs: tuple[np.ndarray, ...], starts: np.ndarray, derivatives: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """ŷ (B, L, p), ∂ŷ (B, L or 0, p, ·) and the states (B, L + 1, r + q), for `runs` = (u, y, dt). Padding has zeros."""
+    """ŷ (B, L, p), ∂ŷ (B, L or 0, p, ·) and the states (B, L + 1, r + q), for `runs` = (u, y, dt). Padding gets 0."""
     (count, length, p), n, r = runs[1].shape, len(observer.gains), len(system.A[0])
     own = (r - 1) * len(observer.terms) + len(system.K) * (system.K.shape[1] - 1) + p * r
     size = (n - 1) * (p + 1) + observer.recurrence.size + observer.drive.size + (own if len(observer.terms) else 0)

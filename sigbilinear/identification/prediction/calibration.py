@@ -1,0 +1,79 @@
+"""From a fitted predictor to the disturbance model that a module keeps."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from sigbilinear import runs
+from sigbilinear.identification import budget
+from sigbilinear.identification.data.dataset import Dataset, Segments
+from sigbilinear.identification.prediction.fit import Fit
+from sigbilinear.layers import filtering
+from sigbilinear.layers.disturbance import Disturbance
+
+_SENSOR = 0.01  # of the innovations: with some doubt left, the filter finds other gains where the fixed ones fail
+_RATE, _PULL = 0.03, 0.002  # the bands follow the last thirty errors or so, and return within some five hundred steps
+_ROWS, _MOST_WORK = (300, 4000), 2e7  # rows on which the filter is checked, and those times its covariance's entries
+_FACTORS = 1e-3, 10.0  # the limits of the correction
+_ONE_TICK = 0.9, 1.4  # this share of the steps is at most so many ticks long, which rounds to one
+
+
+def _root(rows: Tensor) -> Tensor:
+    """A square R with R Rᵀ = rowsᵀ rows."""
+    R = torch.linalg.qr(rows, mode="r").R
+    return pad(R.T, (0, rows.shape[1] - len(R))).contiguous()
+
+
+def offsets(fit: Fit) -> Tensor:
+    """(B, L, p): y − C x after each row's correction, which is the disturbance as it shows in the outputs."""
+    C, states = fit.predictor.model.C, fit.run[1][:, 1:]
+    return (fit.segments.y - states[..., : C.shape[1]] @ C.T).nan_to_num(0, math.inf, -math.inf)
+
+
+def _disturbance(fit: Fit, tick: float, factors: Tensor) -> Disturbance:
+    """Its states are y − C x, and then s. The innovations have their recorded size, times `factors` (p,)."""
+    predictor, (errors, states) = fit.predictor, fit.run
+    (p, r), identity = predictor.model.C.shape, torch.diag(torch.ones_like(factors))
+    root = _root(torch.cat([errors.flatten(0, 1) / fit.counts.clamp(min=1).sqrt(), 1e-9 * identity]) * factors)
+    G, rest = predictor.gains[:r], predictor.gains[r:]
+    transition = pad(torch.cat([torch.eye(p, len(rest), dtype=G.dtype), predictor.transition]), (p, 0))
+    own = torch.cat([offsets(fit), states[:, 1:, r:]], dim=-1)[fit.segments.dt > 0]
+    readout, drive = pad(identity, (0, len(rest))), transition[:, p:] @ predictor.drive
+    gain = torch.cat([G, identity - predictor.model.C @ G, rest]) @ root
+    return Disturbance(transition, drive, readout, gain, _root(own / len(own) ** 0.5), _SENSOR * root.norm(dim=1), tick)
+
+
+def _tick(data: Dataset) -> float:
+    share, ticks = _ONE_TICK
+    return max(1.0, float(data.dt[:-1].kthvalue(math.ceil(share * len(data.places))).values) / ticks)
+
+
+def forecasts(fit: Fit, data: Dataset, segments: Segments) -> tuple[Tensor, Tensor]:
+    """The Kalman filter's means and standard deviations. Unlike the predictor, it knows that its start is unknown."""
+    predictor, model = fit.predictor, fit.predictor.model
+    disturbance, prior = _disturbance(fit, _tick(data), torch.ones_like(fit.rmse)), model.prior
+    n = model.order + disturbance.order
+    budget.spend(segments.dt.numel() * (predictor.step_effort() + 5e-7 + n * n * (5e-9 + 1e-10 * model.order)))
+    state = filtering.first_state(prior.centre, prior.directions @ prior.directions.T, disturbance, 1)
+    batch = runs.Batch(segments.u, segments.y, segments.dt)
+    return filtering.filtered(predictor.system, model.C, disturbance, batch, state, (len(batch.u),))[:2]
+
+
+def calibrated(fit: Fit, data: Dataset) -> Disturbance | None:
+    """Scaled so that the Kalman filter's bands fit its errors. None if that filter does not stay finite.
+
+    Its gains are the predictor's only where every row is measured, and so is the size of its errors.
+    """
+    if not math.isfinite(fit.deviance):
+        return None
+    sample = fit.first(int(min(_ROWS[1], max(_ROWS[0], _MOST_WORK / len(fit.predictor.gains) ** 2))))
+    mean, std = forecasts(fit, data, sample.segments)
+    if not (mean + std).isfinite().all():
+        return None
+    # A ratio on the same rows, since a few rows may not be typical of all.
+    ours = ((sample.segments.y - mean) / std).square().nansum(dim=(0, 1))
+    factors = (ours / (sample.run[0] / fit.rmse).square().sum(dim=(0, 1))).sqrt().nan_to_num(1, 1)
+    return replace(_disturbance(fit, _tick(data), factors.clamp(*_FACTORS)), rate=_RATE, pull=_PULL)
