@@ -40,6 +40,7 @@ _LOAD, _SHARES = (
 )  # a load is fitted from this pole, and from the first share of the gain that is stable
 _LAGS = 2, 4, 8
 _MISSES = 3  # in a row, that end the growth of a nonlinear model
+_MOST_FILTERED = 12  # outputs: the Kalman filter's work grows with their cube, and so many soon show the state
 _SIGNALS = 2  # that are added at a time
 _SPEEDS = 1e-3, 1.0  # the least and the most that a state is taken to change in a step
 
@@ -119,8 +120,10 @@ class Course:
     def _enter(self, stage: str, fit: Fit) -> Judged:
         runs, fit = self._validation.runs, fit.with_moments()
         outputs = torch.full_like(runs.y, math.inf)
-        if math.isfinite(fit.deviance):
+        if math.isfinite(fit.deviance) and runs.y.shape[-1] <= _MOST_FILTERED:
             outputs = calibration.forecasts(fit, self.data, runs)[0]
+        elif math.isfinite(fit.deviance):
+            outputs = fit.predictor.observed(runs, fit.predictor.mean_state.expand(len(runs.u), -1))[0]
         scored = self._validation.of_outputs(fit.predictor.model, outputs)
         held_out = float(2 * self._held @ scored.rmse.clamp(min=EXACT).log())
         criterion = _criterion(fit) + held_out if scored.error < math.inf else math.inf

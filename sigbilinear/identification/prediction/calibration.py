@@ -11,12 +11,13 @@ from sigbilinear import runs
 from sigbilinear.identification import budget
 from sigbilinear.identification.data.dataset import Dataset, Segments
 from sigbilinear.identification.prediction.fit import Fit
+from sigbilinear.identification.prediction.predictor import Predictor
 from sigbilinear.layers import filtering
 from sigbilinear.layers.disturbance import Disturbance
 
 _SENSOR = 0.01  # of the innovations: with some doubt left, the filter finds other gains where the fixed ones fail
 _RATE, _PULL = 0.03, 0.002  # the bands follow the last thirty errors or so, and return within some five hundred steps
-_ROWS, _MOST_WORK = (300, 4000), 2e7  # rows on which the filter is checked, and those times its covariance's entries
+_ROWS, _EFFORT = (50, 4000), 0.1  # of measuring the filter's errors
 _FACTORS = 1e-3, 10.0  # the limits of the correction
 _ONE_TICK = 0.9, 1.4  # this share of the steps is at most so many ticks long, which rounds to one
 
@@ -36,6 +37,8 @@ def offsets(fit: Fit) -> Tensor:
 def _disturbance(fit: Fit, tick: float, factors: Tensor) -> Disturbance:
     """Its states are y − C x, and then s. The innovations have their recorded size, times `factors` (p,)."""
     predictor, (errors, states) = fit.predictor, fit.run
+    if not (predictor.lags or predictor.gains.any()):
+        return Disturbance.white(fit.rmse * factors, predictor.model.order)
     (p, r), identity = predictor.model.C.shape, torch.diag(torch.ones_like(factors))
     root = _root(torch.cat([errors.flatten(0, 1) / fit.counts.clamp(min=1).sqrt(), 1e-9 * identity]) * factors)
     G, rest = predictor.gains[:r], predictor.gains[r:]
@@ -51,29 +54,37 @@ def _tick(data: Dataset) -> float:
     return max(1.0, float(data.dt[:-1].kthvalue(math.ceil(share * len(data.places))).values) / ticks)
 
 
+def filter_effort(predictor: Predictor) -> float:
+    """Of one step."""
+    (n, p), r = predictor.gains.shape, predictor.model.order
+    return predictor.step_effort() + 5e-7 + (n + p) ** 2 * (4e-9 + 1.5e-9 * p + 1e-10 * r)
+
+
 def forecasts(fit: Fit, data: Dataset, segments: Segments) -> tuple[Tensor, Tensor]:
     """The Kalman filter's means and standard deviations. Unlike the predictor, it knows that its start is unknown."""
     predictor, model = fit.predictor, fit.predictor.model
     disturbance, prior = _disturbance(fit, _tick(data), torch.ones_like(fit.rmse)), model.prior
-    n = model.order + disturbance.order
-    budget.spend(segments.dt.numel() * (predictor.step_effort() + 5e-7 + n * n * (5e-9 + 1e-10 * model.order)))
+    budget.spend(segments.dt.numel() * filter_effort(predictor))
     state = filtering.first_state(prior.centre, prior.directions @ prior.directions.T, disturbance, 1)
     batch = runs.Batch(segments.u, segments.y, segments.dt)
     return filtering.filtered(predictor.system, model.C, disturbance, batch, state, (len(batch.u),))[:2]
 
 
-def calibrated(fit: Fit, data: Dataset) -> Disturbance | None:
-    """Scaled so that the Kalman filter's bands fit its errors. None if that filter does not stay finite.
+def _factors(fit: Fit, data: Dataset) -> Tensor:
+    """The filter's standardised errors over the predictor's, on the same rows, since a few may not be typical."""
+    sample = fit.first(int(min(_ROWS[1], max(_ROWS[0], _EFFORT / filter_effort(fit.predictor)))))
+    mean, std = forecasts(fit, data, sample.segments)
+    ours = ((sample.segments.y - mean) / std).square().nansum(dim=(0, 1))
+    return (ours / (sample.run[0] / fit.rmse).square().sum(dim=(0, 1))).sqrt().nan_to_num(1, 1).clamp(*_FACTORS)
 
-    Its gains are the predictor's only where every row is measured, and so is the size of its errors.
+
+def calibrated(fit: Fit, data: Dataset) -> Disturbance | None:
+    """Scaled so that the Kalman filter's bands fit its errors. None if the predictor overflows.
+
+    Where every row is measured, the filter has the predictor's gains, and so the same errors.
     """
     if not math.isfinite(fit.deviance):
         return None
-    sample = fit.first(int(min(_ROWS[1], max(_ROWS[0], _MOST_WORK / len(fit.predictor.gains) ** 2))))
-    mean, std = forecasts(fit, data, sample.segments)
-    if not (mean + std).isfinite().all():
-        return None
-    # A ratio on the same rows, since a few rows may not be typical of all.
-    ours = ((sample.segments.y - mean) / std).square().nansum(dim=(0, 1))
-    factors = (ours / (sample.run[0] / fit.rmse).square().sum(dim=(0, 1))).sqrt().nan_to_num(1, 1)
-    return replace(_disturbance(fit, _tick(data), factors.clamp(*_FACTORS)), rate=_RATE, pull=_PULL)
+    complete = bool((fit.counts == fit.segments.dt.count_nonzero()).all())
+    factors = torch.ones_like(fit.rmse) if complete else _factors(fit, data)
+    return replace(_disturbance(fit, _tick(data), factors), rate=_RATE, pull=_PULL)

@@ -7,6 +7,7 @@ several are fitted, and the one is kept whose forecasts are best over all horizo
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 
@@ -28,6 +29,9 @@ from sigbilinear.layers.disturbance import Disturbance
 _NEW_ERROR = 2.0  # times the held-out error: the error on new data that is allowed for
 _MOST_LAGS, _HORIZONS = 32, (1, 8, 32)
 _ROWS, _ROWS_PER_EFFORT = (1500, 20_000), 1000  # of one output; the work is a few hundredths of the search's
+_FEWEST_ROWS, _RUNNING = 400, 0.05  # if the system is slow; and the share of the effort that its run may take
+_FEWEST_VALUES = 20  # of each output, in the two copies
+_MOST_DRIVING = 100  # channels of u and ŷ
 _SEGMENTS = 4  # at least, in a sample of long data
 _LEAST_SCORED = 8000  # forecasts in each range of horizons
 _DRIFT = 0.99, 0.3  # the pole and the gain from which a disturbance of one lag is fitted
@@ -73,30 +77,37 @@ def _predictors(white: Fit, lags: int, data: Dataset) -> Iterator[tuple[Predicto
     """Each with the number of its parameters."""
     none, errors, rate = white.predictor, white.segments, stability.slowest_rate(data)
     yield none, 0
-    # With the lags of u and ŷ, it holds every ARX model of y, and can weigh one against the system. That is only so at
-    # the recorded step.
-    for inputs in (errors.u[..., :0], errors.u)[: 1 + data.uniform]:
-        found = autoregression(none.model, errors.y, inputs, lags, rate)
-        yield found, found.recurrence.numel() + found.drive.numel()
+    # With the lags of u and ŷ, it holds every ARX model of y, and can weigh one against the system.
+    for inputs in sorted({0, errors.u.shape[-1]}):
+        with suppress(torch.linalg.LinAlgError):
+            if (found := autoregression(none.model, errors.y, errors.u[..., :inputs], lags, rate)).lags:
+                yield found, found.recurrence.numel() + found.drive.numel()
     # A drift under white noise would take many lags, and sparse measurements allow none.
     if (outputs := errors.y.shape[-1]) <= _DRIFT_OUTPUTS:
         start = white.with_predictor(none.with_pole(*_DRIFT)).first(_DRIFT_VALUES // outputs)
-        found = Marquardt(start, rate).run(_STEPS, _SETTLED).predictor
-        yield found, found.size
+        with suppress(torch.linalg.LinAlgError):
+            found = Marquardt(start, rate).run(_STEPS, _SETTLED).predictor
+            yield found, found.size
 
 
 def fitted(model: Candidate, data: Dataset, rmse: Tensor, effort: float) -> Disturbance | None:
-    """In unit scale, for a model with this held-out `rmse` (p,), found with this effort. None if it overflows."""
-    rows = int(min(_ROWS[1], max(_ROWS[0], _ROWS_PER_EFFORT * effort / len(rmse))))
+    """In unit scale, for a model with this held-out `rmse` (p,), found with this effort.
+
+    None if the model overflows, or an output is hardly ever measured.
+    """
+    rows = min(_ROWS[1], max(_ROWS[0], _ROWS_PER_EFFORT * effort / len(rmse)))
+    rows = int(min(rows, max(_FEWEST_ROWS, _RUNNING * max(1.0, effort) / model.step_effort(1))))
     errors = _errors(model, data.whole, rmse, rows)
     if not errors.u.isfinite().all():
         return None
+    if not data.uniform or errors.u.shape[-1] > _MOST_DRIVING:  # lags of the inputs hold at one step length only
+        errors = replace(errors, u=errors.u[..., :0])
     one, inputs = rmse.new_ones(1, 1), errors.u.shape[-1]
     zero = Candidate(one.new_zeros(1 + inputs, 1, 1), 0 * rmse.unsqueeze(1), one[0], one, rmse, True, (True,))
     white = Fit(Predictor.free_running(zero), errors, one.expand(len(errors.u), 1))
-    lags, scored = min(_MOST_LAGS, errors.dt.shape[1] // 4), []
-    for predictor, parameters in _predictors(white, lags, data):
-        fit = white.with_predictor(predictor).after(lags)
-        scored.append((_score(fit, parameters), fit))
-    found = calibration.calibrated(min(scored, key=lambda pair: pair[0])[1], data)
+    lags = min(_MOST_LAGS, errors.dt.shape[1] // 4)
+    if white.after(lags).counts.min() < _FEWEST_VALUES:
+        return None
+    fits = [(white.with_predictor(each).after(lags), size) for each, size in _predictors(white, lags, data)]
+    found = calibration.calibrated(min(fits, key=lambda pair: _score(*pair))[0] if fits[1:] else white, data)
     return found and replace(found, gain=pad(found.gain, (0, 0, model.order - 1, 0)), limit=white.rmse)

@@ -57,7 +57,7 @@ class Fit:
 
     def first(self, rows: int) -> "Fit":
         """The same on about so many rows: the beginning of each segment, or of some."""
-        old, length = self.segments, max(_SHORTEST, rows // len(self.starts))
+        old, length = self.segments, max(min(_SHORTEST, rows), rows // len(self.starts))
         kept = slice(None, None, max(1, len(self.starts) * min(length, old.dt.shape[1]) // rows))
         parts = (part[kept, :length] for part in (old.u, old.dt, old.y))
         return Fit(self.predictor, Segments(old.first[kept], old.opens[kept], *parts), self.starts[kept])

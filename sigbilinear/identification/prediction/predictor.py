@@ -1,6 +1,8 @@
 """A system with the gains of its steady filter. That is a disturbance model in innovations form; see `observer`."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,6 +20,15 @@ from sigbilinear.kernels.cpu.filtering.flow import System
 from sigbilinear.kernels.cpu.launch import array
 
 _NUDGE = 2.0**-16  # of a state, for a derivative
+
+
+@contextmanager
+def _as_torch_error() -> Iterator[None]:
+    """The searches pass over a model that raises this one."""
+    try:
+        yield
+    except ValueError as error:  # which NumPy's LinAlgError is
+        raise torch.linalg.LinAlgError(str(error)) from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +77,8 @@ class Predictor:
             return self
         budget.spend_on_algebra(200 * len(self.recurrence) ** 3, 10)
         radius, p = math.exp(-rate), len(self.model.C)
-        T, U, slow = scipy.linalg.schur(self.transition.numpy() / radius, sort="ouc")
+        with _as_torch_error():
+            T, U, slow = scipy.linalg.schur(self.transition.numpy() / radius, sort="ouc")
         if not slow:
             return self
         T, U = T[:slow, :slow], U[:, :slow]
@@ -137,8 +149,6 @@ def errors_of(outputs: Tensor, segments: Segments) -> Tensor:
 
 def steady_gain(F: np.ndarray, C: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray:
     """That of the Kalman filter of x ← F x + w, y = C x + v, for the covariances Q of w and R of v."""
-    try:
+    with _as_torch_error():
         P = scipy.linalg.solve_discrete_are(F.T, C.T, Q, R)
-    except ValueError as error:  # which NumPy's LinAlgError is
-        raise torch.linalg.LinAlgError(str(error)) from None
-    return np.linalg.solve(C @ P @ C.T + R, C @ P).T
+        return np.linalg.solve(C @ P @ C.T + R, C @ P).T
