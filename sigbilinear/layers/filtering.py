@@ -92,7 +92,9 @@ def filtered(
     V = np.full_like(R, np.inf) if disturbance.limit is None else disturbance.limit.square().numpy()
     W = np.zeros((0, 0)) if diffusion is None else on_cpu(diffusion).numpy()
     B, E = map(np.ascontiguousarray, np.split(B, [1 + u.shape[-1]], axis=-1))
-    noise = kalman.Noise(D, B, E, Q, W, H, R, V, float(disturbance.rate), float(disturbance.pull))
+    noise = kalman.Noise(
+        D, np.argwhere(D.any(axis=0)).copy(), B, E, Q, W, H, R, V, float(disturbance.rate), float(disturbance.pull)
+    )
     beliefs = kalman.Beliefs(*_for_each_run(state, batch))
     results = kalman.forecasts(system, noise, kalman.Runs(*(part.numpy() for part in (u, y, dt, kinds))), beliefs)
     mean, std = torch.from_numpy(results).reshape(2, *batch, *y.shape[1:])

@@ -65,7 +65,8 @@ class Identified(DenseSystem):
         return self._disturbance or Disturbance.white(on_cpu(self.output_error), self.order)
 
     def _start_spread(self) -> Tensor:
-        return torch.cat([self.state_spread, (self.state_mean - self.s0).unsqueeze(1)], dim=1)
+        away = (self.state_mean - self.s0).masked_fill(self.state_mean.isclose(self.s0, 1e-6, 0), 0)  # not rounding
+        return torch.cat([self.state_spread, away.unsqueeze(1)], dim=1)
 
     def _state_prior(self) -> Prior:
         return Prior(*map(devices.float64, (self.state_mean, self.state_spread, self.output_error)))

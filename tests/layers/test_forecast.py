@@ -36,7 +36,8 @@ def textbook(step, H, R, z, P, y, ahead=1):
         stds.append(np.diag(H @ P @ H.T + R) ** 0.5)
         (z, P), seen = predicted(*beliefs[k], k), ~np.isnan(row)
         gain = P @ H[seen].T @ np.linalg.inv(H[seen] @ P @ H[seen].T + R[np.ix_(seen, seen)])
-        beliefs.append((z + gain @ (row[seen] - H[seen] @ z), P - gain @ H[seen] @ P))
+        P = P - gain @ H[seen] @ P
+        beliefs.append((z + gain @ (row[seen] - H[seen] @ z), (P + P.T) / 2))
     return np.array(means), np.array(stds), beliefs[-1][0]
 
 
@@ -135,6 +136,21 @@ def test_the_disturbance_is_filtered_with_the_state_and_moves_by_whole_ticks(tic
     x, P = randn(5).numpy(), scipy.linalg.block_diag(np.zeros((5, 5)), S @ S.T)
     expected = textbook(step, np.c_[system.C.detach(), H], np.diag(R**2), np.r_[x, 0, 0, 0], P, y.numpy(), 3)
     assert_same(system.forecast(u, y, DT, x, ahead=3), expected[:2])
+
+
+def test_a_long_run_of_an_unstable_system_stays_exact():
+    system, u, y, W = linear_system(sample_time=1.0), *recording(3000), covariance(5, 6)
+    with torch.no_grad():
+        system.A[0, 1:, 1:] += 0.8 * torch.eye(4)
+    assert abs(np.linalg.eigvals(flow(system, u[0], 1.0))).max() > 1.1
+
+    def step(k, z):
+        F = flow(system, u[k], 1.0)
+        return F @ z, F, W
+
+    C, s0 = system.C.detach().numpy(), system.s0.detach().numpy()
+    expected = textbook(step, C, 1e-4 * np.eye(2), s0, 0 * W, y.numpy())
+    assert_same(system.forecast(u, y, 1.0, noise_std=0.01, process_cov=W), expected[:2], 1e-8)
 
 
 def test_steps_between_ticks_are_warned_of():

@@ -20,15 +20,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigbilinear.kernels.cpu.filtering.flow import System, Work, add, advance, apply, clear, multiply, scale, work_for
-from sigbilinear.kernels.cpu.jit import bare_kernel, bare_routine
+from sigbilinear.kernels.cpu.filtering.flow import System, add, advance, apply, clear, multiply, scale, work_for
+from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine
+from sigbilinear.kernels.cpu.simd import LANES, fma, full, load, pointer, store
 from sigbilinear.kernels.cpu.threads import run_blocks
+
+_VANISHING = 1e-150  # a covariance that fades on would make subnormal products, which are slow
 
 
 class Noise(NamedTuple):
-    """For each kind of step D (·, q, q), B (·, q, 1 + m or 0), E (·, q, p or 0) and Q (·, n, n). W is (r or 0, r)."""
+    """For each kind of step D (·, q, q), B (·, q, 1 + m or 0), E (·, q, p or 0) and Q (·, n, n). W is (r or 0, r).
+
+    `entries` (·, 2) lists those of D that are not zero, which in a fitted one are few.
+    """
 
     D: np.ndarray
+    entries: np.ndarray
     B: np.ndarray
     E: np.ndarray
     Q: np.ndarray
@@ -57,48 +64,75 @@ class Beliefs(NamedTuple):
     levels: np.ndarray
 
 
+@bare_helper
+def _add_row(out: np.ndarray, factor: float, row: np.ndarray) -> None:
+    """`add` for short rows, without a call or an unrolled loop."""
+    target, source, whole = pointer(out), pointer(row), len(out) // LANES
+    for c in range(whole):
+        store(target, c, fma(full(target, factor), load(source, c), load(target, c)))
+    for c in range(len(out) % LANES):
+        target[whole * LANES + c] += factor * source[whole * LANES + c]
+
+
 @bare_routine
-def _times_transition(out: np.ndarray, F: np.ndarray, noise: Noise, kind: int, M: np.ndarray, row: np.ndarray) -> None:
-    """T M, for the derivative T of a step. Most entries of a fitted D are zero."""
-    r, D, E = len(F), noise.D[kind], noise.E[kind]
-    multiply(out[:r], F, M[:r])
-    clear(out[r:])
-    for i in range(len(D)):
-        for j in range(len(D)):
-            if D[i, j] != 0:
-                add(out[r + i], D[i, j], M[r + j])
-    for o in range(E.shape[1]):
-        clear(row)
+def _times_transition(out: np.ndarray, F: np.ndarray, noise: Noise, kind: int, M: np.ndarray, known: bool) -> None:
+    """T M, for the derivative T of a step. `out` has a spare last row. If x is `known`, its rows of M are zero."""
+    r, n, D, E = len(F), len(M), noise.D[kind], noise.E[kind]
+    clear(out[0 if known else r :])
+    if not known:
+        multiply(out[:r], F, M[:r])
+    for entry in range(len(noise.entries)):
+        i, j = noise.entries[entry, 0], noise.entries[entry, 1]
+        _add_row(out[r + i], D[i, j], M[r + j])
+    for o in range(0 if known else E.shape[1]):
+        clear(out[n])
         for j in range(r):
-            add(row, noise.H[o, j], out[j])
+            _add_row(out[n], noise.H[o, j], out[j])
         for i in range(len(D)):
-            add(out[r + i], E[i, o], row)
+            _add_row(out[r + i], E[i, o], out[n])
 
 
 @bare_routine
-def _propagate(z: np.ndarray, P: np.ndarray, work: Work, noise: Noise, kind: int, spare: np.ndarray) -> None:
-    """The rest of a step, once x has moved: that of d, and P ← T P Tᵀ + Q."""
-    r, n, B, E, Q, row = len(work.F), len(z), noise.B[kind], noise.E[kind], noise.Q[kind], spare[-1]
-    apply(row, noise.D[kind], z[r:])
-    apply(z[r:], B, work.letters[: B.shape[1]])
-    add(z[r:], 1.0, row)
-    apply(row, noise.H[: E.shape[1]], z[:r])
-    apply(spare[0], E, row[: E.shape[1]])
-    add(z[r:], 1.0, spare[0])
-    _times_transition(spare[:n], work.F, noise, kind, P, row)
+def _move_disturbance(z: np.ndarray, r: int, letters: np.ndarray, noise: Noise, kind: int, old: np.ndarray) -> None:
+    D, B, E, d = noise.D[kind], noise.B[kind], noise.E[kind], pointer(z[r:])
+    scale(old[: len(D)], 1.0, z[r:])
+    for i in range(len(D)):
+        d[i] = 0
+        for c in range(B.shape[1]):
+            d[i] += B[i, c] * letters[c]
+    for entry in range(len(noise.entries)):
+        i, j = noise.entries[entry, 0], noise.entries[entry, 1]
+        d[i] += D[i, j] * old[j]
+    apply(old, noise.H[: E.shape[1]], z[:r])
+    for o in range(E.shape[1]):
+        for i in range(len(D)):
+            d[i] += E[i, o] * old[o]
+
+
+@bare_routine
+def _propagate(P: np.ndarray, F: np.ndarray, noise: Noise, kind: int, spare: np.ndarray) -> None:
+    """P ← T (T P)ᵀ + Q. What rounding leaves unsymmetric goes through the same maps as P, and so stays as small."""
+    n, target, source, added = len(P), pointer(P), pointer(spare), pointer(noise.Q[kind])
+    known = True  # as x soon is, if it is stable and no noise drives it
+    for i in range(len(F)):
+        known &= P[i, i] == 0
+    _times_transition(spare, F, noise, kind, P, known)
     for i in range(n):
         for j in range(n):
-            P[i, j] = spare[j, i]
-    _times_transition(spare[:n], work.F, noise, kind, P, row)
-    for i in range(n):
-        for j in range(i + 1):
-            P[i, j] = P[j, i] = (spare[i, j] + spare[j, i]) / 2 + Q[i, j]
+            target[i * n + j] = source[j * n + i]
+    _times_transition(spare, F, noise, kind, P, known)
+    for i in range(n * n):
+        value = source[i] + added[i]
+        target[i] = 0.0 if abs(value) < _VANISHING else value
 
 
 @bare_routine
 def _output(z: np.ndarray, P: np.ndarray, h: np.ndarray, R: float, Ph: np.ndarray) -> tuple[float, float]:
-    """One output's mean and variance. It leaves P h."""
-    apply(Ph, P, h)
+    """One output's mean and variance. It leaves Pᵀh."""
+    clear(Ph)
+    for j in range(len(h)):
+        if h[j] != 0:
+            _add_row(Ph, h[j], P[j])
     mean = variance = 0.0
     for i in range(len(z)):
         mean += h[i] * z[i]
@@ -125,10 +159,10 @@ def _measure(z: np.ndarray, P: np.ndarray, h: np.ndarray, R: float, y: float, ga
     scale(gain, 1 / variance, Ph)
     add(z, y - mean, gain)
     for i in range(len(z)):
-        add(P[i], -gain[i], Ph)
+        _add_row(P[i], -gain[i], Ph)
     apply(Ph, P, h)
     for i in range(len(z)):
-        add(P[i], R * gain[i] - Ph[i], gain)
+        _add_row(P[i], R * gain[i] - Ph[i], gain)
 
 
 @bare_kernel
@@ -137,13 +171,14 @@ def _filter(
 ) -> int:
     """The beliefs are a ring. Gives the place of the newest."""
     means, covariances, levels = beliefs.means[run], beliefs.covariances[run], beliefs.levels[run]
-    work, spare, gain, Ph = scratch
+    work, spare, old, gain, Ph = scratch
     ahead, r, H, R, newest = len(means), len(work.F), noise.H, noise.R, 0
     for k in range(runs.u.shape[1]):
         dt, kind, oldest = runs.dt[run, k], runs.kinds[run, k], (newest + ahead - 1) % ahead
         for j in range(ahead if dt > 0 else 0):
             advance(system, work, means[j, :r], runs.u[run, k], dt, j > 0)
-            _propagate(means[j], covariances[j], work, noise, kind, spare)
+            _move_disturbance(means[j], r, work.letters, noise, kind, old)
+            _propagate(covariances[j], work.F, noise, kind, spare)
             for i in range(len(noise.W)):
                 add(covariances[j, i, :r], dt, noise.W[i])
         for o in range(len(H)):
@@ -174,7 +209,7 @@ def forecasts(system: System, noise: Noise, runs: Runs, beliefs: Beliefs) -> np.
     results, (count, ahead, n) = np.empty((2, *runs.y.shape)), beliefs.means.shape
 
     def work(worker: int, first: int, last: int) -> None:
-        scratch = work_for(system), np.empty((n + 1, n)), np.empty(n), np.empty(n)
+        scratch = work_for(system), np.empty((n + 1, n)), np.empty(n + len(noise.H)), np.empty(n), np.empty(n)
         for run in range(first, last):
             if newest := _filter(system, noise, runs, beliefs, scratch, results, run):
                 for part in beliefs:
