@@ -25,7 +25,7 @@ import torch
 
 import sigbilinear as sb
 
-ORDER, STEPS, PEER_STEPS, TURNS = 10, 2000, 100, 7
+ORDER, STEPS, PEER_STEPS, TURNS = 10, 2000, 100, 15
 COMPILER, OPTIMISATION = os.environ.get("CC", "gcc"), os.environ.get("CFLAGS", "-O2").split()
 LOOP = """
 #include "plant.h"
@@ -139,7 +139,7 @@ def in_onnx(system, u: np.ndarray, dt: float, folder: Path, calls: int) -> Calla
     return run
 
 
-def row(case: Case, dtype: torch.dtype, folder: Path, peers: bool) -> str:
+def row(case: Case, dtype: torch.dtype, folder: Path, peers: bool) -> tuple[str, list[Callable[[], np.ndarray]]]:
     system, u = copy.deepcopy(case.system).to(dtype), case.u.to(dtype).contiguous().numpy()
     assert system.order == ORDER
     runs = [in_c(system, u, case.dt, folder)]
@@ -152,14 +152,13 @@ def row(case: Case, dtype: torch.dtype, folder: Path, peers: bool) -> str:
     errors = [np.abs(y - expected[: len(y)]).max() / np.abs(expected).max() for y in outputs]
     if not all(error < 1e-2 for error in errors):
         raise RuntimeError(f"{case.name}: the sides disagree, with the errors {errors}.")
-    best = np.full(len(runs), np.inf)
-    for _ in range(TURNS):
-        for side, run in enumerate(runs):
-            begun = time.perf_counter()
-            run()
-            best[side] = min(best[side], time.perf_counter() - begun)
-    times = " | ".join(f"{1e6 * seconds / len(y):.3g}" for seconds, y in zip(best, outputs, strict=True))
-    return f"| {case.name} | {'float' if dtype == torch.float32 else 'double'} | {errors[0]:.0e} | {times} |"
+    return f"| {case.name} | {'float' if dtype == torch.float32 else 'double'} | {errors[0]:.0e} |", runs
+
+
+def microseconds(run: Callable[[], np.ndarray]) -> float:
+    begun = time.perf_counter()
+    steps = len(run())
+    return 1e6 * (time.perf_counter() - begun) / steps
 
 
 @torch.no_grad()
@@ -174,10 +173,13 @@ def main() -> None:
     print(f"onnxruntime {onnxruntime.__version__}")
     columns = ["System", "Type", "Error of C", "C", *(("`step`", "onnx", "onnx, whole run") if peers else ())]
     print(f"Microseconds a step\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-    for case in cases():
-        for dtype in torch.float32, torch.float64:
-            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:  # a loaded library may be locked
-                print(row(case, dtype, Path(folder), peers), flush=True)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:  # a loaded library may be locked
+        types = torch.float32, torch.float64
+        rows = [row(case, dtype, Path(tempfile.mkdtemp(dir=folder)), peers) for case in cases() for dtype in types]
+        # Each turn goes through all rows, so that a slow spell of a shared machine cannot take all of one row's turns.
+        turns = [[list(map(microseconds, runs)) for _, runs in rows] for _ in range(TURNS)]
+    for (label, _), best in zip(rows, np.min(turns, axis=0), strict=True):
+        print(label + "".join(f" {value:.3g} |" for value in best))
 
 
 if __name__ == "__main__":
