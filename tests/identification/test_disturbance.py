@@ -92,6 +92,18 @@ def test_without_measurements_it_gives_way_to_the_simulation():
     assert std.max() < 5 * simulated
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("pole", [0.9, 1.0])
+@pytest.mark.parametrize("last", ["own", "duplicate", "constant"])
+def test_outputs_without_noise_do_not_upset_the_filter(pole, last):
+    u = randn(400, 3).numpy()
+    y = 5 + scipy.signal.lfilter([0.3], [1, -pole], u @ randn(3, 3, seed=1).numpy(), axis=0)
+    y[:, 2] = {"own": y[:, 2], "duplicate": y[:, 0], "constant": 2}[last]
+    mean, std = sb.identify(u, y, 1.0, effort=0, progress=False).forecast(u, y, 1.0, ahead=2)
+    assert abs(mean.numpy() - y)[50:].max() < 1e-3
+    assert std.isfinite().all()
+
+
 def test_files_and_pickles_keep_it(system, tmp_path):
     (u, y), path = drifting(100), tmp_path / "model"
     sb.save(system, path)

@@ -13,7 +13,8 @@ from sigbilinear.identification.prediction.predictor import Predictor
 
 _MOST_COLUMNS, _MOST_ENTRIES = 200, 1_500_000
 _ROWS_PER_COLUMN = 8
-_FAINT = 1e-9  # a ridge, relative to each column, that only keeps nearly equal ones apart
+_HEAVIEST = 1e5  # a larger weight sits on the difference of two nearly equal outputs, and the filter would square it
+_FAINT = 1e-9  # a ridge in unit scale, so that no weight goes to a column, or a difference of two, that is rounding
 
 
 def _windows(table: Tensor, lags: int, most: int) -> Tensor:
@@ -41,7 +42,9 @@ def autoregression(model: Candidate, errors: Tensor, u: Tensor, most: int, rate:
     lagged = torch.cat([windows[:, 1:, :p], windows[:, :-1, p:]], dim=-1).flatten(1)
     rows = torch.cat([constant, lagged, windows[:, 0, :p]], dim=1)
     budget.spend_on_algebra(rows.numel() * (3 * rows.shape[1] + 100), 60)
-    R = torch.linalg.qr(torch.cat([rows, torch.diag(_FAINT * rows.norm(dim=0) + 1e-100)]), mode="r").R
+    R = torch.linalg.qr(
+        torch.cat([rows, _FAINT * len(rows) ** 0.5 * torch.eye(rows.shape[1], dtype=rows.dtype)]), mode="r"
+    ).R
 
     def criterion(lags: int) -> float:
         used = constant.shape[1] + lags * (p + m)
@@ -53,6 +56,8 @@ def autoregression(model: Candidate, errors: Tensor, u: Tensor, most: int, rate:
     own = pad(torch.arange(lags * (p + m)) % (p + m) < p, (constant.shape[1], 0))
     recurrence = solution[own].reshape(lags, p, p).mT.flatten(0, 1)
     found = Predictor(model, pad(recurrence, (0, 0, model.order, 0)), recurrence, recurrence[:, :0]).fading(rate)
+    if not found.recurrence.abs().max() <= _HEAVIEST:
+        return Predictor.free_running(model)
     if not m:
         return found
     # The inputs' weights must suit the recurrence as it is now.

@@ -16,6 +16,7 @@ from sigbilinear.layers import filtering
 from sigbilinear.layers.disturbance import Disturbance
 
 _SENSOR = 0.01  # of the innovations: with some doubt left, the filter finds other gains where the fixed ones fail
+_SHARPEST = 1e-7  # the variance of a sharper sensor would be lost in the rounding of the starting state's
 _RATE, _PULL = 0.03, 0.002  # the bands follow the last thirty errors or so, and return within some five hundred steps
 _ROWS, _EFFORT = (50, 4000), 0.1  # of measuring the filter's errors
 _FACTORS = 1e-3, 10.0  # the limits of the correction
@@ -38,15 +39,16 @@ def _disturbance(fit: Fit, tick: float, factors: Tensor) -> Disturbance:
     """Its states are y − C x, and then s. The innovations have their recorded size, times `factors` (p,)."""
     predictor, (errors, states) = fit.predictor, fit.run
     if not (predictor.lags or predictor.gains.any()):
-        return Disturbance.white(fit.rmse * factors, predictor.model.order)
+        return Disturbance.white((fit.rmse * factors).clamp(min=_SHARPEST), predictor.model.order)
     (p, r), identity = predictor.model.C.shape, torch.diag(torch.ones_like(factors))
     root = _root(torch.cat([errors.flatten(0, 1) / fit.counts.clamp(min=1).sqrt(), 1e-9 * identity]) * factors)
     G, rest = predictor.gains[:r], predictor.gains[r:]
     transition = pad(torch.cat([torch.eye(p, len(rest), dtype=G.dtype), predictor.transition]), (p, 0))
     own = torch.cat([offsets(fit), states[:, 1:, r:]], dim=-1)[fit.segments.dt > 0]
     readout, drive = pad(identity, (0, len(rest))), transition[:, p:] @ predictor.drive
+    sensor = (_SENSOR * root.norm(dim=1)).clamp(min=_SHARPEST)
     gain = torch.cat([G, identity - predictor.model.C @ G, rest]) @ root
-    return Disturbance(transition, drive, readout, gain, _root(own / len(own) ** 0.5), _SENSOR * root.norm(dim=1), tick)
+    return Disturbance(transition, drive, readout, gain, _root(own / len(own) ** 0.5), sensor, tick)
 
 
 def _tick(data: Dataset) -> float:

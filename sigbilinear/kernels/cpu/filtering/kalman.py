@@ -25,6 +25,7 @@ from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine
 from sigbilinear.kernels.cpu.simd import LANES, fma, full, load, pointer, store
 from sigbilinear.kernels.cpu.threads import run_blocks
 
+_ROUNDING, _SHARP = 1e-15, 1e5  # and the fall of a variance from which P is made symmetric again
 _VANISHING = 1e-150  # a covariance that fades on would make subnormal products, which are slow
 
 
@@ -152,17 +153,24 @@ def _result(z: np.ndarray, P: np.ndarray, noise: Noise, o: int, r: int, Ph: np.n
 
 @bare_routine
 def _measure(z: np.ndarray, P: np.ndarray, h: np.ndarray, R: float, y: float, gain: np.ndarray, Ph: np.ndarray) -> None:
-    """Joseph's form, P ← (I − k hᵀ) P (I − k hᵀ)ᵀ + R k kᵀ, in which rounding errors of the gain k cancel."""
+    """Joseph's form, P ← (I − k hᵀ) P (I − k hᵀ)ᵀ + R k kᵀ, in which rounding errors of the gain k cancel.
+
+    A sharp measurement can leave less of P than its rounding errors. So those are added first, to keep P positive.
+    """
     mean, variance = _output(z, P, h, R, Ph)
     if variance == 0:
         return
     scale(gain, 1 / variance, Ph)
     add(z, y - mean, gain)
     for i in range(len(z)):
+        P[i, i] *= 1 + _ROUNDING * len(z)
         _add_row(P[i], -gain[i], Ph)
     apply(Ph, P, h)
     for i in range(len(z)):
         _add_row(P[i], R * gain[i] - Ph[i], gain)
+    for i in range(len(z) if variance > _SHARP * R else 0):
+        for j in range(i):
+            P[i, j] = P[j, i] = (P[i, j] + P[j, i]) / 2
 
 
 @bare_kernel
