@@ -56,7 +56,7 @@ def autoregression(model: Candidate, errors: Tensor, u: Tensor, most: int, rate:
     own = pad(torch.arange(lags * (p + m)) % (p + m) < p, (constant.shape[1], 0))
     recurrence = solution[own].reshape(lags, p, p).mT.flatten(0, 1)
     found = Predictor(model, pad(recurrence, (0, 0, model.order, 0)), recurrence, recurrence[:, :0]).fading(rate)
-    if not found.recurrence.abs().max() <= _HEAVIEST:
+    if not (found.recurrence.abs() <= _HEAVIEST).all():
         return Predictor.free_running(model)
     if not m:
         return found
