@@ -126,6 +126,14 @@ class Candidate:
 
         return (inference.nonlinear_states if self.signals else inference.linear_states)(responses, y, self.prior)
 
+    def padded(self, extra: int) -> "Candidate":
+        """With more states, which stay at zero and which nothing reads. The changed tensors are copies."""
+        K = self.K
+        if self.signals:
+            K = torch.cat([pad(K[:, : self.order], (0, extra)), K[:, self.order :]], dim=1)
+        A, moments = (pad(matrix, (0, extra, 0, extra)) for matrix in (self.A, self.moments))
+        return replace(self, A=A, C=pad(self.C, (0, extra)), K=K, start=pad(self.start, (0, extra)), moments=moments)
+
     def transformed(self, T: Tensor) -> "Candidate":
         """The same system in the coordinates w of x = T w, where T's first row is (1, 0, …, 0)."""
         inverse = T.inverse()

@@ -66,9 +66,8 @@ def by_free_runs(data: Dataset, task: Task) -> Plan:
         searched, outcome = budget.spent(), course.outcome()
         useless, rmse = advice.uselessness(outcome, data), outcome.luck * outcome.chosen.scored.rmse
         report = advice.report_of(outcome, data, task.options.feedback, doubts + useless, effort)
-        model = outcome.model
         with budget.for_free():
-            model = model.whitened()
+            model = outcome.model.whitened()
             return Found(model, disturbances.fitted(model, data, rmse, searched), report, useless)
 
     work = course.identify if task.given is None else _refining(course, data, task.given, task.add_signals)

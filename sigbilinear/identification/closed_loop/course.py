@@ -34,10 +34,8 @@ from sigbilinear.identification.starts import closed_form, growth, linear
 _SEGMENT, _MOST_VALUES, _WARM_UP = 2500, 30_000, 32  # rows; values of y that are fitted; rows that only start a run
 _ORDER_GROWTH, _MOST_PARAMETERS = 1.3, 1000
 _STEPS, _SETTLED = 40, 0.1  # of a fit: the most, and a fall of the deviance that is not worth another
-_LOAD, _SHARES = (
-    0.98,
-    (0.9, 0.0),
-)  # a load is fitted from this pole, and from the first share of the gain that is stable
+_LOAD = 0.98  # the pole from which a load is fitted
+_SHARES = 0.9, 0.0  # of the gain: the load starts with the first that is stable
 _LAGS = 2, 4, 8
 _MISSES = 3  # in a row, that end the growth of a nonlinear model
 _MOST_FILTERED = 12  # outputs: the Kalman filter's work grows with their cube, and so many soon show the state

@@ -34,7 +34,8 @@ def _reductions(whole: arx.Arx, lags: int, orders: list[int]) -> Iterator[Predic
     for _ in range(lags):
         rows.append(rows[-1] @ closed)
     before = whole.moments - C.T @ whole.errors @ C  # of the state that has not seen its row's y
-    found = balanced(whole.system, before, torch.cat(rows).T @ torch.cat(rows), True, True)
+    seen = torch.cat(rows)
+    found = balanced(whole.system, before, seen.T @ seen, True, True)
     moments, coupled = found.projection @ whole.moments @ found.projection.T, (True, *[False] * (len(A) - 1))
     for order in sorted({min(order, len(found.values) + 1) for order in orders} - {1}):
         small, noise = found.truncated(order), torch.full_like(C[:, 0], FIRST_NOISE)
@@ -74,11 +75,9 @@ def stabilised(model: Candidate) -> Predictor:
 def delayed(predictor: Predictor) -> Predictor:
     """For a sampled system whose inputs come a row earlier. Its state is a step ahead, with the outputs behind it."""
     model, (p, r) = predictor.model, predictor.model.C.shape
-    A, identity = pad(model.A, (0, p, 0, p)), torch.eye(p, dtype=model.A.dtype)
-    A[0, r:] = torch.cat([model.C, -identity], dim=1)
-    K = torch.cat([pad(model.K[:, :r], (0, p)), model.K[:, r:]], dim=1) if model.signals else model.K
-    lift, G = torch.cat([torch.eye(r, dtype=A.dtype), model.C]), predictor.gains[:r]
-    moments = lift @ model.moments @ lift.T
-    later = replace(model, A=A, C=pad(identity, (r, 0)), K=K, start=lift @ model.start, moments=moments)
+    later, identity = model.padded(p), torch.eye(p, dtype=model.A.dtype)
+    later.A[0, r:] = torch.cat([model.C, -identity], dim=1)
+    lift, G = torch.cat([torch.eye(r, dtype=identity.dtype), model.C]), predictor.gains[:r]
+    later = replace(later, C=pad(identity, (r, 0)), start=lift @ model.start, moments=lift @ model.moments @ lift.T)
     gains = [G[:1], Predictor.free_running(model).error_step @ G[1:], model.C @ G, predictor.gains[r:]]
     return replace(predictor, model=later, gains=torch.cat(gains))

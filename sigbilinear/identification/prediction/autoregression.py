@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.prediction.predictor import Predictor
 
@@ -31,20 +30,20 @@ def autoregression(model: Candidate, errors: Tensor, u: Tensor, most: int, rate:
     Of the `most` lags, it has as many as the Bayesian information criterion asks for.
     """
     p, m, table = errors.shape[-1], u.shape[-1], torch.cat([errors, u], dim=-1)
-    most, windows = min(most, _MOST_COLUMNS // (p + m)), table[:0]
-    while most and len(windows := _windows(table, most, _MOST_ENTRIES // (most * (p + m)))) < (
-        _ROWS_PER_COLUMN * most * (p + m)
-    ):
+    most = min(most, _MOST_COLUMNS // (p + m))
+    while most:
+        columns = most * (p + m)
+        windows = _windows(table, most, _MOST_ENTRIES // columns)
+        if len(windows) >= _ROWS_PER_COLUMN * columns:
+            break
         most //= 2
-    if not most:
+    else:
         return Predictor.free_running(model)
     constant = torch.ones_like(windows[:, 0, : min(1, m)])
     lagged = torch.cat([windows[:, 1:, :p], windows[:, :-1, p:]], dim=-1).flatten(1)
     rows = torch.cat([constant, lagged, windows[:, 0, :p]], dim=1)
-    budget.spend_on_algebra(rows.numel() * (3 * rows.shape[1] + 100), 60)
-    R = torch.linalg.qr(
-        torch.cat([rows, _FAINT * len(rows) ** 0.5 * torch.eye(rows.shape[1], dtype=rows.dtype)]), mode="r"
-    ).R
+    ridge = _FAINT * len(rows) ** 0.5 * torch.eye(rows.shape[1], dtype=rows.dtype)
+    R = torch.linalg.qr(torch.cat([rows, ridge]), mode="r").R
 
     def criterion(lags: int) -> float:
         used = constant.shape[1] + lags * (p + m)

@@ -56,7 +56,7 @@ def _tick(data: Dataset) -> float:
     return max(1.0, float(data.dt[:-1].kthvalue(math.ceil(share * len(data.places))).values) / ticks)
 
 
-def filter_effort(predictor: Predictor) -> float:
+def _filter_effort(predictor: Predictor) -> float:
     """Of one step."""
     (n, p), r = predictor.gains.shape, predictor.model.order
     return predictor.step_effort() + 5e-7 + (n + p) ** 2 * (4e-9 + 1.5e-9 * p + 1e-10 * r)
@@ -66,7 +66,7 @@ def forecasts(fit: Fit, data: Dataset, segments: Segments) -> tuple[Tensor, Tens
     """The Kalman filter's means and standard deviations. Unlike the predictor, it knows that its start is unknown."""
     predictor, model = fit.predictor, fit.predictor.model
     disturbance, prior = _disturbance(fit, _tick(data), torch.ones_like(fit.rmse)), model.prior
-    budget.spend(segments.dt.numel() * filter_effort(predictor))
+    budget.spend(segments.dt.numel() * _filter_effort(predictor))
     state = filtering.first_state(prior.centre, prior.directions @ prior.directions.T, disturbance, 1)
     batch = runs.Batch(segments.u, segments.y, segments.dt)
     return filtering.filtered(predictor.system, model.C, disturbance, batch, state, (len(batch.u),))[:2]
@@ -74,7 +74,7 @@ def forecasts(fit: Fit, data: Dataset, segments: Segments) -> tuple[Tensor, Tens
 
 def _factors(fit: Fit, data: Dataset) -> Tensor:
     """The filter's standardised errors over the predictor's, on the same rows, since a few may not be typical."""
-    sample = fit.first(int(min(_ROWS[1], max(_ROWS[0], _EFFORT / filter_effort(fit.predictor)))))
+    sample = fit.first(int(min(_ROWS[1], max(_ROWS[0], _EFFORT / _filter_effort(fit.predictor)))))
     mean, std = forecasts(fit, data, sample.segments)
     ours = ((sample.segments.y - mean) / std).square().nansum(dim=(0, 1))
     return (ours / (sample.run[0] / fit.rmse).square().sum(dim=(0, 1))).sqrt().nan_to_num(1, 1).clamp(*_FACTORS)

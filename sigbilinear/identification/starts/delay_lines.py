@@ -44,9 +44,8 @@ def with_delays(model: Candidate, delays: tuple[int, ...], states: int, data: Da
     share = min(1.0, states / sum(lengths))
     sizes = [min(int(share * length), length if model.sampled else _MOST_APPROXIMATING) for length in lengths]
     extra, at = sum(sizes), r
-    A, C = pad(model.A, (0, extra, 0, extra)), pad(model.C, (0, extra))
-    K = torch.cat([pad(model.K[:, :r], (0, extra)), model.K[:, r:]], dim=1) if model.signals else model.K
-    start = pad(model.start, (0, extra))
+    whole = model.padded(extra)
+    A, C, K, start = whole.A, whole.C, whole.K, whole.start
     for place, (length, size) in enumerate(zip(lengths, sizes, strict=True)):
         if size == 0:
             continue
@@ -61,7 +60,6 @@ def with_delays(model: Candidate, delays: tuple[int, ...], states: int, data: Da
             A[0, new, :r], first = torch.outer(g, model.C[place - m]), model.C[place - m] @ model.start
             C[place - m, :r], C[place - m, new] = 0, h
         start[new] = -torch.linalg.solve(F, g) * first
-    whole = replace(model, A=A, C=C, K=K, start=start)
     if not model.sampled:
         whole = replace(
             whole, max_step=min(model.max_step, 1 / float(torch.linalg.eigvals(A[0]).abs().max().ceil().clamp(min=1)))

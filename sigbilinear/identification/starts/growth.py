@@ -37,8 +37,8 @@ def with_states(
     old = at = model.order
     if order <= old:
         return model
-    model, extra = model.whitened(), order - old
-    A = pad(model.A, (0, extra, 0, extra))
+    model = model.whitened().padded(order - old)
+    A = model.A
     times = torch.cat([data.correlation_times, data.correlation_times.mean().expand(model.signals)])
     allowed = torch.tensor(model.coupled[1:])[:, None, None] | (torch.arange(order) == 0)
     while at < order:
@@ -53,9 +53,8 @@ def with_states(
         A[1:, new, :at] = gain[:, None, None] * drive
         A[1:, new, old:at] *= _CHAINED
         at += size
-    K = torch.cat([pad(model.K[:, :old], (0, extra)), model.K[:, old:]], dim=1) if model.signals else model.K
-    moments = torch.block_diag(model.moments, torch.eye(extra, dtype=A.dtype))
-    return replace(model, A=A, C=pad(model.C, (0, extra)), K=K, start=pad(model.start, (0, extra)), moments=moments)
+    model.moments.diagonal()[old:] = 1
+    return model
 
 
 def with_signals(model: Candidate, count: int, coupled: bool, random: np.random.Generator) -> Candidate:
