@@ -63,6 +63,12 @@ def test_simulate_takes_the_state_from_measured_outputs(model, tmp_path, capsys)
     np.testing.assert_allclose(np.loadtxt(tmp_path / "y.csv", delimiter=",", skiprows=1)[:, 1], y, atol=1e-4)
 
 
+def test_simulate_says_when_no_row_is_left_to_score(model, tmp_path, capsys):
+    recording(tmp_path / "new.csv", start=360)
+    assert main(["simulate", str(model), str(tmp_path / "new.csv"), "--outputs", "3"]) == 0
+    assert "no output is measured after the first 50 rows" in capsys.readouterr().err
+
+
 def test_a_feedback_model_is_fitted_and_simulated(tmp_path, capsys):
     u = np.random.default_rng(0).uniform(-2, 2, 1500)
     y = np.zeros(1500)

@@ -82,7 +82,10 @@ def run(args: argparse.Namespace) -> None:
         y = free_run(model, u, measured, steps, args.window)
     else:
         y = model(u, steps).detach()
-    if outputs and not (errors := (y - measured)[args.window :].abs()).isnan().all():
+    if outputs and measured[args.window :].isnan().all():
+        print(f"RMSE: none, since no output is measured after the first {args.window} rows (--window)", file=sys.stderr)
+    elif outputs:
+        errors = (y - measured)[args.window :].abs()
         _print_scores("RMSE", names, errors.square().nanmean(dim=0).sqrt(), ".4g")
         if bands:
             inside = (errors <= (bands["high"] - y)[args.window :]).sum(dim=0) / (~errors.isnan()).sum(dim=0)
