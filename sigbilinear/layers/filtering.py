@@ -21,7 +21,8 @@ class FilterState(NamedTuple):
 
     Attributes:
         means, covariances: (..., ahead, n) and (..., ahead, n, n).
-        levels: (..., ahead, outputs), the factors by which the recent errors have changed the forecasts' variances.
+        levels: (..., ahead, 3, outputs), mean squares of standardised errors: the recent ones of one step, and over a
+            longer time those of one step and of `ahead`. A variance is multiplied by first · third / second.
         order: the number of the system's states.
     """
 
@@ -48,7 +49,7 @@ def first_state(mean: Tensor, covariance: Tensor, disturbance: Disturbance, ahea
     return FilterState(
         means.expand(*mean.shape[:-1], ahead, -1),
         whole.expand(ahead, -1, -1),
-        levels.expand(ahead, -1),
+        levels.expand(ahead, 3, -1),
         len(covariance),
     )
 
@@ -59,7 +60,7 @@ def _for_each_run(state: FilterState, batch: tuple[int, ...]) -> list[np.ndarray
     size = 8 * int(np.prod(batch)) * ahead * n * n
     checks.require_memory(size, f"Forecasting {ahead:,} steps ahead with {n} states", "Pass fewer runs at a time.")
     arrays = []
-    for part, axes in zip(state[:3], (2, 3, 2), strict=True):
+    for part, axes in zip(state[:3], (2, 3, 3), strict=True):
         values, shape = on_cpu(part).numpy(), part.shape[-axes:]
         try:
             arrays.append(np.array(np.broadcast_to(values, (*batch, *shape)), order="C").reshape(-1, *shape))

@@ -69,9 +69,11 @@ def _continued(state: FilterState, system: "DenseSystem", disturbance: Disturban
             f"state is from a call with ahead={beliefs}, so it cannot go on with ahead={ahead}. Use the larger one in "
             "both calls, or pass y=None to forecast every step from the state on."
         )
-    return FilterState(
-        state.means[..., :ahead, :], state.covariances[..., :ahead, :, :], state.levels[..., :ahead, :], state.order
-    )
+    if beliefs == ahead:
+        return state
+    levels = state.levels[..., :ahead, :, :].clone()
+    levels[..., 1:, :] = 1  # how the errors grow is known for the other horizon only
+    return FilterState(state.means[..., :ahead, :], state.covariances[..., :ahead, :, :], levels, state.order)
 
 
 def _begun(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+import scipy.signal
 import torch
 from oracles import feedback_slope, randn, random_feedback, random_system
 
@@ -165,6 +166,36 @@ def test_the_bands_follow_the_recent_errors():
     for square in ((y - mean) / std).square()[:-1]:
         levels.append(levels[-1] + rate * (square - levels[-1]).nan_to_num() + pull * (1 - levels[-1]))
     assert_same(disturbed(None, rate, pull).forecast(u, y, DT), (mean, std * torch.stack(levels).sqrt()))
+
+
+def walk():
+    """A system that takes its output for a random walk with steps of 1."""
+    system = IdentifiedSystem(torch.zeros(2, 1, 1), torch.zeros(1, 1), torch.ones(1)).double()
+    one = torch.ones(1, 1, dtype=torch.float64)
+    system._disturbance = Disturbance(
+        one, one[:, :0], one, torch.cat([0 * one, one]), one, 1e-3 * one[0], None, 0.03, 0.002
+    )
+    return system
+
+
+@pytest.mark.parametrize("pole", [0.0, 0.8, -0.6])
+def test_the_bands_of_later_steps_hold_when_the_model_is_wrong_about_how_errors_grow(pole):
+    y = scipy.signal.lfilter([(1 - pole**2) ** 0.5], [1, -pole], randn(20_000).numpy()).cumsum()[:, None]
+    mean, std = (part.numpy() for part in walk().forecast(0 * y, y, 1.0, ahead=10))
+    assert 0.91 < (abs(mean - y) < 1.96 * std)[500:].mean() < 0.98
+
+
+def test_a_spike_does_not_narrow_the_bands_of_later_steps():
+    y = randn(1000, 1).cumsum(0)
+    calm = walk().forecast(0 * y, y, 1.0, ahead=10)[1]
+    y[200] += 300
+    assert (walk().forecast(0 * y, y, 1.0, ahead=10)[1] / calm).min() > 0.9
+
+
+def test_a_state_that_goes_on_with_fewer_steps_ahead_drops_what_it_learnt_of_the_others():
+    system, (u, y) = disturbed(None, 0.1, 0.02), recording()
+    state = system.forecast(u[:30], y[:30], DT, ahead=4, return_state=True)[2]
+    assert_same(system.forecast(u[30:], y[30:], DT, state), [part[30:] for part in system.forecast(u, y, DT)])
 
 
 @pytest.mark.parametrize("ahead", [1, 3])

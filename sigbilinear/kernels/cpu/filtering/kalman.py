@@ -6,9 +6,14 @@ The state is z = (x, d). A step and a measurement are
 
 where H = [C ·], Cov w = Q + dt·W and Cov v = diag(R).
 
-A *belief* is a mean and a covariance of z, and for each output the level s by which its variance is multiplied. For
-the standardised error ε of each forecast of one step, s ← s + rate · (ε² − s) + pull · (1 − s), which is a GARCH(1, 1)
-model. Without a measurement, ε² is taken at its mean s.
+A *belief* is a mean and a covariance of z, and three levels for each output. A level follows the standardised errors ε
+by s ← s + rate · (ε² − s) + pull · (1 − s), which is a GARCH(1, 1) model. Without a measurement, ε² is taken at its
+mean s. A variance is multiplied by recent · far / near:
+
+- *recent* follows the forecasts of one step.
+- *far* follows those of `ahead` steps, and *near* those of one, so their ratio is how much faster the errors grow with
+  the horizon than the model says. The far errors overlap, so both move √ahead times more slowly. Both cap ε², or one
+  spike would narrow the bands for hundreds of steps.
 
 The inputs can drive d far from what it is, if its start is unknown. But C x alone is known to be off by a variance of
 only V. Where that makes it the better forecast, the disturbance's share in the result is cut by the ratio of the two
@@ -26,6 +31,8 @@ from sigbilinear.kernels.cpu.simd import LANES, fma, full, load, pointer, store
 from sigbilinear.kernels.cpu.threads import run_blocks
 
 _ROUNDING, _SHARP = 1e-15, 1e5  # and the fall of a variance from which P is made symmetric again
+_RECENT, _NEAR, _FAR = range(3)
+_CAP = 9.0  # times the level: three standard deviations
 _VANISHING = 1e-150  # a covariance that fades on would make subnormal products, which are slow
 
 
@@ -173,14 +180,25 @@ def _measure(z: np.ndarray, P: np.ndarray, h: np.ndarray, R: float, y: float, ga
             P[i, j] = P[j, i] = (P[i, j] + P[j, i]) / 2
 
 
+@bare_helper
+def _follow(levels: np.ndarray, newest: int, square: float, cap: float, rate: float, pull: float) -> None:
+    """A step of one level (ahead,) in every belief. Only the newest sees the squared error."""
+    level = levels[newest]
+    for j in range(len(levels)):
+        levels[j] += pull * (1 - levels[j])
+    if math.isfinite(square):
+        levels[newest] += rate * ((cap * level if square > cap * level else square) - level)
+
+
 @bare_kernel
 def _filter(
     system: System, noise: Noise, runs: Runs, beliefs: Beliefs, scratch: tuple, results: np.ndarray, run: int
 ) -> int:
     """The beliefs are a ring. Gives the place of the newest."""
     means, covariances, levels = beliefs.means[run], beliefs.covariances[run], beliefs.levels[run]
-    work, spare, old, gain, Ph = scratch
+    work, spare, old, gain, Ph, far = scratch
     ahead, r, H, R, newest = len(means), len(work.F), noise.H, noise.R, 0
+    slow_rate, slow_pull = noise.rate / math.sqrt(ahead), noise.pull / math.sqrt(ahead)
     for k in range(runs.u.shape[1]):
         dt, kind, oldest = runs.dt[run, k], runs.kinds[run, k], (newest + ahead - 1) % ahead
         for j in range(ahead if dt > 0 else 0):
@@ -190,8 +208,10 @@ def _filter(
             for i in range(len(noise.W)):
                 add(covariances[j, i, :r], dt, noise.W[i])
         for o in range(len(H)):
-            results[0, run, k, o], variance = _result(means[oldest], covariances[oldest], noise, o, r, Ph)
-            results[1, run, k, o] = math.sqrt(levels[oldest, o] * variance)
+            mean, variance = _result(means[oldest], covariances[oldest], noise, o, r, Ph)
+            level = levels[oldest, _RECENT, o] * levels[oldest, _FAR, o] / levels[oldest, _NEAR, o]
+            results[0, run, k, o], results[1, run, k, o] = mean, math.sqrt(level * variance)
+            far[o] = (runs.y[run, k, o] - mean) ** 2 / variance
         if dt == 0:
             continue
         z, P = means[oldest], covariances[oldest]
@@ -202,10 +222,11 @@ def _filter(
         newest = oldest
         for o in range(len(H)):
             mean, variance = _output(z, P, H[o], R[o], Ph)
-            surprise = (runs.y[run, k, o] - mean) ** 2 / variance - levels[newest, o]
-            for j in range(ahead):
-                levels[j, o] += noise.pull * (1 - levels[j, o])
-            levels[newest, o] += noise.rate * surprise if math.isfinite(surprise) else 0.0
+            near = (runs.y[run, k, o] - mean) ** 2 / variance
+            _follow(levels[:, _RECENT, o], newest, near, math.inf, noise.rate, noise.pull)
+            if ahead > 1:
+                _follow(levels[:, _NEAR, o], newest, near, _CAP, slow_rate, slow_pull)
+                _follow(levels[:, _FAR, o], newest, far[o], _CAP, slow_rate, slow_pull)
         for o in range(len(H)):
             if not math.isnan(runs.y[run, k, o]):
                 _measure(z, P, H[o], R[o], runs.y[run, k, o], gain, Ph)
@@ -217,7 +238,8 @@ def forecasts(system: System, noise: Noise, runs: Runs, beliefs: Beliefs) -> np.
     results, (count, ahead, n) = np.empty((2, *runs.y.shape)), beliefs.means.shape
 
     def work(worker: int, first: int, last: int) -> None:
-        scratch = work_for(system), np.empty((n + 1, n)), np.empty(n + len(noise.H)), np.empty(n), np.empty(n)
+        p = len(noise.H)
+        scratch = work_for(system), np.empty((n + 1, n)), np.empty(n + p), np.empty(n), np.empty(n), np.empty(p)
         for run in range(first, last):
             if newest := _filter(system, noise, runs, beliefs, scratch, results, run):
                 for part in beliefs:
