@@ -53,6 +53,8 @@ def description_of(model: Model) -> Description:
         description["time_name"], description["training_dt"] = model.time_name, model.training_dt
         for key, names in ("input_names", model.input_names), ("output_names", model.output_names):
             description[key] = None if names is None else [str(name) for name in names]
+        if model.table_options is not None:
+            description["table_options"] = _table_options(model.table_options)
         if model._disturbance is not None:
             description["disturbance"] = _disturbance_values(model._disturbance)
     return description
@@ -79,6 +81,8 @@ def blank_model(description: Description) -> Model:
         model.time_name, model.training_dt = description.get("time_name"), description.get("training_dt")
         model.input_names = _names(description, "input_names", model.inputs)
         model.output_names = _names(description, "output_names", model.outputs)
+        if description.get("table_options") is not None:
+            model.table_options = _table_options(description["table_options"])
         if description.get("disturbance") is not None:
             model._disturbance = _disturbance(description["disturbance"], model)
     return model
@@ -174,6 +178,16 @@ def _names(description: Description, key: str, count: int) -> tuple[str, ...] | 
     if not isinstance(names, list) or len(names) != count or not all(isinstance(name, str) for name in names):
         raise ValueError(f"{key} must be {count} names, one for each channel; got {names!r}.")
     return tuple(names)
+
+
+def _table_options(options: Any) -> dict[str, str | int | bool]:
+    if not isinstance(options, dict) or not all(
+        isinstance(name, str) and isinstance(value, str | int) for name, value in options.items()
+    ):
+        raise ValueError(
+            f"table_options must map names to strings, whole numbers or truth values; got {options!r:.80}."
+        )
+    return dict(options)
 
 
 def _disturbance_values(disturbance: Disturbance) -> dict[str, Any]:

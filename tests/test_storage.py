@@ -33,6 +33,7 @@ def identified():
     stages = Stage("linear", 2, math.inf, (math.nan, -math.inf)), Stage("refined", 4, 0.1, (1 / 3, 2.0), "é")
     system.report = Report(stages, stages[1], True, 1.234, ("a note",), ((3, 4),))
     system.input_names, system.output_names = ("Δp", 'a "b"'), ("x", "y")
+    system.table_options = {"delimiter": ";", "skip": 3, "hold": True}
     return system
 
 
@@ -64,7 +65,7 @@ def path(tmp_path):
 
 def settings(model):
     names = "inputs", "outputs", "depth", "backend", "adjoint", "ito", "sample_time", "_memory"
-    names += "rectifying", "max_step", "report", "input_names", "output_names"
+    names += "rectifying", "max_step", "report", "input_names", "output_names", "table_options"
     return [repr([type(part), *(getattr(part, name, None) for name in names)]) for part in model.modules()]
 
 
@@ -199,6 +200,7 @@ def test_a_file_cut_anywhere_is_called_truncated(path):
         (lambda path: rewrite(path, lambda d: d["options"].update(sample_time=-1)), "is inconsistent: sample_time"),
         (lambda path: rewrite(path, lambda d: d["options"].update(order=10**9)), "is inconsistent.*order"),
         (lambda path: rewrite(path, lambda d: d.update(input_names=["a"])), "is inconsistent: input_names"),
+        (lambda path: rewrite(path, lambda d: d.update(table_options={"a": [1]})), "is inconsistent: table_options"),
     ],
 )
 def test_a_bad_file_gets_an_error_that_says_which(spoil, message, path):

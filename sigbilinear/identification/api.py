@@ -1,5 +1,6 @@
 """`identify` and `refine`: arguments in, a module in the user's units out."""
 
+import copy
 import math
 import signal
 import sys
@@ -21,7 +22,7 @@ from sigbilinear.identification.plans import Task
 from sigbilinear.identification.search import Options
 from sigbilinear.layers.dense import DenseSystem, require_finite
 from sigbilinear.layers.feedback import FeedbackSystem
-from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSystem
+from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
 from sigbilinear.layers.system import BilinearSystem
 
 Result = IdentifiedSystem | IdentifiedFeedbackSystem
@@ -200,4 +201,6 @@ def refine(
     refined = _found(batches, shared_start, screen, closed_loop, budget, task_for)
     refined.input_names = names[0] or frames.names_of(_first(u))
     refined.output_names = names[1] or frames.names_of(_first(y))
+    if isinstance(system, Identified):
+        refined.time_name, refined.table_options = system.time_name, copy.copy(system.table_options)
     return _moved(refined, system.A.dtype, system.A.device)

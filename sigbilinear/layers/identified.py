@@ -32,6 +32,7 @@ class Identified(DenseSystem):
     state_mean: Tensor
     state_spread: Tensor
     output_error: Tensor
+    table_options: dict[str, str | int | bool] | None = None  # the format in which the command line read the data
     _disturbance: Disturbance | None = None  # as it stays in systems that were stored without one
 
     def __init__(self, *args: Any, **options: Any) -> None:

@@ -180,6 +180,13 @@ def table():
     return pd.DataFrame({"a": u[:, 0], "b": u[:, 1], "y": y, "z": lag(u[:, 1], 3), "on": u[:, 0] > 0})
 
 
+def test_refine_keeps_how_the_table_was_read(table):
+    system = identify(table[["a", "b"]], table[["y"]], effort=0)
+    system.time_name, system.table_options = "t", {"time_unit": "ms"}
+    refined = sb.refine(system, table[["a", "b"]], table[["y"]], 1.0, effort=0, progress=False)
+    assert (refined.time_name, refined.table_options) == ("t", {"time_unit": "ms"})
+
+
 def test_columns_go_by_name(table):
     halves = table[:700], table[700:]
     system = identify(
