@@ -5,7 +5,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
@@ -22,6 +22,7 @@ Steps: TypeAlias = float | ArrayLike
 
 _LIBRARY_FOLDERS = tuple(os.path.dirname(file) + os.sep for file in (__file__, torch.__file__))
 _UNKNOWN_MEMORY = 2**36
+CHECKED_AT_ONCE = 2**18
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -66,6 +67,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
     if not isinstance(value, Tensor):
         try:
             values = frames.numbers(name, value)
+            if values.dtype.type is np.longdouble:  # which torch lacks
+                values = values.astype(np.float64)
             if any(step < 0 or step % values.itemsize for step in values.strides) or not values.dtype.isnative:
                 values = values.astype(values.dtype.newbyteorder("="), order="C")
             # Torch warns of an array that is not writable, but it is only read.
@@ -80,17 +83,28 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return value
 
 
+def host_float64(name: str, value: Any) -> Tensor:
+    """The value as a float64 tensor on the CPU, with no gradient."""
+    return devices.to(as_tensor(name, value).detach(), torch.device("cpu"), torch.float64)
+
+
 def with_channels(name: str, values: Tensor, channels: int) -> Tensor:
     """The values as (..., L, channels). A single channel may come as (L,)."""
     if values.ndim == 1 and channels == 1:
         return values.unsqueeze(-1)
+    require_channels(name, values, channels)
+    return values
+
+
+def require_channels(name: str, values: Tensor, channels: int) -> None:
+    """Raise unless the values are (..., L, channels)."""
     if values.ndim >= 2 and values.shape[-1] == channels:
-        return values
+        return
     message = f"{name} must have shape (..., L, {channels}), time before channels; got {tuple(values.shape)}."
     if values.ndim >= 2 and values.shape[-2] == channels:
         swapped = (*values.shape[:-2], values.shape[-1], channels)
-        message += f" If its last two axes are swapped, pass {name}.transpose(-1, -2), of shape {swapped}."
-    elif channels == 1 and values.ndim >= 2:
+        message += f" If its last two axes are swapped, transpose them: {name}.swapaxes(-1, -2) has shape {swapped}."
+    elif channels == 1 and values.ndim >= 1:
         message += f" If it lacks the channel axis, pass {name}[..., None]."
     raise ValueError(message)
 
@@ -109,6 +123,40 @@ def step_lengths(dt: Steps, shape: Sequence[int], dtype: torch.dtype, device: to
             f"{tuple(steps.shape)}. It holds step lengths, not time stamps: for one length per run, pass dt[..., None]."
         )
     return steps.expand(shape)
+
+
+def recorded_step_lengths(dt: Steps, shape: Sequence[int], device: torch.device, name: str = "dt") -> Tensor:
+    """`step_lengths` as data: in float64, with no gradient, and with every entry checked."""
+    steps = step_lengths(dt, shape, torch.float64, device, name).detach()
+    require_entries(name, steps, lambda h: h.isfinite() & (h >= 0), "step lengths must be finite and not negative.")
+    return steps
+
+
+def require_entries(
+    name: str, values: Tensor, good: Callable[[Tensor], Tensor], rule: str, at: tuple[int, ...] = ()
+) -> None:
+    """Raise at the first value for which `good` is false, looking at a bounded number of them at a time."""
+    if values.ndim == 0:
+        if not good(values):
+            raise ValueError(f"{name} is {values.item()}; {rule}")
+        return None
+    if values.numel() > CHECKED_AT_ONCE and len(values) == 1:
+        return require_entries(name, values[0], good, rule, (*at, 0))
+    rows = max(1, CHECKED_AT_ONCE // max(1, math.prod(values.shape[1:])))
+    for first in range(0, len(values), rows):
+        part = values[first : first + rows]
+        bad = ~good(part)
+        if bad.any():
+            row, *rest = bad.nonzero()[0].tolist()
+            value = part[row, *rest].item()
+            raise ValueError(f"{name}{[*at, first + row, *rest]} is {value}, the first such value; {rule}")
+
+
+def finite_on_host(name: str, value: Any) -> Tensor:
+    """`host_float64`, with every entry checked."""
+    values = host_float64(name, value)
+    require_entries(name, values, torch.isfinite, f"{name} must be finite.")
+    return values
 
 
 def is_readable(*tensors: Tensor) -> bool:

@@ -12,7 +12,6 @@ from torch import Tensor
 from sigbilinear import checks, devices, frames
 from sigbilinear.checks import ArrayLike, Steps
 
-_CHECKED_AT_ONCE = 2**18
 _FEWEST_STAMPS = 20
 _NEEDS_INPUT = "These models predict outputs from inputs, so they need one; a series alone needs a forecasting model."
 
@@ -34,26 +33,11 @@ def _is_table(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) > 0 and isinstance(value[0], list | tuple)
 
 
-def _require(name: str, values: Tensor, good: Any, rule: str) -> None:
-    """Raise at the first value for which `good` is false, looking at a bounded number of them at a time."""
-    if values.numel() > _CHECKED_AT_ONCE and len(values) == 1:
-        return _require(f"{name}0, ", values[0], good, rule)
-    rows = max(1, _CHECKED_AT_ONCE // max(1, math.prod(values.shape[1:])))
-    for first in range(0, len(values), rows):
-        part = values[first : first + rows]
-        bad = ~good(part)
-        if bad.any():
-            position = bad.nonzero()[0].tolist()
-            value = part[tuple(position)].item()
-            position[0] += first
-            raise ValueError(f"{name}{', '.join(map(str, position))}] is {value}, the first such value; {rule}")
-
-
 def _look_like_stamps(steps: Tensor) -> bool:
     """Whether many step lengths all grow, and about evenly; steps that are meant to grow do so geometrically."""
     if len(steps) < _FEWEST_STAMPS or steps.stride() == (0,):
         return False
-    early, late = steps[:_CHECKED_AT_ONCE].diff().chunk(2)
+    early, late = steps[: checks.CHECKED_AT_ONCE].diff().chunk(2)
     return bool((early > 0).all() & (late > 0).all() & (late.median() < 2 * early.median()))
 
 
@@ -75,10 +59,13 @@ def _checked(u: Any, y: Any, dt: Steps, inputs: int | None, outputs: int | None,
             f"{tuple(y.shape)}. If time is the last axis, transpose the last two."
         )
     u, y = (part.to(devices.for_float64(part.device)) for part in (u, y))
-    steps = checks.step_lengths(dt, u.shape[:-1], torch.float64, u.device, f"dt{at}").detach()
-    _require(f"u{at}[", u, torch.isfinite, "inputs must be finite. Fill the gap, or split the recording there.")
-    _require(f"dt{at}[", steps, lambda h: h.isfinite() & (h >= 0), "step lengths must be finite and not negative.")
-    _require(f"y{at}[", y, lambda value: ~value.isinf(), "outputs must be finite, or NaN where not measured.")
+    steps = checks.recorded_step_lengths(dt, u.shape[:-1], u.device, f"dt{at}")
+    checks.require_entries(
+        f"u{at}", u, torch.isfinite, "inputs must be finite. Fill the gap, or split the recording there."
+    )
+    checks.require_entries(
+        f"y{at}", y, lambda value: ~value.isinf(), "outputs must be finite, or NaN where not measured."
+    )
     runs = math.prod(u.shape[:-2])
     if runs and _look_like_stamps(steps[(0,) * (steps.ndim - 1)]):
         checks.warn(

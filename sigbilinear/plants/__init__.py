@@ -3,5 +3,8 @@
 from sigbilinear.plants.benchmarks import Burgers, RCLadder
 from sigbilinear.plants.reaction_diffusion import ReactionDiffusion
 from sigbilinear.plants.signals import l2_error, sinusoids, white_noise
+from sigbilinear.renamed import keep_underscored_names
 
 __all__ = ["Burgers", "RCLadder", "ReactionDiffusion", "l2_error", "sinusoids", "white_noise"]
+
+keep_underscored_names(__name__, "chain", "plant")

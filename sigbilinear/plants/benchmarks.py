@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from sigbilinear.checks import positive_number, whole_number
-from sigbilinear.plants._chain import BURGERS, LADDER, advance_chain
-from sigbilinear.plants._plant import Plant
+from sigbilinear.plants.chain import BURGERS, LADDER, advance_chain
+from sigbilinear.plants.plant import Plant
 
 __all__ = ["Burgers", "RCLadder"]
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sigbilinear.checks import whole_number
 from sigbilinear.kernels.cpu.jit import kernel
-from sigbilinear.plants._plant import Plant, Values, record
+from sigbilinear.plants.plant import Plant, Values, record
 
 __all__ = ["ReactionDiffusion"]
 

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear.checks import positive_number, whole_number
-from sigbilinear.plants._checks import as_array, check_entries, step_lengths
-from sigbilinear.plants._plant import Values
+from sigbilinear.checks import finite_on_host, host_float64, positive_number, recorded_step_lengths, whole_number
+from sigbilinear.plants.plant import Values
 
 __all__ = ["l2_error", "sinusoids", "white_noise"]
 
@@ -33,8 +32,7 @@ def sinusoids(frequencies: Values, steps: int, dt: float) -> Tensor:
     of every step.
     """
     whole_number("steps", steps, 0)
-    k = as_array("frequencies", frequencies)
-    check_entries("frequencies", k, np.isfinite(k), "finite")
+    k = finite_on_host("frequencies", frequencies).numpy()
     turn = k[..., None] * positive_number("dt", dt)
     phase, gain = turn * (np.arange(steps) + 0.5), np.sinc(turn / (2 * np.pi))
     return torch.from_numpy(np.stack([gain * np.cos(phase), gain * np.sin(phase)], axis=-1))
@@ -45,12 +43,12 @@ def l2_error(y: Values, y_hat: Values, dt: Values) -> float:
 
     `dt` is a number or broadcasts to (..., L). NaN in either output gives NaN.
     """
-    truth, prediction = as_array("y", y), as_array("y_hat", y_hat)
+    truth, prediction = host_float64("y", y).numpy(), host_float64("y_hat", y_hat).numpy()
     if truth.shape != prediction.shape or truth.ndim < 2 or truth.size == 0:
         raise ValueError(
             f"y and y_hat must have the same, non-empty shape (..., L, p), got {truth.shape} and {prediction.shape}"
         )
-    lengths = step_lengths(dt, truth.shape[:-1])
+    lengths = recorded_step_lengths(dt, truth.shape[:-1], torch.device("cpu")).numpy()
     # A prediction that has blown up scores infinity or NaN, which says more than a warning would.
     with np.errstate(over="ignore", invalid="ignore"):
         return math.sqrt((np.square(truth - prediction).sum(-1) * lengths).sum(-1).mean())

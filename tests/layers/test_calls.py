@@ -54,7 +54,7 @@ def test_arrays_views_and_lists_give_the_same_values(module):
 
 
 def test_swapped_axes_show_both_shapes_and_suggest_the_transpose(module):
-    with pytest.raises(ValueError, match=r"\(4, 2, 9\).*transpose\(-1, -2\).*\(4, 9, 2\)"):
+    with pytest.raises(ValueError, match=r"\(4, 2, 9\).*swapaxes\(-1, -2\).*\(4, 9, 2\)"):
         module(randn(4, 2, 9), 0.1)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from sigbilinear.kernels.cpu.jit import kernel
-from sigbilinear.plants._plant import record
+from sigbilinear.plants.plant import record
 
 # The law is a number rather than a function because Numba cannot cache a kernel that takes a function.
 BURGERS, LADDER = 0, 1

@@ -19,8 +19,8 @@ from sigbilinear.checks import Steps
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.model import SignatureModel
-from sigbilinear.training import _scaling
-from sigbilinear.training._optimiser import ScaledAdam
+from sigbilinear.training import scaling
+from sigbilinear.training.optimiser import ScaledAdam
 
 _SURVEYED_BATCHES = 256
 
@@ -98,8 +98,8 @@ class Regressor(LightningModule):
         for optimiser in self.trainer.optimizers:
             # An optimiser with state comes from a checkpoint, which holds its preconditioning too.
             if self.hparams["precondition"] and isinstance(optimiser, ScaledAdam) and not optimiser.state:
-                _scaling.scale_systems(self.model, optimiser)
-                _scaling.whiten_readouts(self.model, self._surveyed_batches(), optimiser, self.trainer.strategy)
+                scaling.scale_systems(self.model, optimiser)
+                scaling.whiten_readouts(self.model, self._surveyed_batches(), optimiser, self.trainer.strategy)
 
     def _surveyed_batches(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         loader: Any = self.trainer.train_dataloader
@@ -121,7 +121,7 @@ class Regressor(LightningModule):
 
     def _squares(self, u: Tensor, y: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
         """The sum of the squared errors, and each output's sum and count as float64 (2, p) with no gradient."""
-        error, measured = _scaling.masked_error(self(u, dt), y, dt)
+        error, measured = scaling.masked_error(self(u, dt), y, dt)
         squares = error.square().flatten(0, -2).sum(0)
         return squares.sum(), torch.stack(
             [devices.float64(x) for x in (squares.detach(), measured.flatten(0, -2).sum(0))]
@@ -132,7 +132,7 @@ class Regressor(LightningModule):
         if isinstance(self.model, SignatureModel):
             self._extend_horizon(self.model, dt)
         squares, totals = self._squares(u, y, dt)
-        totals = _scaling.summed(totals, self.trainer.strategy)
+        totals = scaling.summed(totals, self.trainer.strategy)
         total, count = totals.sum(1).tolist()
         if not math.isfinite(total):
             raise FloatingPointError(
@@ -182,7 +182,7 @@ class Regressor(LightningModule):
 
     def _log_totals(self, stage: str) -> None:
         totals = sum(self._totals, torch.zeros(2, dtype=torch.float64, device=devices.for_float64(self.device)))
-        totals = _scaling.summed(totals, self.trainer.strategy)
+        totals = scaling.summed(totals, self.trainer.strategy)
         loss = totals[0] / totals[1]
         # The values are the same in every process already, but Lightning warns unless it is asked to make them so.
         self.log(f"{stage}_loss", loss, sync_dist=True)

@@ -8,15 +8,14 @@ from typing import ClassVar
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
+from sigbilinear import checks
 from sigbilinear.kernels.cpu.jit import kernel
 from sigbilinear.kernels.cpu.threads import run_blocks
-from sigbilinear.plants._checks import as_array, check_entries, step_lengths
 from sigbilinear.progress import progress_bar
 
-Values = Tensor | ArrayLike
+Values = float | checks.ArrayLike
 
 # advance(x (d, lanes), u (L, m, lanes), dt (L, lanes), probe (d,), out (L, d or 1, lanes)) moves x through L steps.
 # It returns (-1, -1), or the step and the lane that it could not integrate.
@@ -74,17 +73,16 @@ class Plant(ABC):
 
         A state of `None` is the initial one. This closes a control loop round the plant, as a module's `step` does.
         """
-        held = as_array("u", u)
+        held = checks.finite_on_host("u", u)
         if held.shape[-1:] != (self.inputs,):
-            raise ValueError(f"u must have shape (..., {self.inputs}), got {held.shape}")
-        check_entries("u", held, np.isfinite(held), "finite")
-        lengths = step_lengths(dt, held.shape[:-1])[..., None]
+            raise ValueError(f"u must have shape (..., {self.inputs}), got {tuple(held.shape)}")
+        lengths = checks.step_lengths(dt, held.shape[:-1], held.dtype, held.device)[..., None]
         after = self._integrate(self._advance, held[..., None, :], lengths, self.size, False, state)[..., 0, :]
         return self.output(after), after
 
     def output(self, states: Values) -> Tensor:
         """The output (..., p) that belongs to the states (..., size)."""
-        x = as_array("states", states)
+        x = checks.host_float64("states", states).numpy()
         if x.shape[-1:] != (self.size,):
             raise ValueError(f"states must have shape (..., {self.size}), got {x.shape}")
         return self._link(torch.from_numpy(x @ self._probe()[:, None]))
@@ -101,35 +99,23 @@ class Plant(ABC):
     ) -> tuple[int, int]:
         """The plant's integrator, in the form of `Advance`."""
 
-    def _checked_input(self, u: Values) -> np.ndarray:
-        array = as_array("u", u)
-        if array.ndim < 2 or array.shape[-1] != self.inputs:
-            hint = ""
-            if array.ndim >= 2 and array.shape[-2] == self.inputs:
-                hint = "; if time and channels are swapped, pass u.swapaxes(-1, -2)"
-            elif self.inputs == 1:
-                hint = "; add the channel axis with u[..., None]"
-            raise ValueError(f"u must have shape (..., L, {self.inputs}), got {array.shape}{hint}")
-        check_entries("u", array, np.isfinite(array), "finite")
-        return array
-
     def _starts(self, state: Values | None, batch: tuple[int, ...]) -> np.ndarray:
         """(runs, size)."""
-        x = as_array("state", self.initial_state if state is None else state)
+        x = checks.finite_on_host("state", self.initial_state if state is None else state).numpy()
         if x.shape not in ((self.size,), (*batch, self.size)):
             raise ValueError(f"state must have shape {(*batch, self.size)}, to match u, got {x.shape}")
-        check_entries("state", x, np.isfinite(x), "finite")
         return np.broadcast_to(x, (*batch, self.size)).reshape(-1, self.size)
 
     def _integrate(
         self, advance: Advance, u: Values, dt: Values, width: int, progress: bool, state: Values | None = None
     ) -> Tensor:
         """The states (width = size) or probe · x (width = 1) after each step, of shape (..., L, width)."""
-        held = self._checked_input(u)
-        *batch, steps, _ = held.shape
+        given = checks.finite_on_host("u", u)
+        checks.require_channels("u", given, self.inputs)
+        *batch, steps, _ = given.shape
         runs = math.prod(batch)
-        lengths = step_lengths(dt, (*batch, steps)).reshape(runs, steps)
-        held = held.reshape(runs, steps, self.inputs)
+        lengths = checks.recorded_step_lengths(dt, (*batch, steps), given.device).numpy().reshape(runs, steps)
+        held = given.numpy().reshape(runs, steps, self.inputs)
 
         probe, starts = self._probe(), self._starts(state, tuple(batch))
         groups = [slice(first, min(first + _LANES, runs)) for first in range(0, runs, _LANES)]

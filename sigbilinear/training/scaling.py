@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from sigbilinear import checks, devices, regression, runs
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.model import SignatureModel
-from sigbilinear.training._optimiser import ERRORS_PER_STEP, ScaledAdam
+from sigbilinear.training.optimiser import ERRORS_PER_STEP, ScaledAdam
 
 # Directions whose eigenvalue in the features' correlation matrix is far below this hold only rounding, and stay put.
 _RESOLUTION = {torch.float64: 1e-11, torch.float32: 1e-8}
