@@ -129,9 +129,11 @@ class DenseSystem(BilinearModule):
         Row k uses u up to row k, and y up to row k − `ahead`. The filter runs on the CPU in float64, without gradients.
 
         Args:
-            u, dt: as in a call of the module.
+            u: (..., L, inputs), held constant over each step.
             y: (..., L, outputs), with NaN where not measured, or None if nothing is.
+            dt: a number, or step lengths that broadcast to (..., L).
             state: what an earlier call returned, to go on from there, or the system's starting state (..., order).
+            ahead: how many steps each row is ahead of the last measurement that it uses.
             return_state: also return the filter's state after the last row. Its `x` is the system's.
             noise_std: that of white noise on y, a number or (outputs,). It replaces an identified system's disturbance
                 model, and any other system needs it.

@@ -24,7 +24,10 @@ class FeedbackSystem(DenseSystem):
         A: (1 + inputs + signals, order, order).
         C: (outputs, order).
         s0: (order,).
-        K, L, b: (signals, order), (signals, inputs) and (signals,).
+        K: (signals, order).
+        L: (signals, inputs).
+        b: (signals,).
+        rectifying: how many of the signals, from the last, have the second φ.
         max_step: for a system in continuous time: each step is cut into equal Runge–Kutta steps of at most this length.
         sample_time: for a sampled system, x⁺ = x + sample_time · x', which takes no other step length but zero.
         backend: "auto" (Numba on the CPU, Triton for inference on CUDA) or "torch" (has second derivatives).

@@ -20,7 +20,8 @@ class FilterState(NamedTuple):
     of a belief are the system's and then the disturbance's.
 
     Attributes:
-        means, covariances: (..., ahead, n) and (..., ahead, n, n).
+        means: (..., ahead, n).
+        covariances: (..., ahead, n, n).
         levels: (..., ahead, 3, outputs), mean squares of standardised errors: the recent ones of one step, and over a
             longer time those of one step and of `ahead`. A variance is multiplied by first · third / second.
         order: the number of the system's states.

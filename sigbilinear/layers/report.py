@@ -26,9 +26,12 @@ class Report:
     """The stages of `identify`, and the one whose model was returned.
 
     Attributes:
+        stages: the best model of each kind.
+        chosen: the stage whose model was returned.
+        interrupted: Ctrl-C ended the search.
         effort: the work that was allowed. Passed as `effort=`, it gives the same model again.
         notes: in words, why this model was chosen, how far to trust it, and what to try next.
-        held_out: for each recording, the first row that was held out and the number of its rows.
+        held_out: for each recording, the first row that was held out and the recording's length.
         closed_loop: the system was fitted with `closed_loop=True`, so the errors are those of forecasts of one step.
     """
 

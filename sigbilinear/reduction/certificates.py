@@ -155,7 +155,9 @@ def error_bound(model: Model, small: Model, horizon: float, energy: Channels, *,
     the sample time. The bound includes a margin for its own rounding, and is infinite if it overflows.
 
     Args:
-        model, small: each a `SignatureModel` or a `BilinearSystem`, with the same inputs, outputs and sample time.
+        model: a `SignatureModel` or a `BilinearSystem`.
+        small: another, with the same inputs, outputs and sample time.
+        horizon: the time up to which the integrals go.
         energy: a limit on all the inputs together, or a list with a limit on each.
         input_offset: ū, a number or one an input.
     """
@@ -172,7 +174,9 @@ def expected_error(
     An error too small to tell from rounding gives a warning, and an upper limit in its place. Overflow gives infinity.
 
     Args:
-        model, small: as for `error_bound`.
+        model: a `SignatureModel` or a `BilinearSystem`.
+        small: another, with the same inputs, outputs and sample time.
+        horizon: the time up to which the integral goes.
         input_scale: γ, a number or one an input. Samples that are held for dt have the standard deviation γ / √dt.
         input_offset: ū, a number or one an input.
     """

@@ -112,7 +112,8 @@ def reduce(
             With no check data, the lowest that drops at most this share of the sum of the Hankel values; that is an
             indication of the error, not a bound.
         expected_error: in place of `order`, take the lowest for which the function of this name gives at most this.
-        error_bound, energy: likewise, for inputs of this energy.
+        error_bound: likewise, for inputs of this `energy`.
+        energy: the limit on ∫|u − ū|² dt that goes with `error_bound`.
         optimise: go on from the truncation to minimise the expected error, for at most `iterations` steps of L-BFGS.
             A limit on an error then holds for the result, whose order is lowered by bisection.
         check: (u, dt), inputs to compare the two models on; by default `data`. A blow-up there is warned of.
