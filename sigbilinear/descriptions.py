@@ -8,8 +8,9 @@ import warnings
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from sigbilinear import checks
 from sigbilinear.layers import backends
@@ -21,7 +22,7 @@ from sigbilinear.layers.memory import with_conjugates
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.report import Report, Stage
 from sigbilinear.layers.rnn import BilinearRNN
-from sigbilinear.layers.signature import Signature
+from sigbilinear.layers.signature import Signature, deferring_long_listings
 from sigbilinear.layers.system import BilinearSystem
 
 Model = Signature | SignatureModel | BilinearSystem | FeedbackSystem | BilinearRNN
@@ -36,7 +37,7 @@ KINDS = (
     IdentifiedFeedbackSystem,
     BilinearRNN,
 )
-_BYTES_OF_A_LAYER = 2**15  # of its Python objects
+_MOST_RATES = 100_000  # decay rates and poles, which no tensor bounds
 _DTYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16, "float32": torch.float32, "float64": torch.float64}
 
 
@@ -60,9 +61,16 @@ def description_of(model: Model) -> Description:
     return description
 
 
+def kind_of(description: Description) -> str:
+    return checks.one_of("kind", description["kind"], [each.__name__ for each in KINDS])
+
+
 def blank_model(description: Description) -> Model:
-    """The described model on the CPU, with zeros in its tensors. No random number is drawn."""
-    kind = checks.one_of("kind", description["kind"], [each.__name__ for each in KINDS])
+    """The described model on the CPU, with zeros in its tensors. No random number is drawn.
+
+    This allocates what the description claims, so `layouts.require_shapes` comes first.
+    """
+    kind = kind_of(description)
     build = {"Signature": _signature, "SignatureModel": _signature, "BilinearRNN": _sequence_layer}.get(kind, _system)
     model = build(kind, dict(description["options"]))
     shapes = {name: tensor.shape for name, tensor in model.state_dict().items()}
@@ -74,7 +82,7 @@ def blank_model(description: Description) -> Model:
         for name, shape in shapes.items()
     }
     model.load_state_dict(blanks, assign=True)
-    for name in description["frozen"]:
+    for name in set(description["frozen"]):
         model.get_parameter(name).requires_grad_(False)
     if isinstance(model, Identified):
         model.report = None if description["report"] is None else _report(description["report"])
@@ -88,19 +96,6 @@ def blank_model(description: Description) -> Model:
     return model
 
 
-def require_layout(model: nn.Module, tensors: dict[str, Tensor]) -> None:
-    """Raise unless the tensors have the names, shapes and dtypes of the model's."""
-    wanted = model.state_dict()
-    if set(wanted) != set(tensors):
-        raise ValueError(f"a {type(model).__name__} has the tensors {sorted(wanted)}, not {sorted(tensors)}.")
-    for name, tensor in tensors.items():
-        if (tensor.shape, tensor.dtype) != (wanted[name].shape, wanted[name].dtype):
-            raise ValueError(
-                f"{name} is {tensor.dtype} of shape {tuple(tensor.shape)}, where the model's options call for "
-                f"{wanted[name].dtype} of shape {tuple(wanted[name].shape)}."
-            )
-
-
 def _options(model: Model) -> dict[str, Any]:
     if isinstance(model, BilinearRNN):
         return model._options()
@@ -108,9 +103,6 @@ def _options(model: Model) -> dict[str, Any]:
 
 
 def _sequence_layer(kind: str, options: dict[str, Any]) -> Model:
-    m, r, layers = (checks.whole_number(name, options[name]) for name in ("input_size", "hidden_size", "num_layers"))
-    size = 8 * r * (m + 2 * r * (layers - 1)) + _BYTES_OF_A_LAYER * layers
-    checks.require_memory(size, f"{layers:,} layers of {r:,} states", "Open them on a larger machine.")
     with warnings.catch_warnings(action="ignore"):  # of idle dropout, which was said when the layer was first built
         return BilinearRNN(**options, device="meta")
 
@@ -127,9 +119,29 @@ def _signature_options(model: Signature | SignatureModel) -> dict[str, Any]:
     return options
 
 
+def described_signature(options: dict[str, Any]) -> Signature:
+    """The `Signature` of these options, which may be a `SignatureModel`'s. It is built quickly, whatever its size."""
+    with deferring_long_listings():
+        return Signature(**_signature_arguments(options))
+
+
+def _signature_arguments(options: dict[str, Any]) -> dict[str, Any]:
+    arguments = {name: value for name, value in options.items() if name != "outputs"}
+    inputs, depth = (checks.whole_number(name, options[name]) for name in ("inputs", "depth"))
+    if inputs >= 2**63:
+        raise ValueError("inputs must be below 2**63.")
+    decay, banks = options["decay"], options["poles"]
+    if banks is not None and len(banks) != depth:
+        raise ValueError(f"poles must have a list for each of the {depth:,} levels; got {len(banks):,} lists.")
+    rates = len(decay) if isinstance(decay, list) else 0
+    if rates + sum(1 + len(bank) for bank in banks or ()) > _MOST_RATES:
+        raise ValueError(f"decay and poles may have at most {_MOST_RATES:,} entries.")
+    if banks is not None:
+        arguments["poles"] = [with_conjugates([complex(*parts) for parts in bank]) for bank in banks]
+    return arguments
+
+
 def _signature(kind: str, options: dict[str, Any]) -> Model:
-    if options["poles"] is not None:
-        options["poles"] = [with_conjugates([complex(*parts) for parts in bank]) for bank in options["poles"]]
     if options["backend"] == "signatory":
         try:
             backends.import_signatory()
@@ -139,13 +151,14 @@ def _signature(kind: str, options: dict[str, Any]) -> Model:
                 'backend="auto", which computes the same values.'
             )
             options["backend"] = "auto"
-    outputs = options.pop("outputs") if kind == "SignatureModel" else 0
-    layer = Signature(**options)
+    layer = described_signature(options)
     if kind == "Signature":
         return layer
-    del options["ito"]  # the model's constructor lacks this option, so its features are put in afterwards
-    with torch.device("meta"):  # where the readout's random start takes nothing from the global generator
-        model = SignatureModel(outputs=outputs, **options)
+    arguments = _signature_arguments(options)
+    del arguments["ito"]  # the model's constructor lacks this option, so its features are put in afterwards
+    # On the meta device, the readout's random start takes nothing from the global generator.
+    with torch.device("meta"), deferring_long_listings():
+        model = SignatureModel(outputs=options["outputs"], **arguments)
     model.features = layer
     return model
 
@@ -158,8 +171,6 @@ def _system_options(system: DenseSystem) -> dict[str, Any]:
 def _system(kind: str, options: dict[str, Any]) -> Model:
     m, p, r = (checks.whole_number(name, options.pop(name)) for name in ("inputs", "outputs", "order"))
     h = checks.whole_number("signals", options.pop("signals")) if "Feedback" in kind else 0
-    size = 16 * (r * ((m + h + 1) * r + p) + h * m)
-    checks.require_memory(size, f"A system of order {r:,}", "Open it on a larger machine.")
     shapes = (m + h + 1, r, r), (p, r), (r,), (h, r), (h, m), (h,)
     A, C, s0, K, L, b = (torch.zeros(shape, device="cpu") for shape in shapes)
     if h:
@@ -205,7 +216,8 @@ def _disturbance(values: dict[str, Any], system: DenseSystem) -> Disturbance:
         "sensor": [(p,)],
     }
     for name, allowed in (shapes if values["limit"] is None else shapes | {"limit": [(p,)]}).items():
-        part = torch.tensor(values[name], dtype=torch.float64, device="cpu")
+        # Torch would size uneven lists by their first entries, and allocate before it looks at the others.
+        part = torch.from_numpy(np.array(values[name], dtype=np.float64))
         parts[name] = part if len(part) else part.reshape(0, 0)
         if parts[name].shape not in allowed or not part.isfinite().all():
             raise ValueError(f"the disturbance's {name} must be finite numbers of shape {allowed[-1]}.")

@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 Word = tuple[int, ...]
+COUNTLESS = 10**30
 
 
 @dataclass(frozen=True)
@@ -74,12 +75,17 @@ def shift_bank(rates: Sequence[float]) -> Bank:
     return Bank(np.eye(size, k=-1) - np.diag(rates), np.eye(1, size)[0], np.arange(size))
 
 
+def pole_costs(poles: Sequence[complex]) -> np.ndarray:
+    """The `cost` of `orthonormal_bank(poles)`: each filter's pole's place."""
+    return np.repeat(np.arange(len(poles)), [2 if pole.imag else 1 for pole in poles])
+
+
 def orthonormal_bank(poles: Sequence[complex]) -> Bank:
     """Filters with orthonormal impulse responses (Takenaka–Malmquist): F + Fᵀ + g gᵀ = 0, F block triangular.
 
     A complex pole stands for its conjugate pair and gives two filters.
     """
-    cost = np.repeat(np.arange(len(poles)), [2 if pole.imag else 1 for pole in poles])
+    cost = pole_costs(poles)
     F, g = np.zeros((len(cost), len(cost))), np.zeros(len(cost))
     for pole, a in zip(poles, np.searchsorted(cost, np.arange(len(poles))), strict=True):
         g[a] = math.sqrt(-(4 if pole.imag else 2) * pole.real)
@@ -87,6 +93,26 @@ def orthonormal_bank(poles: Sequence[complex]) -> Bank:
             F[a, a + 1], F[a + 1, a] = abs(pole), -abs(pole)
     outer = np.outer(g, g)
     return Bank(F - np.tril(outer, -1) - np.diag(np.diag(outer)) / 2, g, cost)
+
+
+def word_count(inputs: int, costs: Sequence[np.ndarray], budgets: Sequence[float], whole_linear: bool = False) -> int:
+    """The number of words of a `Grammar` whose banks have these costs. Counting stops once it passes `COUNTLESS`."""
+    # Costs above every finite budget are alike, so they are counted together.
+    beyond = 1 + int(max((budget for budget in budgets if budget < math.inf), default=0))
+    level = Counter([0, *(min(cost + 1, beyond) for cost in costs[0].tolist() if cost + 1 <= budgets[0])])
+    total = level.total()
+    for number in range(1, len(costs)):
+        parents, level, filters = level, Counter(), sorted(Counter(costs[number].clip(max=beyond).tolist()).items())
+        for spent, count in parents.items():
+            budget = math.inf if whole_linear and number == 1 and spent == 0 else budgets[number]
+            for cost, copies in filters:
+                if spent + cost > budget:
+                    break
+                level[min(spent + cost, beyond)] += count * copies * inputs
+        total += level.total()
+        if total > COUNTLESS:
+            break
+    return total
 
 
 @dataclass(frozen=True)
@@ -109,15 +135,7 @@ class Grammar:
 
     def count(self) -> int:
         """The number of words, without listing them."""
-        level = Counter([0, *(int(cost) + 1 for cost in self.banks[0].cost if cost + 1 <= self.budgets[0])])
-        total = level.total()
-        for number, bank in enumerate(self.banks[1:], start=1):
-            parents, level = level, Counter()
-            for (spent, count), cost in itertools.product(parents.items(), bank.cost.tolist()):
-                if self._keeps(number, spent, spent + cost):
-                    level[spent + cost] += count * self.inputs
-            total += level.total()
-        return total
+        return word_count(self.inputs, [bank.cost for bank in self.banks], self.budgets, self.whole_linear)
 
     def _chains(self) -> list[tuple[Bank, Word, int, list[Word]]]:
         """Each copy of a bank: the word that drives it, the letter that it is driven through, and its own words."""

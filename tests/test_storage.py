@@ -198,7 +198,7 @@ def test_a_file_cut_anywhere_is_called_truncated(path):
         (lambda path: rewrite(path, lambda d: d.update(kind="GRU")), "is inconsistent.*'GRU'"),
         (lambda path: rewrite(path, lambda d: d.pop("options")), "is inconsistent.*lacks 'options'"),
         (lambda path: rewrite(path, lambda d: d["options"].update(sample_time=-1)), "is inconsistent: sample_time"),
-        (lambda path: rewrite(path, lambda d: d["options"].update(order=10**9)), "is inconsistent.*order"),
+        (lambda path: rewrite(path, lambda d: d["options"].update(order=10**9)), "is inconsistent.*order=1000000000"),
         (lambda path: rewrite(path, lambda d: d.update(input_names=["a"])), "is inconsistent: input_names"),
         (lambda path: rewrite(path, lambda d: d.update(table_options={"a": [1]})), "is inconsistent: table_options"),
     ],

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sigbilinear import checks
-from sigbilinear.words import Grammar, orthonormal_bank, shift_bank
+from sigbilinear.words import Grammar, orthonormal_bank, pole_costs, shift_bank
 
 Poles = Sequence[complex] | Sequence[Sequence[complex]]
 
@@ -66,19 +66,32 @@ class Memory:
         """The arguments that give this memory again."""
         return vars(self) | {"poles": self.poles and [with_conjugates(bank) for bank in self.poles]}
 
+    def budgets(self, depth: int) -> tuple[float, ...]:
+        """The most time letters in a word of each level."""
+        budgets: list[float] = [depth - level for level in range(depth + 1)]
+        if self.time_depth is not None or self.poles is not None:
+            budgets = [math.inf if self.time_depth is None else self.time_depth] * (depth + 1)
+        return tuple(budgets if self.transients else [0, *budgets[1:]])
+
+    def costs(self, depth: int) -> list[np.ndarray]:
+        """The costs of the grammar's banks, without their matrices."""
+        if self.poles is not None:
+            return [pole_costs(poles) for poles in (self.poles[0], *self.poles)]
+        rates = self._rates(depth)
+        return [np.arange(len(rates[1:] or rates)), *[np.arange(len(rates))] * depth]
+
     def grammar(self, inputs: int, depth: int) -> Grammar:
-        levels = range(depth + 1)
         if self.poles is not None:
             banks = [orthonormal_bank(poles) for poles in (self.poles[0], *self.poles)]
-            budgets = [math.inf if self.time_depth is None else self.time_depth for _ in levels]
         else:
-            budgets = [depth - level if self.time_depth is None else self.time_depth for level in levels]
-            decay, longest = self.decay or (0.0,), int(budgets[0])
-            rates = [decay[min(run, len(decay) - 1)] for run in range(longest + 1)]
+            rates = self._rates(depth)
             banks = [shift_bank(rates[1:] or rates), *[shift_bank(rates)] * depth]
-        if not self.transients:
-            budgets[0] = 0
-        return Grammar(inputs, tuple(banks), tuple(budgets))
+        return Grammar(inputs, tuple(banks), self.budgets(depth))
+
+    def _rates(self, depth: int) -> list[float]:
+        """Of the words that end in 0, 1, … time letters."""
+        decay, longest = self.decay or (0.0,), depth if self.time_depth is None else self.time_depth
+        return [decay[min(run, len(decay) - 1)] for run in range(longest + 1)]
 
 
 def checked_memory(

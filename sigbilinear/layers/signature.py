@@ -1,10 +1,14 @@
 """The running signature of (t, ∫u) as a layer."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.utils._python_dispatch import _disable_current_modes
 
 from sigbilinear import checks, devices, words
 from sigbilinear.checks import ArrayLike, Steps
@@ -17,6 +21,18 @@ _BACKENDS = "auto", "torch", "signatory", "ode"
 _DEEPEST = 256
 # Working memory for each feature: two float64 states on eight lanes, or a listed word and its sparse entries.
 _PLAIN_BYTES, _LISTED_BYTES = 128, 4096
+_QUICK_LISTING = 2**20  # features × filters: a fraction of a second
+_may_defer: ContextVar[bool] = ContextVar("may_defer", default=False)
+
+
+@contextmanager
+def deferring_long_listings() -> Iterator[None]:
+    """A signature built in this block, whose words would take long to list, lists them when it is first run."""
+    token = _may_defer.set(True)
+    try:
+        yield
+    finally:
+        _may_defer.reset(token)
 
 
 class Signature(BilinearModule):
@@ -38,6 +54,8 @@ class Signature(BilinearModule):
         ito: sum from the left, S ← S ⊗ (1 + ΔX), which tends to the Itô integrals when u is white noise.
         adjoint: with backend="ode", get gradients by the adjoint method.
     """
+
+    _deferred = False
 
     def __init__(
         self,
@@ -67,15 +85,21 @@ class Signature(BilinearModule):
         if backend == "signatory":
             backends.import_signatory()
         # Not buffers: the entries must stay float64 through .float(), or .double() would not restore them.
-        self._sparse = self._sparse_system() if ito or not self._memory.is_plain else None
+        self._sparse: words.SparseSystem | None = None
+        if ito or not self._memory.is_plain:
+            filters = sum(map(len, self._memory.costs(self.depth)))
+            if _may_defer.get() and (self._size + filters) * filters > _QUICK_LISTING:
+                self._deferred = True
+            else:
+                self._sparse = self._sparse_system()
 
     def _checked_size(self) -> int:
         plain, longest = self._memory.is_plain, max(self.depth, self._memory.time_depth or 0)
         if plain or longest > _DEEPEST:
             size = words.feature_count(self.inputs, min(longest, _DEEPEST))
         else:
-            size = self._memory.grammar(self.inputs, self.depth).count()
-        count = f"{size:,}" if size < 10**30 else "over 1e30"
+            size = words.word_count(self.inputs, self._memory.costs(self.depth), self._memory.budgets(self.depth))
+        count = f"{size:,}" if size < words.COUNTLESS else "over 1e30"
         what = f"The {count} features of inputs={self.inputs}, depth={self.depth}"
         checks.require_memory(
             size * (_PLAIN_BYTES if plain else _LISTED_BYTES), what, "Lower the depth or use fewer inputs."
@@ -86,6 +110,15 @@ class Signature(BilinearModule):
         if self._memory.is_plain:
             return words.plain_system(self.inputs, self.depth)
         return self._memory.grammar(self.inputs, self.depth).system()
+
+    def _complete_listing(self) -> None:
+        """The entries outlive this call, so they are built outside whatever traces or transforms it."""
+        if self._sparse is None:
+            with _disable_current_modes(), temporarily_clear_interpreter_stack(), torch.inference_mode(False):
+                self._sparse = self._sparse_system()
+
+    # torch.compiler.assume_constant_result sets this, but would import the compiler.
+    _complete_listing._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
     def _options(self) -> dict[str, Any]:
         """The keyword arguments that build this module again."""
@@ -105,6 +138,8 @@ class Signature(BilinearModule):
 
     def matrices(self) -> Tensor:
         """The A_i of the bilinear system that the features solve: a sparse float64 tensor, (inputs + 1, n, n)."""
+        if self._deferred:
+            self._complete_listing()
         return (self._sparse or self._sparse_system()).matrices(torch.device("cpu"))
 
     def final(self, u: ArrayLike, dt: Steps, state: ArrayLike | None = None) -> Tensor:
@@ -137,6 +172,8 @@ class Signature(BilinearModule):
                 return backends.signatory_signature(u, dt, state, readout, self.depth)
             return ode.rollout(u, dt, state, readout, self._matrices(u), self.adjoint)
         route: Any = ops if self.backend == "auto" else reference
+        if self._deferred:
+            self._complete_listing()
         if self._sparse is None:
             return route.signature(u, dt, state, readout, self.depth)
         A = self._sparse

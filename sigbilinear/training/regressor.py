@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader
 
-from sigbilinear import checks, descriptions, devices
+from sigbilinear import checks, descriptions, devices, layouts
 from sigbilinear.checks import Steps
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.dense import DenseSystem
@@ -23,6 +23,13 @@ from sigbilinear.training import scaling
 from sigbilinear.training.optimiser import ScaledAdam
 
 _SURVEYED_BATCHES = 256
+_TRUSTED_NUMBERS, _NUMBERS_OF_A_TENSOR = 2**23, 2**12  # the second stands for the cost of its Python objects
+
+
+def _is_small(description: descriptions.Description) -> bool:
+    """Whether the described model is cheap enough to build before its tensors are seen."""
+    sizes = (math.prod(shape) + _NUMBERS_OF_A_TENSOR for _, shape in layouts.layout(description))
+    return all(total <= _TRUSTED_NUMBERS for total in itertools.accumulate(sizes))
 
 
 def _fit_for(device: torch.device, batch: Any) -> Any:
@@ -46,10 +53,17 @@ class Regressor(LightningModule):
             relative to their size. The parameters stay the plain ones throughout.
     """
 
+    _unbuilt: descriptions.Description | None = (
+        None  # of a large model, until its tensors are there to check it against
+    )
+
     def __init__(self, model: nn.Module, *, lr: float = 1e-2, precondition: bool = True) -> None:
         super().__init__()
         if isinstance(model, dict) and "kind" in model:  # what on_save_checkpoint left for load_from_checkpoint
-            model = descriptions.blank_model(model)
+            if _is_small(model):
+                model = descriptions.blank_model(model)
+            else:
+                self._unbuilt, model = model, nn.Module()
         if not isinstance(model, nn.Module):
             raise TypeError(
                 f"model must be a torch module; got {type(model).__name__}. A checkpoint holds only the weights of a "
@@ -77,6 +91,18 @@ class Regressor(LightningModule):
         model: Any = self.model
         description = descriptions.description_of(model) if type(model) in descriptions.KINDS else None
         checkpoint.setdefault(self.CHECKPOINT_HYPER_PARAMS_KEY, {})["model"] = description
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **options: Any) -> Any:
+        if self._unbuilt is not None:
+            own = {name.removeprefix("model."): x for name, x in state_dict.items() if name.startswith("model.")}
+            try:
+                layouts.require_shapes(self._unbuilt, {name: tuple(x.shape) for name, x in own.items()})
+                if any(x.numel() * x.element_size() > x.untyped_storage().nbytes() for x in own.values()):
+                    raise ValueError("its tensors hold fewer numbers than their shapes claim.")
+            except ValueError as error:
+                raise ValueError(f"The checkpoint is inconsistent: {error} Save it again.") from None
+            self.model, self._unbuilt = descriptions.blank_model(self._unbuilt), None
+        return super().load_state_dict(state_dict, *args, **options)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]

@@ -1,0 +1,54 @@
+"""Time and memory of refusing model files that claim more than they hold, each in a fresh process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import memory
+
+import sigbilinear as sb
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import false_models
+
+
+def measure(path: str) -> None:
+    before, start, outcome = memory.peak(), time.perf_counter(), "opened"
+    try:
+        sb.load(path)
+    except ValueError:
+        outcome = "refused"
+    print(f"{outcome:>8}{time.perf_counter() - start:>9.3f}{(memory.peak() - before) / 1e6:>7.0f}")
+
+
+def cases(path: Path) -> Iterator[str]:
+    """Each case's name, once its file is written."""
+    for claim in false_models.CLAIMS:
+        false_models.write(claim, path, with_checksums=True)
+        yield claim
+    sb.save(false_models.system(), path)
+    os.truncate(path, 5 * 10**9)
+    yield "5 GB of trailing data"
+    sb.save(false_models.signature(), path)
+    false_models.rewrite(path, false_models.options(inputs=3, depth=10), with_checksums=True)
+    yield "a signature of 1,398,101 fading features"
+
+
+def main() -> None:
+    print(f"{'claim':<42}{'bytes':>14}{'':>8}{'seconds':>9}{'MB':>7}")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.safetensors")
+        for name in cases(path):
+            print(f"{name:<42}{path.stat().st_size:>14,}", end="", flush=True)
+            subprocess.run([sys.executable, __file__, path], check=True)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        measure(sys.argv[1])
+    else:
+        main()

@@ -1,0 +1,72 @@
+"""The tensors that a description calls for, found by arithmetic, so that a false size costs no memory."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from sigbilinear import checks, descriptions
+from sigbilinear.descriptions import Description
+from sigbilinear.layers.blocks import BLOCK_INPUTS
+
+Shape = tuple[int, ...]
+Layout = Iterator[tuple[str, Shape]]
+
+
+def layout(description: Description) -> Layout:
+    """Each tensor's name and shape, one at a time: a description may claim any number of layers."""
+    kind, options = descriptions.kind_of(description), description["options"]
+    if kind == "BilinearRNN":
+        yield from _sequence_layer(options)
+    elif kind == "SignatureModel":
+        features = descriptions.described_signature({**options, "backend": "auto", "adjoint": False})
+        yield "readout.weight", (_size(options, "outputs"), features.order)
+        yield "horizon", ()
+    elif kind != "Signature":
+        yield from _system(kind, options)
+
+
+def require_shapes(description: Description, shapes: Mapping[str, Shape]) -> None:
+    """Raise unless these are the names and shapes of the described model's tensors."""
+    kind, others = descriptions.kind_of(description), set(shapes)
+    for name, shape in layout(description):
+        if name not in shapes:
+            raise ValueError(f"the tensor {name!r} is missing, which the options of this {kind} call for.")
+        if shapes[name] != shape:
+            raise ValueError(
+                f"{name} has shape {shapes[name]}, where the model's options ({_sizes(description)}) call for {shape}."
+            )
+        others.remove(name)
+    if others:
+        raise ValueError(f"this {kind} has no tensor {min(others)!r}.")
+
+
+def _sizes(description: Description) -> str:
+    return ", ".join(f"{name}={value}" for name, value in description["options"].items() if type(value) is int)
+
+
+def _size(options: dict[str, Any], name: str) -> int:
+    return checks.whole_number(name, options[name])
+
+
+def _system(kind: str, options: dict[str, Any]) -> Layout:
+    m, p, r = (_size(options, name) for name in ("inputs", "outputs", "order"))
+    h = _size(options, "signals") if "Feedback" in kind else 0
+    yield from {"A": (m + h + 1, r, r), "C": (p, r), "s0": (r,)}.items()
+    if h:
+        yield from {"K": (h, r), "L": (h, m), "b": (h,)}.items()
+    if kind.startswith("Identified"):
+        yield from {"input_range": (2, m), "state_mean": (r,), "state_spread": (r, r), "output_error": (p,)}.items()
+
+
+def _sequence_layer(options: dict[str, Any]) -> Layout:
+    m, width, layers, n = (_size(options, name) for name in ("input_size", "hidden_size", "num_layers", "block_size"))
+    count, directions, bias = -(-width // n), 2 if options["bidirectional"] else 1, bool(options["bias"])
+    projections = {"projection": count * BLOCK_INPUTS} | ({"gate": count} if options["gated"] else {})
+    for k in range(layers * directions):
+        for name, rows in projections.items():
+            yield f"blocks.{k}.{name}.weight", (rows, m if k < directions else directions * width)
+            if bias:
+                yield f"blocks.{k}.{name}.bias", (rows,)
+        yield f"blocks.{k}.skew", (count, BLOCK_INPUTS + 1, n * (n - 1) // 2)
+        yield f"blocks.{k}.log_damping", (count, n)
+        yield f"blocks.{k}.drive", (count, BLOCK_INPUTS + bias, n)
+        yield f"blocks.{k}.rate", (count,)
