@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 
 import sigbilinear as sb
-from sigbilinear.cli.shared import PAIRING, Commands, add_table_options, check_target, read_table
+from sigbilinear.cli.shared import Commands, check_target
+from sigbilinear.cli.tables import PAIRING, Choice, add_table_options, given_options, print_reading, read_table
 
 
 def add_command(commands: Commands) -> None:
@@ -31,10 +32,11 @@ def run(args: argparse.Namespace) -> None:
     check_target("--plot", args.plot, args.files)
     if args.plot and (args.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg") or args.plot == args.out):
         raise ValueError(f"--plot must be its own file ending in .png, .pdf, .svg or .jpg; got {args.plot}.")
-    found = [
-        read_table(path, args, inputs=args.inputs, outputs=args.outputs, time=args.time, dt=args.dt)
-        for path in args.files
-    ]
+    options, found = given_options(args), []
+    for path in args.files:
+        reading = read_table(path, Choice(args.inputs, args.outputs, args.time, args.dt), options)
+        print_reading(path, reading)
+        found.append(reading.recording)
     u, y, dt = ([getattr(recording, name) for recording in found] for name in ("u", "y", "dt"))
     model = sb.identify(
         u,
@@ -51,7 +53,7 @@ def run(args: argparse.Namespace) -> None:
     )
     first = found[0]
     model.input_names, model.output_names = tuple(first.input_names), tuple(first.output_names)
-    model.time_name, model.training_dt = args.time, args.dt
+    model.time_name, model.training_dt, model.table_options = args.time, args.dt, options or None
     sb.save(model, args.out)
     assert model.report is not None
     errors = ", ".join(

@@ -1,19 +1,35 @@
 """`sigbilinear simulate`: a model's predictions as CSV."""
 
 import argparse
+import io
 import sys
 import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
 import sigbilinear as sb
-from sigbilinear.cli.shared import PAIRING, Commands, add_table_options, check_target, read_table
+from sigbilinear.cli.shared import Commands, check_target
+from sigbilinear.cli.tables import (
+    FORMAT_OPTIONS,
+    PAIRING,
+    Choice,
+    add_table_options,
+    as_flags,
+    given_options,
+    read_table,
+)
 from sigbilinear.layers.dense import DenseSystem, free_run
 from sigbilinear.layers.identified import Identified
 
+if TYPE_CHECKING:
+    from sigbilinear.recordings import Recording
+
 _NORMAL_95 = 1.959964
+_MEANINGS = ("time_unit", "time_zone", "hold_inputs")
 
 
 def add_command(commands: Commands) -> None:
@@ -31,25 +47,9 @@ def add_command(commands: Commands) -> None:
     parser.add_argument(
         "--ahead", type=int, metavar="K", help="forecast each row from the outputs up to K rows before, with 95%% bands"
     )
+    parser.add_argument("--measured", action="store_true", help="add the measured outputs as further columns")
     parser.add_argument("--out", type=Path, metavar="CSV", help="default: standard output")
     parser.set_defaults(run=run)
-
-
-def _print_scores(label: str, names: list[str], values: Tensor, style: str) -> None:
-    scores = ", ".join(f"{name} {value:{style}}" for name, value in zip(names, values.tolist(), strict=True))
-    print(f"{label}: {scores}", file=sys.stderr)
-
-
-def _measured_columns(args: argparse.Namespace, known: Identified | None) -> list[str]:
-    if args.ahead is None:
-        return args.outputs or []
-    if args.ahead < 1:
-        raise ValueError(f"--ahead must be at least 1; got {args.ahead}.")
-    if known is None:
-        raise ValueError(f"--ahead needs a model of the noise, which {args.model} lacks. Use one from fit or refine.")
-    if not (args.outputs or known.output_names):
-        raise ValueError("--ahead needs the measured outputs; name their columns with --outputs.")
-    return args.outputs or list(known.output_names or ())
 
 
 def run(args: argparse.Namespace) -> None:
@@ -58,45 +58,125 @@ def run(args: argparse.Namespace) -> None:
     if isinstance(model, sb.Signature | sb.BilinearRNN):
         raise ValueError(f"{args.model} holds a {type(model).__name__}, which has features but no outputs to simulate.")
     known = model if isinstance(model, Identified) else None
-    inputs, time, dt = args.inputs or (known and known.input_names), args.time, args.dt
-    if time is None and dt is None:
-        time, dt = (known.time_name, known.training_dt) if known else (None, None)
-        dt = getattr(model, "sample_time", None) if time is None and dt is None else dt
-    if not inputs or len(inputs) != model.inputs:
-        raise ValueError(f"--inputs must name the model's {model.inputs} input column(s), in order.")
-    if time is None and dt is None:
-        raise ValueError("The model does not record its time steps; give --time COLUMN or --dt X.")
-    outputs = _measured_columns(args, known)
-    if outputs and (len(outputs) != model.outputs or not isinstance(model, DenseSystem) or args.window < 0):
-        raise ValueError(
-            f"--outputs must name all {model.outputs} output(s) of a reduced system, with --window 0 or more."
-        )
-    recording = read_table(args.file, args, inputs=list(inputs), outputs=outputs, time=time, dt=dt)
+    choice = _columns(args, model, known)
+    recording = _recording(args, choice, known)
+    if len(recording.input_names) != model.inputs:
+        raise ValueError(_wrong_inputs(model.inputs))
+    if choice.outputs and len(recording.output_names) != model.outputs:
+        raise ValueError(f"--outputs must name all {model.outputs} output(s) of the model, in order.")
+
     u, measured = torch.tensor(recording.u), torch.tensor(recording.y)
     steps = torch.as_tensor(recording.dt, dtype=torch.float64).expand(len(u))
-    names, bands = list((known and known.output_names) or [f"y{i + 1}" for i in range(model.outputs)]), {}
+    names = list((known and known.output_names) or [f"y{i + 1}" for i in range(model.outputs)])
+    reach, extras = None, {}
     if known and args.ahead:
         y, std = known.forecast(u, measured, steps, ahead=args.ahead)
-        bands = {"low": y - _NORMAL_95 * std, "high": y + _NORMAL_95 * std}
+        reach = _NORMAL_95 * std
+        extras = {"95% low": y - reach, "95% high": y + reach}
     elif isinstance(model, DenseSystem):
         y = free_run(model, u, measured, steps, args.window)
     else:
         y = model(u, steps).detach()
-    if outputs and measured[args.window :].isnan().all():
-        print(f"RMSE: none, since no output is measured after the first {args.window} rows (--window)", file=sys.stderr)
-    elif outputs:
-        errors = (y - measured)[args.window :].abs()
-        _print_scores("RMSE", names, errors.square().nanmean(dim=0).sqrt(), ".4g")
-        if bands:
-            inside = (errors <= (bands["high"] - y)[args.window :]).sum(dim=0) / (~errors.isnan()).sum(dim=0)
-            _print_scores("Within the 95% bands", names, inside, ".1%")
     if not y.isfinite().all():
         warnings.warn(
             f"The model blows up at data row {int((~y.isfinite()).any(dim=1).nonzero()[0]) + 1}.", stacklevel=1
         )
-    header, columns = list(names), list(y.T)
-    for side, values in bands.items():
-        header += [f"{name} (95% {side})" for name in names]
-        columns += list(values.T)
-    clock = "time" if "time" not in names else "time of row"
-    sb.recordings.write_table(args.out or sys.stdout, [clock, *header], [recording.time, *columns])
+    if args.measured:
+        extras["measured"] = measured
+    try:
+        _write(args.out, recording.time, names, y, extras)
+    finally:  # the reader of a pipe may have left
+        if choice.outputs:
+            _print_errors(names, (y - measured).abs(), measured, reach, args.window)
+
+
+def _wrong_inputs(count: int) -> str:
+    return f"--inputs must name the model's {count} input column(s), in order."
+
+
+def _columns(args: argparse.Namespace, model: sb.SignatureModel | DenseSystem, known: Identified | None) -> Choice:
+    """Those that are given, or else those that the model was fitted on."""
+    inputs, outputs, time, dt = args.inputs or (known and known.input_names), args.outputs or [], args.time, args.dt
+    if time is None and dt is None:
+        time, dt = (known.time_name, known.training_dt) if known else (None, None)
+        dt = getattr(model, "sample_time", None) if time is None and dt is None else dt
+    if not inputs:
+        raise ValueError(_wrong_inputs(model.inputs))
+    if time is None and dt is None:
+        raise ValueError("The model does not record its time steps; give --time COLUMN or --dt X.")
+    if args.ahead is not None and args.ahead < 1:
+        raise ValueError(f"--ahead must be at least 1; got {args.ahead}.")
+    if args.ahead and known is None:
+        raise ValueError(f"--ahead needs a model of the noise, which {args.model} lacks. Use one from fit or refine.")
+    if args.ahead or args.measured:
+        outputs = outputs or (known and known.output_names)
+        if not outputs:
+            flag = "--ahead" if args.ahead else "--measured"
+            raise ValueError(f"{flag} needs the measured outputs; name their columns with --outputs.")
+    if outputs and (not isinstance(model, DenseSystem) or args.window < 0):
+        raise ValueError(
+            f"--outputs must name all {model.outputs} output(s) of a reduced system, with --window 0 or more."
+        )
+    return Choice(inputs, outputs, time, dt)
+
+
+def _recording(args: argparse.Namespace, choice: Choice, known: Identified | None) -> "Recording":
+    """Read with the options of `fit`. A file that is laid out otherwise still gets those that say what it means."""
+    from sigbilinear.recordings.timing.units import seconds_in
+
+    given = given_options(args)
+    stored = (known and known.table_options) or {}
+    stored = {name: value for name, value in stored.items() if name in FORMAT_OPTIONS and name not in given}
+    if choice.time is None:
+        stored = {name: value for name, value in stored.items() if not name.startswith("time_")}
+    elif known and choice.time != known.time_name and seconds_in(choice.time):
+        stored.pop("time_unit", None)
+    meanings = {name: value for name, value in stored.items() if name in _MEANINGS}
+    try:
+        reading = read_table(args.file, choice, stored | given)
+    except ValueError as error:
+        if meanings == stored:
+            raise
+        try:
+            reading, stored = read_table(args.file, choice, meanings | given), meanings
+        except ValueError:
+            raise ValueError(f"{error} (read with {as_flags(stored)}, as the training data was)") from None
+    if stored:
+        print(f"Read {args.file} with {as_flags(stored)}, as the training data was.", file=sys.stderr)
+    return reading.recording
+
+
+def _write(path: Path | None, time: np.ndarray, names: list[str], y: Tensor, extras: dict[str, Tensor]) -> None:
+    header = ["time" if "time" not in names else "time of row", *names]
+    header += [f"{name} ({label})" for label in extras for name in names]
+    if path is None and isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        try:
+            "".join(header).encode(sys.stdout.encoding)
+        except UnicodeEncodeError:
+            sys.stdout.reconfigure(encoding="utf-8")
+    sb.recordings.write_table(path or sys.stdout, header, [time, *torch.cat([y, *extras.values()], dim=1).T])
+    span = f"{len(time):,} rows over {time[-1] - time[0]:.6g} s"
+    # Not to standard output, which --out may name too.
+    print(f"Wrote {span} to {path or 'standard output'}, with the columns {', '.join(header)}.", file=sys.stderr)
+
+
+def _print_errors(names: list[str], errors: Tensor, measured: Tensor, reach: Tensor | None, window: int) -> None:
+    if window >= len(errors):
+        print(
+            f"RMSE: none, since no rows remain after --window: the file has {len(errors):,}, so no output is measured "
+            f"after the first {window} rows",
+            file=sys.stderr,
+        )
+    elif measured[window:].isnan().all():
+        print(f"RMSE: none, since no output is measured after the first {window} rows (--window)", file=sys.stderr)
+    else:
+        errors = errors[window:]
+        _print_scores("RMSE", names, errors.square().nanmean(dim=0).sqrt(), ".4g")
+        if reach is not None:
+            inside = (errors <= reach[window:]).sum(dim=0) / (~errors.isnan()).sum(dim=0)
+            _print_scores("Within the 95% bands", names, inside, ".1%")
+
+
+def _print_scores(label: str, names: list[str], values: Tensor, style: str) -> None:
+    scores = ", ".join(f"{name} {value:{style}}" for name, value in zip(names, values.tolist(), strict=True))
+    print(f"{label}: {scores}", file=sys.stderr)

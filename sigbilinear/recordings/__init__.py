@@ -1,4 +1,4 @@
-"""Recordings read from text tables, and predictions written to them."""
+"""Recordings read from tables, and predictions written to them."""
 
 from sigbilinear.recordings.reading import Recording, read_recording
 from sigbilinear.recordings.writing import write_table

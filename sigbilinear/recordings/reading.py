@@ -1,23 +1,22 @@
-"""One recording from one text table."""
+"""One recording from one table."""
 
 import math
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sigbilinear.recordings._numbers import decimal_mark, numbers
-from sigbilinear.recordings._stamps import SECONDS, counted_seconds, holds_stamps, stamped_seconds
-from sigbilinear.recordings._steps import step_lengths
-from sigbilinear.recordings._table import find_table
-from sigbilinear.recordings._text import read_grid
+from sigbilinear.recordings.formats import open_table
+from sigbilinear.recordings.gathering import gather
+from sigbilinear.recordings.options import Options
+from sigbilinear.recordings.table import Column, Key, Table
+from sigbilinear.recordings.timing.clock import Timing, clock_of
 
-__all__ = ["Recording", "read_recording"]
-
-_Key = str | int
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,73 +35,111 @@ class Recording:
     output_names: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class Reading:
+    """A recording, with the units of its inputs and then its outputs, and in words where its time came from."""
+
+    recording: Recording
+    units: tuple[str, ...]
+    time_basis: str
+
+
 def read_recording(
-    path: str | os.PathLike[str],
-    inputs: _Key | Sequence[_Key],
-    outputs: _Key | Sequence[_Key] = (),
+    path: "str | os.PathLike[str] | pandas.DataFrame",
+    inputs: Key | Sequence[Key],
+    outputs: Key | Sequence[Key] = (),
     *,
-    time: _Key | None = None,
+    time: Key | Sequence[Key] | None = None,
     dt: float | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     separator: str | None = None,
     header: int | None = None,
+    sheet: str | int | None = None,
     time_format: str | None = None,
     time_unit: str | None = None,
+    time_zone: str | None = None,
+    hold_inputs: bool = False,
 ) -> Recording:
-    """Read the columns `inputs` and `outputs`, each given by name or by position from 1.
+    """Read the columns `inputs` and `outputs` of a table, each given by name or by position from 1.
 
-    Give either the column `time`, so that dt[k] = t[k] − t[k−1] and dt[0] is the median step, or the step `dt`, so that
-    t[k] = k · dt. Stamps that are uniform up to their printed rounding give one number for `dt`.
+    Give either `time` or `dt`. The options after them are detected, and an error asks for one where the table is
+    ambiguous.
 
-    The other options are detected, and an error asks for one where the file is ambiguous:
-    `encoding` (a Python codec), `decimal` ("." or ","), `separator` (one character; " " is any run of spaces),
-    `header` (the line of the names, or 0 for none), `time_format` (as for `strptime`) and `time_unit` ("ns", "us",
-    "ms", "s", "min", "h" or "d", for times that are plain numbers).
+    Args:
+        path: a text, xlsx, Parquet, MATLAB or NumPy file, or a DataFrame.
+        inputs: the columns of u. Every row needs them.
+        outputs: the columns of y. A gap means not measured.
+        time: the column of times t, or the two of dates and clock times. Then `dt[k] = t[k] − t[k−1]`, and `dt[0]` is
+            the median step. Times that are uniform up to their rounding give one number.
+        dt: the step in seconds, so that `t[k] = k · dt`.
+        encoding: a Python codec.
+        decimal: "." or ",".
+        separator: one character; " " is any run of spaces.
+        header: the line of the names, or 0 for none.
+        sheet: of a workbook, by name or by position from 1.
+        time_format: as for `strptime`.
+        time_unit: "ns", "us", "ms", "s", "min", "h" or "d", for times that are plain numbers.
+        time_zone: such as "Europe/Berlin", for dates without an offset from UTC.
+        hold_inputs: an input keeps its last value in a gap, as in a log that records changes only.
 
-    Raises `OSError` if the file cannot be opened, and otherwise `ValueError`, with the line, the column and the value.
+    Raises:
+        OSError: the file cannot be opened.
+        ImportError: its format needs a library that is not installed.
+        ValueError: anything else, with the line, the column and the value.
     """
     input_keys, output_keys = _keys("inputs", inputs), _keys("outputs", outputs)
-    time_keys = [] if time is None else _keys("time", [time])
+    time_keys = [] if time is None else _keys("time", time)
     if not input_keys:
         raise ValueError("inputs must name at least one column")
-    _check_timing(time, dt, time_format, time_unit)
-    separator = "\t" if separator in ("tab", r"\t") else separator
-    _check_layout(decimal, separator, header)
+    options = Options(encoding, decimal, separator, header, sheet, time_format, time_unit, time_zone, hold_inputs)
+    check_timing(bool(time_keys), dt, options)
+    with open_table(path, [*input_keys, *output_keys, *time_keys], options) as table:
+        return read_columns(table, input_keys, output_keys, time_keys, dt, options).recording
 
-    keys = [*input_keys, *output_keys, *time_keys]
-    table = find_table(os.fspath(path), read_grid(Path(path), encoding, separator, decimal), keys, header, decimal)
-    positions = [table.position(key) for key in keys]
-    columns = [table.column(position) for position in positions]
-    m, p = len(input_keys), len(output_keys)
-    for index, position in enumerate(positions[: m + p]):
-        if position in positions[:index]:
-            raise ValueError(f"{table.source}: column {columns[index].name!r} is given twice in inputs and outputs")
 
-    stamped = time is not None and (time_format is not None or holds_stamps(columns[-1]))
-    stated = decimal is not None
-    mark = decimal or decimal_mark(columns[: m + p] if stamped else columns, table.grid.separator)
-    signals = np.column_stack(
-        [numbers(column, mark, stated, "input" if i < m else None) for i, column in enumerate(columns[: m + p])]
-    )
-    for column, values in zip(columns[m : m + p], signals.T[m:], strict=True):
-        if np.isnan(values).all():
-            raise ValueError(f"{table.source}: the output column {column.name!r} has no values")
+def read_columns(
+    table: Table, inputs: Sequence[Key], outputs: Sequence[Key], time: Sequence[Key], dt: float | None, options: Options
+) -> Reading:
+    """`read_recording` of an open table, for arguments that have been checked."""
+    found = iter(table.positions([*inputs, *outputs, *time]))
+    of_u, of_y, of_time = ([index for _ in keys for index in next(found)] for keys in (inputs, outputs, time))
+    columns = [Column(table, index) for index in [*of_u, *of_y]]
+    seen = set()
+    for column in columns:
+        if column.index in seen:
+            raise ValueError(f"{table.source}: column {column.name!r} is given twice in inputs and outputs")
+        seen.add(column.index)
 
-    steps: float | np.ndarray
-    if dt is not None:
-        steps, t = float(dt), float(dt) * np.arange(len(signals))
+    clock = clock_of(table, of_time, options) if of_time else None
+    counts, stamps = ([], clock.indices) if clock and clock.stamped else (of_time, [])
+    values = gather(table, [of_u, of_y], counts, stamps, options.decimal)
+    u, y = values.groups
+    _check_inputs(columns[: len(of_u)], u, options.hold_inputs)
+    _check_outputs(columns[len(of_u) :], y)
+    if clock:
+        timing = clock.timing(values, options)
+        basis = f"{' with '.join(repr(column.name) for column in clock.columns)} {timing.basis}"
     else:
-        clock = columns[-1]
-        t, rounding = (
-            stamped_seconds(clock, time_format) if stamped else counted_seconds(clock, mark, stated, time_unit)
-        )
-        steps = step_lengths(clock, t, rounding)
+        step = float(dt or 0)
+        timing, basis = Timing(step * np.arange(values.rows), step, ""), ""
     names = tuple(column.name for column in columns)
-    return Recording(signals[:, :m].copy(), signals[:, m:].copy(), steps, t, names[:m], names[m : m + p])
+    recording = Recording(u, y, timing.dt, timing.time, names[: len(of_u)], names[len(of_u) :])
+    return Reading(recording, tuple(values.units[column.index] or column.unit for column in columns), basis)
 
 
-def _keys(argument: str, value: _Key | Sequence[_Key]) -> list[_Key]:
+def check_timing(timed: bool, dt: float | None, options: Options) -> None:
+    """`timed` says that a column of times is given."""
+    if timed == (dt is not None):
+        given = "neither" if dt is None else "both"
+        raise ValueError(f"give either time= (the column of time stamps) or dt= (the step in seconds), got {given}")
+    if dt is not None and (not isinstance(dt, Real) or not 0 < float(dt) < math.inf):
+        raise ValueError(f"dt must be a positive, finite number of seconds, got {dt!r}")
+    if not timed and (options.time_format or options.time_unit or options.time_zone):
+        raise ValueError("time_format, time_unit and time_zone describe the column time=; dt is always in seconds")
+
+
+def _keys(argument: str, value: Key | Sequence[Key]) -> list[Key]:
     keys = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     for key in keys:
         if isinstance(key, bool) or not isinstance(key, str | Integral) or not str(key).strip():
@@ -110,22 +147,36 @@ def _keys(argument: str, value: _Key | Sequence[_Key]) -> list[_Key]:
     return [key if isinstance(key, str) else int(key) for key in keys]
 
 
-def _check_timing(time: _Key | None, dt: float | None, time_format: str | None, time_unit: str | None) -> None:
-    if (time is None) == (dt is None):
-        given = "neither" if dt is None else "both"
-        raise ValueError(f"give either time= (the column of time stamps) or dt= (the step in seconds), got {given}")
-    if dt is not None and (not isinstance(dt, Real) or not 0 < float(dt) < math.inf):
-        raise ValueError(f"dt must be a positive, finite number of seconds, got {dt!r}")
-    if time is None and (time_format or time_unit):
-        raise ValueError("time_format and time_unit describe the column time=; dt is always in seconds")
-    if time_unit is not None and time_unit not in SECONDS:
-        raise ValueError(f"time_unit must be one of {', '.join(SECONDS)}, got {time_unit!r}")
+def _is_finite(columns: list[Column], values: np.ndarray) -> bool:
+    """Whether there is no gap either. Infinity is refused."""
+    if not values.size or (math.isfinite(values.min()) and math.isfinite(values.max())):
+        return True
+    if np.isinf(values).any():
+        row, k = np.argwhere(np.isinf(values))[0]
+        raise columns[k].error(int(row), "is not a finite number")
+    return False
 
 
-def _check_layout(decimal: str | None, separator: str | None, header: int | None) -> None:
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
-    if separator is not None and (len(separator) != 1 or not separator.isascii() or separator in '"\r\n'):
-        raise ValueError(f"separator must be one ASCII character other than a quote or a line end, got {separator!r}")
-    if header is not None and (not isinstance(header, Integral) or header < 0):
-        raise ValueError(f"header must be the line of the column names, or 0 for none, got {header!r}")
+def _check_inputs(columns: list[Column], u: np.ndarray, hold: bool) -> None:
+    if _is_finite(columns, u):
+        return
+    for column, values in zip(columns, u.T, strict=True):
+        gaps = np.isnan(values)
+        if hold and gaps[0]:
+            raise column.error(0, "has no earlier input to hold; fill it in, or delete the rows before the first input")
+        if hold:
+            values[:] = values[np.maximum.accumulate(np.where(gaps, 0, np.arange(len(values))))]
+        elif gaps.any():
+            raise column.error(
+                int(gaps.argmax()),
+                "is a missing value, but every row needs its input; fill it in, delete the row, or if inputs are "
+                "logged only when they change, pass hold_inputs=True",
+            )
+
+
+def _check_outputs(columns: list[Column], y: np.ndarray) -> None:
+    if _is_finite(columns, y):
+        return
+    for column, values in zip(columns, y.T, strict=True):
+        if np.isnan(values[0]) and np.isnan(values).all():
+            raise ValueError(f"{column.table.source}: the output column {column.name!r} has no values")

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from sigbilinear.files import atomic_writer
-from sigbilinear.recordings._cells import escaped
+from sigbilinear.recordings.cells import escaped
 
 __all__ = ["write_table"]
 

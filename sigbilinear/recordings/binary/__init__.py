@@ -1,0 +1,1 @@
+"""Tables that other libraries read: DataFrames, Parquet, workbooks, and NumPy and MATLAB arrays."""

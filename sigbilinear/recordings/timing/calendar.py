@@ -1,0 +1,178 @@
+"""From the fields of stamps to the time that passed: over midnight, a new year and a change of the clocks."""
+
+import zoneinfo
+from datetime import datetime, timedelta
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sigbilinear import checks
+from sigbilinear.recordings.table import Column
+from sigbilinear.recordings.timing.stamps import FORMAT_HINT, Stamps
+
+HOUR, DAY = 3600, 86400
+_EPOCH = datetime(1970, 1, 1)
+_COMMON_ZONES = ("America/New_York", "Europe/Berlin", "Europe/London")
+_MOST_CHANGES_A_YEAR = 4
+
+
+class _Reading(NamedTuple):
+    """One way to read the dates: whole seconds since 1970 on the local clock (L,), and its invalid rows."""
+
+    seconds: np.ndarray
+    faults: int
+    first_fault: int
+
+
+def elapsed(column: Column, stamps: Stamps, time_zone: str | None) -> np.ndarray:
+    """Seconds (L,) since the first row. It may go backwards."""
+    if time_zone is not None and not (stamps.form.dated and stamps.form.has_year):
+        raise column.error(0, "has no date with a year, so time_zone= cannot tell when the clocks changed")
+    if not stamps.form.dated:
+        seconds = _unwrapped(stamps)
+    else:
+        readings = _readings(column, stamps)
+        seconds = readings[0]
+        if time_zone is not None and not stamps.form.zoned:
+            seconds = _in_utc(column, seconds, stamps.fraction, time_zone)
+        elif stamps.form.has_year and stamps.form.clocked and not stamps.form.zoned:
+            seconds = _without_clock_changes(column, readings, stamps)
+    return (seconds - seconds[0]) + (stamps.fraction - stamps.fraction[0])
+
+
+def _unwrapped(stamps: Stamps) -> np.ndarray:
+    """A clock without a date starts again after a day, or half a day, or an hour if it shows none.
+
+    It has done so where a step back is, with that much added, an ordinary step.
+    """
+    seconds = stamps.seconds
+    back = np.flatnonzero(seconds[1:] < seconds[:-1])
+    if len(back) in (0, len(seconds) - 1):
+        return seconds
+    steps = np.diff(seconds)
+    ordinary, added = 2 * max(1, steps.max()), np.zeros_like(seconds)
+    periods = {HOUR: HOUR} if stamps.lacks_hours else {DAY: DAY, DAY // 2: 13 * HOUR}  # and where the clock ends
+    for period, end in periods.items():
+        wraps = (steps[back] + period >= 0) & (steps[back] + period <= ordinary)
+        wraps &= (seconds[back] <= end) & (seconds[back + 1] >= end - period)
+        added[back[wraps] + 1] = period
+    return seconds + np.cumsum(added)
+
+
+def _readings(column: Column, stamps: Stamps) -> list[np.ndarray]:
+    """The likeliest orders of day, month and year, which all give the same steps."""
+    starts = np.flatnonzero(np.r_[True, stamps.dates[1:] != stamps.dates[:-1]])
+    swaps, rest = np.divmod(stamps.dates[starts].astype(np.int64), 10**8)
+    year, month, day = rest // 10**4, rest // 100 % 100, rest % 100
+    orders = [(year, month, day)]
+    if swaps.any():
+        orders.append((year, np.where(swaps > 0, day, month), np.where(swaps > 0, month, day)))
+    if (swaps == 2).all():
+        orders.append((2000 + month, day, year % 100))
+    readings = [_reading(stamps, starts, *order) for order in orders]
+    fewest = min(readings, key=lambda reading: reading.faults)
+    if fewest.faults:
+        raise column.error(fewest.first_fault, f"is not a valid date; correct it, or {FORMAT_HINT}")
+    valid = [reading.seconds for reading in readings if not reading.faults]
+    # Across each change of date: a reading that goes on, without skipping a day, is better than one that does not.
+    jumps = [seconds[starts[1:]] - seconds[starts[1:] - 1] for seconds in valid]
+    if len(readings) == 3 and len(valid) > 1 and not readings[2].faults and jumps[-1].sum() > jumps[0].sum() >= 0:
+        del valid[-1], jumps[-1]  # the year rarely comes first, and must have a reason to
+    merits = [(bool((each >= -HOUR).all()), bool((np.abs(each) < DAY).all())) for each in jumps]
+    best = [k for k, merit in enumerate(merits) if merit == max(merits)]
+    for k in best[1:] if max(merits)[0] else []:
+        if (differs := jumps[k] != jumps[best[0]]).any():
+            raise column.error(
+                int(starts[1:][differs.argmax()]), f"could have the day or the month first; {FORMAT_HINT}"
+            )
+    return [valid[k] for k in best]
+
+
+def _reading(stamps: Stamps, starts: np.ndarray, year: np.ndarray, month: np.ndarray, day: np.ndarray) -> _Reading:
+    """`year`, `month` and `day` are those of the runs of rows that begin at `starts`."""
+    if not stamps.form.has_year:
+        # A year ends between December and January, and is a leap year if it has a 29 February.
+        passed = np.r_[0, np.cumsum((month[:-1] == 12) & (month[1:] == 1))]
+        leap = passed[(month == 2) & (day == 29)]
+        year = passed + (2004 - leap[0] if len(leap) else 2001)
+    months = (12 * (year - 1970) + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (day - 1)
+    invalid = (month < 1) | (month > 12) | (days.astype("M8[M]") != months)
+    lengths = np.diff(np.r_[starts, len(stamps.dates)])
+    seconds = np.repeat(DAY * days.astype(np.int64), lengths) + stamps.seconds
+    return _Reading(seconds, int(lengths[invalid].sum()), int(starts[invalid.argmax()]))
+
+
+def _without_clock_changes(column: Column, readings: list[np.ndarray], stamps: Stamps) -> np.ndarray:
+    """Mend each step that is an ordinary one but for an hour, if some time zone changed its clocks just then."""
+    seconds = readings[0]
+    steps = np.diff(seconds)
+    if not len(steps) or steps.max() - steps.min() < HOUR // 2:
+        return seconds
+    usual = float(np.median(steps))
+    rows = np.flatnonzero(np.abs(np.abs(steps - usual) - HOUR) <= max(1, min(usual / 2, HOUR / 4)))
+    # Jumps of an hour that are more frequent than that are the log's own, and so are those of a daily round.
+    if len(rows) > _MOST_CHANGES_A_YEAR * (1 + np.ptp(seconds) / (365 * DAY)) + 20 or usual > DAY / 2:
+        return seconds
+    mended = np.zeros_like(seconds)
+    for row in map(int, rows):
+        shift = HOUR if steps[row] > usual else -HOUR
+        zones = (_zone_that_changed(int(each[row]), int(each[row + 1]), shift) for each in readings)
+        if zone := next(filter(None, zones), None):
+            mended[row + 1] = shift
+            way = "forward" if shift > 0 else "back"
+            checks.warn(
+                column.message(
+                    row + 1,
+                    f"is where clocks went {way} an hour for daylight saving, as in {zone}, and the step was mended; "
+                    "pass time_zone= with the log's zone to confirm it, or time_zone='UTC' if its clock never changes.",
+                )
+            )
+    return seconds - np.cumsum(mended)
+
+
+def _zone_that_changed(before: int, after: int, shift: int) -> str | None:
+    """A zone whose clocks showed these two times, and were set forward by `shift` seconds between them."""
+    if not 0 < min(before, after) <= max(before, after) < 2**33:
+        return None
+    first, second = _EPOCH + timedelta(seconds=before), (_EPOCH + timedelta(seconds=after)).replace(fold=1)
+    for name in _zones():
+        zone = zoneinfo.ZoneInfo(name)
+        offsets = zone.utcoffset(first), zone.utcoffset(second)
+        if offsets[0] is None or offsets[1] is None or offsets[1] - offsets[0] != timedelta(seconds=shift):
+            continue
+        # In the hour that is skipped, the two folds differ. No clock shows such a time.
+        folds = zone.utcoffset(first.replace(fold=1)), zone.utcoffset(second.replace(fold=0))
+        if shift < 0 or folds == offsets:
+            return name
+    return None
+
+
+@cache
+def _zones() -> list[str]:
+    known = zoneinfo.available_timezones()
+    return [*(name for name in _COMMON_ZONES if name in known), *sorted(known)]
+
+
+def _in_utc(column: Column, seconds: np.ndarray, fraction: np.ndarray, time_zone: str) -> np.ndarray:
+    import pandas
+
+    local = pandas.DatetimeIndex(seconds.astype("M8[s]"))
+    one, other = (
+        local.tz_localize(zoneinfo.ZoneInfo(time_zone), ambiguous=np.full(len(local), summer), nonexistent="NaT")
+        for summer in (True, False)
+    )
+    if one.isna().any():
+        raise column.error(int(one.isna().argmax()), f"was skipped by the clocks of time_zone={time_zone!r}")
+    early, late = np.minimum(one.asi8, other.asi8), np.maximum(one.asi8, other.asi8)
+    twice = np.flatnonzero(early != late)
+    for rows in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1) if len(twice) else []:
+        # The hour is shown a second time from where the stamps fall, or else repeat.
+        steps = np.diff(seconds[rows]) + np.diff(fraction[rows])
+        if len(steps) and steps.min() <= 0:
+            rows = rows[steps.argmin() + 1 :]
+        elif rows[0] > 0:
+            continue
+        early[rows] = late[rows]
+    return early
