@@ -1,0 +1,127 @@
+"""`read_recording` beside `pandas.read_csv` on a million rows of ten columns, and the refusal of oversized files.
+
+pandas is told each layout, and leaves stamps as text. Times alternate in one process, and the best of each counts.
+Memory is the rise of the peak in a fresh process, once everything is imported.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas
+import torch
+from memory import peak
+
+from sigbilinear.recordings import read_recording
+
+NAMES = ["t", *(f"u{k}" for k in range(6)), *(f"y{k}" for k in range(3))]
+LAYOUTS = {  # how each is written, and how pandas reads it
+    "17 digits": ({}, {}),
+    "4 decimals": ({"float_format": "%.4f"}, {}),
+    "integers": ({}, {}),
+    "semicolons, decimal commas, CR LF": (
+        {"sep": ";", "decimal": ",", "float_format": "%.4f", "lineterminator": "\r\n"},
+        {"sep": ";", "decimal": ","},
+    ),
+    "spaces": ({"sep": " ", "float_format": "%.6e"}, {"sep": r"\s+"}),
+    "all in quotes": ({"quoting": 1, "float_format": "%.4f"}, {}),
+    "UTF-16": ({"encoding": "utf-16", "float_format": "%.4f"}, {"encoding": "utf-16"}),
+    "gaps in the outputs": ({"float_format": "%.4f"}, {}),
+    "rounded times": ({"float_format": "%.4f"}, {}),
+    "uneven times": ({"float_format": "%.4f"}, {}),
+    "date stamps": ({"float_format": "%.4f"}, {}),
+}
+
+
+def write(layout: str, path: Path, rows: int) -> None:
+    rng = np.random.default_rng(0)
+    frame, k = pandas.DataFrame(rng.standard_normal((rows, 10)), columns=NAMES), np.arange(rows)
+    frame["t"] = k / 1000
+    if layout == "integers":
+        frame = (1000 * frame).round().astype(int)
+    elif layout == "gaps in the outputs":
+        frame.loc[k % 3 > 0, NAMES[7:]] = np.nan
+    elif layout == "rounded times":
+        frame["t"] = k / 610.35
+    elif layout == "uneven times":
+        frame["t"] = rng.uniform(0.005, 0.015, rows).cumsum()
+    elif layout == "date stamps":
+        frame["t"] = pandas.date_range("2025-01-01", periods=rows, freq="250ms")
+    frame.to_csv(path, index=False, **LAYOUTS[layout][0])
+
+
+def readers(layout: str, path: Path) -> dict[str, Callable[[], object]]:
+    return {
+        "ours": lambda: read_recording(path, NAMES[1:7], NAMES[7:], time="t"),
+        "pandas": lambda: pandas.read_csv(path, **LAYOUTS[layout][1]),
+    }
+
+
+def oversized(folder: Path) -> dict[str, Path]:
+    wide, long = folder / "wide.csv", folder / "long.csv"
+    wide.write_bytes(b"t,u,y\n" + b"1,2,3\n" * 12_000 + b",".join([b"1"] * 20_700) + b"\n" + b"1,2,3\n" * 12_600)
+    long.write_bytes(b"1," * 100_000_000)
+    return {"one line of 20,700 cells": wide, "one line of 200 MB": long}
+
+
+def refuse(path: Path) -> None:
+    try:
+        read_recording(path, 2, 3, dt=1)
+    except ValueError:
+        return
+    raise SystemExit(f"{path} was not refused")
+
+
+def in_fresh_process(*arguments: object) -> tuple[float, float]:
+    """Seconds and megabytes."""
+    command = [sys.executable, __file__, "--once", *map(str, arguments)]
+    return tuple(json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout))
+
+
+def once(who: str, layout: str, path: str) -> None:
+    call = (lambda: refuse(Path(path))) if who == "refusal" else readers(layout, Path(path))[who]
+    before, begun = peak(), time.perf_counter()
+    call()
+    print(json.dumps([time.perf_counter() - begun, (peak() - before) / 1e6]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=10**6)
+    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--only", default="", help="the layouts with this in their name")
+    parser.add_argument("--once", nargs=3, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.once:
+        once(*args.once)
+        return
+    print(f"pandas {pandas.__version__}, {torch.get_num_threads()} threads, {args.rows:,} rows")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "table.csv"
+        for layout in (name for name in LAYOUTS if args.only in name):
+            write(layout, path, args.rows)
+            best = dict.fromkeys(("ours", "pandas"), np.inf)
+            for _ in range(args.repeats):
+                for who, call in readers(layout, path).items():
+                    begun = time.perf_counter()
+                    call()
+                    best[who] = min(best[who], time.perf_counter() - begun)
+            ours, theirs = (in_fresh_process(who, layout, path)[1] for who in best)
+            print(
+                f"{layout:34} time {best['ours'] / best['pandas']:4.2f} x ({best['ours']:.2f} s)   "
+                f"memory {ours / max(theirs, 1):4.2f} x ({ours:.0f} MB)",
+                flush=True,
+            )
+        for name, path in oversized(Path(folder)).items():
+            seconds, megabytes = in_fresh_process("refusal", "", path)
+            print(f"{name:34} {path.stat().st_size:>12,} bytes: refused in {seconds:.2f} s and {megabytes:.0f} MB")
+
+
+if __name__ == "__main__":
+    main()
