@@ -29,7 +29,7 @@ WITHOUT = {
     "ARX starts but the first": partial(patch.object, arx, "LAGS", ()),
     "short segments": partial(patch.object, search.Search, "horizons", lambda self: _horizons(self)[-1:]),
     "descent": partial(patch.object, Fitter, "descends", lambda *_: False),
-    "Gauss–Newton": partial(
+    "Gauss-Newton": partial(
         patch.multiple,
         "sigbilinear.identification.fitting.trial",
         _MOST_BILINEAR=0,
@@ -59,7 +59,7 @@ def main(args: argparse.Namespace) -> None:
         logarithms = [math.log(ratio) for ratio, _ in ratios]
         mean, error = statistics.mean(logarithms), statistics.stdev(logarithms) / len(ratios) ** 0.5
         ends = ", ".join(f"{name} {ratio:.2f}" for ratio, name in (ratios[0], *ratios[-2:]))
-        print(f"without {part:<26}{math.exp(mean):.2f} ± {error:.2f}   {ends}", flush=True)
+        print(f"without {part:<26}{math.exp(mean):.2f} +/- {error:.2f}   {ends}", flush=True)
 
 
 if __name__ == "__main__":

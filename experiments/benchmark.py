@@ -1,7 +1,7 @@
 """Speed against the peers, in one run on two threads. Each row checks that both sides agree before it is timed.
 
 The two sides are timed in turn, several times, and the best time of each counts. Peak memory is the growth of a fresh
-process's resident set during one call. signatory, pySigLib and torch-slices must be installed.
+process's resident set during one call, on Linux only. signatory, pySigLib and torch-slices must be installed.
 """
 
 import argparse
@@ -19,6 +19,7 @@ import benchmark_layers as layer_cases
 import matplotlib.pyplot as plt
 import torch
 from benchmark_cases import DT, Case
+from memory import peak_memory, reset_peak
 
 import sigbilinear as sb
 from sigbilinear import plants
@@ -46,25 +47,24 @@ def best_times(calls: list, patience: float = 2.0) -> list[float]:
     return best
 
 
-def resident(field: str) -> float:
-    line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
-    return int(line.split()[1]) / 1024
-
-
 def print_own_peak(name: str, side: int) -> None:
     """Run in a child: MiB that one call adds, after a small call has loaded the code."""
     build = {**cases.TARGETS, **cases.MEMORY, **layer_cases.TRAINING}[name]
     [build(small=True).ours, *build(small=True).peers.values()][side]()
     case = build()
-    Path("/proc/self/clear_refs").write_text("5")
-    before = resident("VmRSS")
+    before = reset_peak()
     [case.ours, *case.peers.values()][side]()
-    print(resident("VmHWM") - before)
+    print((peak_memory() - before) / 2**20)
 
 
 def child(*args: str, **environment: str) -> float:
     done = subprocess.run(
-        [sys.executable, *args], env=os.environ | environment, capture_output=True, text=True, check=True
+        [sys.executable, *args],
+        env=os.environ | environment,
+        capture_output=True,
+        encoding="utf-8",
+        errors="replace",
+        check=True,
     )
     return float(done.stdout.split()[-1])
 
@@ -88,7 +88,7 @@ def compare(name: str, case: Case, memory: int = 0) -> dict[str, float]:
     own_peak, ratios = peak(name, 0) if memory else None, {}
     for side, (label, other) in enumerate(zip(case.peers, others, strict=True), start=1):
         peaks = f"{own_peak:7.0f} {peak(name, side):7.0f}" if side <= memory else ""
-        print(f"{name:<44}{label:<22}{1e3 * own:9.2f} {1e3 * other:9.1f} {other / own:8.1f}× {peaks}", flush=True)
+        print(f"{name:<44}{label:<22}{1e3 * own:9.2f} {1e3 * other:9.1f} {other / own:8.1f}x {peaks}", flush=True)
         ratios[f"{name}\nagainst {label}"] = other / own
     return ratios
 
@@ -135,7 +135,7 @@ def dense() -> None:
         with torch.set_grad_enabled(gradients):
             ours, theirs = best_times([lambda: system.step(u, DT, state), lambda: cell(u, state)])
         print(
-            f"One step, gradients {'on' if gradients else 'off'}: {1e6 * ours:.0f} µs, nn.GRUCell {1e6 * theirs:.0f} µs"
+            f"One step, gradients {'on' if gradients else 'off'}: {1e6 * ours:.0f} us, nn.GRUCell {1e6 * theirs:.0f} us"
         )
 
 
@@ -160,7 +160,7 @@ def absolute() -> None:
         f"\nOrder-26 rollout: {rate / 1e9:.0f} GFLOP/s at {terms:.1f} terms a step, "
         f"{rate / peak_rate:.0%} of torch's {peak_rate / 1e9:.0f} GFLOP/s matrix multiply"
     )
-    print(f"Order 26 against the plant of 1,000 states, batch 256: {plant / rollout:.0f}×")
+    print(f"Order 26 against the plant of 1,000 states, batch 256: {plant / rollout:.0f}x")
 
 
 def times_at_tenfold(builds: dict) -> None:
@@ -168,7 +168,7 @@ def times_at_tenfold(builds: dict) -> None:
     for name, build in builds.items():
         # Ten small calls in a row, since the best of many short timings would dodge noise that one long call cannot.
         ten_small, large = best_times([partial(lambda call: [call() for _ in range(10)], build(1)), build(10)])
-        print(f"{name:<44}{10 * large / ten_small:5.1f}×", flush=True)
+        print(f"{name:<44}{10 * large / ten_small:5.1f}x", flush=True)
 
 
 def scaling() -> None:

@@ -43,11 +43,11 @@ def forward_and_backward(factor):
     return lambda: torch.autograd.grad(layer(x)[0], list(layer.parameters()), incoming)
 
 
-INFERENCE = {f"Inference, {m} → {n}": partial(layers, m, n, False) for m, n in SIZES}
-TRAINING = {f"Training step, {m} → {n}": partial(layers, m, n, True) for m, n in SIZES}
+INFERENCE = {f"Inference, {m} -> {n}": partial(layers, m, n, False) for m, n in SIZES}
+TRAINING = {f"Training step, {m} -> {n}": partial(layers, m, n, True) for m, n in SIZES}
 SCALING = {
-    "Inference, 64 → 128, length": partial(longer, False),
-    "Training step, 64 → 128, length": partial(longer, True),
+    "Inference, 64 -> 128, length": partial(longer, False),
+    "Training step, 64 -> 128, length": partial(longer, True),
     "The same without the loss": forward_and_backward,
     "nn.LSTM's training step": partial(longer, True, peer="nn.LSTM"),
 }

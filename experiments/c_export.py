@@ -12,6 +12,7 @@ import ctypes
 import json
 import os
 import platform
+import shutil
 import subprocess
 import tempfile
 import time
@@ -166,9 +167,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-peers", action="store_true", help="time the C alone")
     peers = not parser.parse_args().no_peers
+    if shutil.which(COMPILER) is None:
+        parser.error(f"{COMPILER} is not installed. Set CC to a C compiler that takes gcc's options, such as clang.")
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    version = subprocess.run([COMPILER, "--version"], capture_output=True, text=True, check=True).stdout
+    version = subprocess.run(
+        [COMPILER, "--version"], capture_output=True, encoding="utf-8", errors="replace", check=True
+    ).stdout
     print(f"{platform.platform()}, {version.splitlines()[0]} {' '.join(OPTIMISATION)}")
     print(f"onnxruntime {onnxruntime.__version__}")
     columns = ["System", "Type", "Error of C", "C", *(("`step`", "onnx", "onnx, whole run") if peers else ())]

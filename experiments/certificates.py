@@ -93,7 +93,7 @@ def optimisation(model, exact) -> None:
 
     def compared(label: str, measure) -> list[float]:
         values = [(measure(start), measure(best)) for start, best in pairs]
-        row(label, (f"{before:.2e} → {after:.2e} ({before / after:.1f}×)" for before, after in values), "s")
+        row(label, (f"{before:.2e} -> {after:.2e} ({before / after:.1f}x)" for before, after in values), "s")
         return [after for _, after in values]
 
     def each(small) -> Tensor:

@@ -46,12 +46,12 @@ def measured(method: str, data: FieldSet, seconds: float, seed: int) -> dict:
 
 def remembered(path: Path | None, key: list, measure: Callable[[], dict]) -> dict:
     """A result from the file of JSON lines, where it is put if it is new. So a run can be resumed or shared out."""
-    rows = map(json.loads, path.read_text().splitlines()) if path and path.exists() else ()
+    rows = map(json.loads, path.read_text(encoding="utf-8").splitlines()) if path and path.exists() else ()
     found = next((row for row in rows if row["key"] == key), None)
     if found is None:
         found = {"key": key, **measure()}
         if path:
-            with path.open("a") as stream:
+            with path.open("a", encoding="utf-8") as stream:
                 print(json.dumps(found), file=stream)
     return found
 
@@ -82,7 +82,7 @@ def summarise(results: dict[str, dict[str, list[dict]]], baselines: dict[str, di
 
 
 def main(args: argparse.Namespace) -> None:
-    with (args.data / "field" / "baselines.csv").open() as stream:
+    with (args.data / "field" / "baselines.csv").open(encoding="utf-8", newline="") as stream:
         baselines = {
             row["set"]: {key: float(row[key]) for key in ("arx", "narx", "gru")} for row in csv.DictReader(stream)
         }

@@ -116,7 +116,7 @@ def main() -> None:
         seconds = {}
         for name, model in models.items():
             seconds[name] = median_seconds(partial(task, model, u, options.dt), device, options.repeats)
-            print(f"  {name:<12}{1e3 * seconds[name]:>10.2f} ms{seconds[name] / seconds['default']:>9.2f} × default")
+            print(f"  {name:<12}{1e3 * seconds[name]:>10.2f} ms{seconds[name] / seconds['default']:>9.2f} x default")
 
 
 if __name__ == "__main__":

@@ -7,10 +7,10 @@ from pathlib import Path
 _STATUS = Path("/proc/self/status")
 
 
-def peak() -> float:
+def peak_memory() -> float:
     """The most resident memory so far, in bytes, or NaN where it is not known."""
     if _STATUS.exists():  # Linux's getrusage would include the peak of the process that started this one
-        return status("VmHWM")
+        return _status(b"VmHWM")
     try:
         import resource
     except ImportError:
@@ -18,7 +18,13 @@ def peak() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def status(field: str) -> float:
-    """A size in Linux's status of this process, in bytes, or NaN on another platform."""
-    lines = _STATUS.read_bytes().splitlines() if _STATUS.exists() else []
-    return next((1024 * int(line.split()[1]) for line in lines if line.startswith(field.encode())), math.nan)
+def reset_peak() -> float:
+    """Let the peak fall to the present resident memory, and return that. Only Linux can; elsewhere it is NaN."""
+    if not _STATUS.exists():
+        return math.nan
+    _STATUS.with_name("clear_refs").write_bytes(b"5")
+    return _status(b"VmRSS")
+
+
+def _status(field: bytes) -> int:
+    return next(1024 * int(line.split()[1]) for line in _STATUS.read_bytes().splitlines() if line.startswith(field))

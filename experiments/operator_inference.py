@@ -34,7 +34,7 @@ def problems() -> dict:
     return {
         "Burgers": (plants.Burgers(), 0.02, smooth_noise(100, 0, 1, 0), smooth_noise(50, 0, 1, 1)),
         "RC ladder": (plants.RCLadder(), 0.005, smooth_noise(100, 0, 1, 0), smooth_noise(50, 0, 1, 1)),
-        "reaction–diffusion": (plants.ReactionDiffusion(), 1e-3, *paper_inputs),
+        "reaction-diffusion": (plants.ReactionDiffusion(), 1e-3, *paper_inputs),
     }
 
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import memory
+from memory import peak_memory
 
 import sigbilinear as sb
 
@@ -17,12 +17,12 @@ import false_models
 
 
 def measure(path: str) -> None:
-    before, start, outcome = memory.peak(), time.perf_counter(), "opened"
+    before, start, outcome = peak_memory(), time.perf_counter(), "opened"
     try:
         sb.load(path)
     except ValueError:
         outcome = "refused"
-    print(f"{outcome:>8}{time.perf_counter() - start:>9.3f}{(memory.peak() - before) / 1e6:>7.0f}")
+    print(f"{outcome:>8}{time.perf_counter() - start:>9.3f}{(peak_memory() - before) / 1e6:>7.0f}")
 
 
 def cases(path: Path) -> Iterator[str]:

@@ -1,12 +1,12 @@
-"""The paper's experiment at full size, in the Itô and the held-noise setting: its errors and its three figures."""
+"""The paper's experiment at full size, in the Ito and the held-noise setting: its errors and its three figures."""
 
 import argparse
-import resource
 import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
+from memory import peak_memory
 
 import sigbilinear as sb
 from sigbilinear import plants, plots
@@ -52,7 +52,7 @@ def main(out: Path) -> None:
     y_test = plant.simulate(u_test, DT, progress=True)
     plot_outputs(y_test, out / "outputs.png")
     curves, levels, hankel = {}, {}, None
-    for setting, ito in ("Itô", True), ("held noise", False):
+    for setting, ito in ("Ito", True), ("held noise", False):
         model = (
             sb.SignatureModel(2, 1, depth=5).double().fit(u, plant.simulate(u, DT, ito=ito, progress=True), DT, ito=ito)
         )
@@ -75,7 +75,7 @@ def main(out: Path) -> None:
         )
     hankel.savefig(out / "hankel_values.png", dpi=130)
     plot_errors(model, curves, levels, out / "error_by_order.png")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_memory() / 2**30
     print(f"\n{time.perf_counter() - begun:.0f} s, peak memory {peak:.2f} GiB; figures are in {out}")
 
 

@@ -118,7 +118,7 @@ def mirror(data: Path) -> Problem:
     u, y = (torch.cat([runs(signal, level, "train") for level in levels]) for signal in "uy")
     tests = {f"{level} mV": (runs("u", level, "test"), runs("y", level, "test")) for level in levels}
     published = {"linear, 28 states": (0.252, 0.179, 0.658), "nonlinear LFR": (0.0866, 0.131, 0.169)}
-    return Problem(u, y, 1 / 6400, tests, 100, 64, "µm", 1e-6, published)
+    return Problem(u, y, 1 / 6400, tests, 100, 64, "um", 1e-6, published)
 
 
 def _of_field(data: Path, name: str, tests: list[str], *description) -> Problem:

@@ -149,7 +149,7 @@ def report(results: list[dict], tasks: list[str], layers: list[str]) -> None:
 
     def accuracies(title: str, task: str, place: int) -> list[float]:
         values = [[r["test"][place] for r in chosen(results, task, kind)] for kind in layers]
-        row(title, [f"{statistics.mean(v):.3f} ({min(v):.2f}–{max(v):.2f})" for v in values])
+        row(title, [f"{statistics.mean(v):.3f} ({min(v):.2f}-{max(v):.2f})" for v in values])
         return [statistics.mean(v) for v in values]
 
     row("\nTest accuracy: mean (range)", layers)
@@ -180,8 +180,10 @@ def main() -> None:
     ]
     args.log.parent.mkdir(parents=True, exist_ok=True)
     args.log.touch()
-    done = {tuple(result["key"]): result for result in map(json.loads, args.log.read_text().splitlines())}
-    with multiprocessing.get_context("spawn").Pool(args.jobs) as pool, args.log.open("a") as log:
+    done = {
+        tuple(result["key"]): result for result in map(json.loads, args.log.read_text(encoding="utf-8").splitlines())
+    }
+    with multiprocessing.get_context("spawn").Pool(args.jobs) as pool, args.log.open("a", encoding="utf-8") as log:
         for result in pool.imap_unordered(run, [key for key in keys if key not in done]):
             done[result["key"]] = result
             print(json.dumps(result), file=log, flush=True)

@@ -174,7 +174,7 @@ def _host_memory() -> int:
     except (AttributeError, ValueError, OSError):
         return _UNKNOWN_MEMORY
     try:
-        return min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+        return min(limit, int(Path("/sys/fs/cgroup/memory.max").read_bytes()))
     except (OSError, ValueError):  # no container, or one without a limit
         return limit
 

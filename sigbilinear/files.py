@@ -44,6 +44,8 @@ def atomic_writer(path: FilePath) -> Iterator[BinaryIO]:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None  # the user knows no temporary file
     finally:
         with suppress(OSError):
+            temporary.chmod(0o600)  # Windows deletes no read-only file
+        with suppress(OSError):
             temporary.unlink()
 
 

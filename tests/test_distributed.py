@@ -3,6 +3,7 @@
 import datetime
 import math
 import os
+import socket
 import subprocess
 import sys
 import warnings
@@ -17,7 +18,8 @@ from lightning.pytorch.callbacks import LambdaCallback
 import sigbilinear as sb
 from sigbilinear.training import Regressor, RunsDataModule
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface as Linux does")
+LOOPBACK = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), None)
+pytestmark = pytest.mark.skipif(not (LOOPBACK and dist.is_available()), reason="needs gloo and an interface lo or lo0")
 DT = 0.05
 # The number of runs that the first process holds, of 30, and the ridge.
 FITS = {
@@ -118,7 +120,7 @@ def work(rank, folder):
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    shared = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
+    shared = {**os.environ, "GLOO_SOCKET_IFNAME": LOOPBACK, "MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
     children = [subprocess.Popen([sys.executable, __file__, folder], env=shared | {"LOCAL_RANK": r}) for r in "01"]
     try:
         assert [child.wait(timeout=300) for child in children] == [0, 0]

@@ -97,7 +97,7 @@ def test_bad_arguments_are_named_and_leave_no_figure(call, message):
 
 def test_importing_does_not_load_matplotlib():
     code = "import sys, sigbilinear.plots; print('matplotlib' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+    assert subprocess.check_output([sys.executable, "-c", code], encoding="utf-8", errors="replace").strip() == "False"
 
 
 def test_an_identification_shows_its_held_out_part_and_what_the_model_misses():

@@ -19,7 +19,7 @@ from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSy
 from sigbilinear.storage import load, save
 
 STORED = Path(__file__).parent / "data" / "format_1"
-EXPECTED = json.loads((STORED / "expected.json").read_text())
+EXPECTED = json.loads((STORED / "expected.json").read_text(encoding="utf-8"))
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions, links and signals")
 
 
@@ -182,9 +182,9 @@ def test_a_file_cut_anywhere_is_called_truncated(path):
     ("spoil", "message"),
     [
         (lambda path: path.write_bytes(b""), "is empty"),
-        (lambda path: path.write_text("t,u,y\n0,1,2\n"), "not a sigbilinear model file: it is text"),
-        (lambda path: path.write_text("hello"), "it is text"),
-        (lambda path: path.write_text("version https://git-lfs.github.com/spec/v1\n"), "Git LFS pointer"),
+        (lambda path: path.write_bytes(b"t,u,y\n0,1,2\n"), "not a sigbilinear model file: it is text"),
+        (lambda path: path.write_bytes(b"hello"), "it is text"),
+        (lambda path: path.write_bytes(b"version https://git-lfs.github.com/spec/v1\n"), "Git LFS pointer"),
         (lambda path: path.write_bytes(bytes(range(256))), "another binary format"),
         (lambda path: torch.save({"A": torch.ones(1)}, path), "torch.save"),
         (lambda path: safetensors.torch.save_file({"A": torch.ones(1)}, path), "from another program"),
@@ -249,8 +249,26 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(path, monkeypatch):
         save(sb.Signature(1, 1), path)
     assert list(path.parent.iterdir()) == [path]
     assert path.read_bytes() == b"old"
-    with pytest.raises(FileNotFoundError, match=r"absent.model"):
+    with pytest.raises(FileNotFoundError, match=r"absent\W+model"):
         save(sb.Signature(1, 1), path.parent / "absent" / "model")
+
+
+def test_where_read_only_files_cannot_be_replaced_or_deleted_none_is_left_behind(path, monkeypatch):
+    def only_if_writable(operation):
+        def attempt(*paths):
+            if not os.stat(paths[-1]).st_mode & stat.S_IWUSR:
+                raise PermissionError(13, "Access is denied")
+            operation(*paths)
+
+        return attempt
+
+    path.write_bytes(b"old")
+    path.chmod(0o444)
+    monkeypatch.setattr(os, "replace", only_if_writable(os.replace))
+    monkeypatch.setattr(os, "unlink", only_if_writable(os.unlink))
+    with pytest.raises(PermissionError, match=r"denied.*model\.safetensors"):
+        save(sb.Signature(1, 1), path)
+    assert list(path.parent.iterdir()) == [path]
 
 
 @posix_only

@@ -196,9 +196,9 @@ def test_a_time_budget_is_kept_and_its_effort_gives_the_same_model(monkeypatch, 
 
 def test_the_budget_alone_reads_the_clock():
     sources = Path(budget.__file__).parent.rglob("*.py")
-    assert [path.name for path in sources if re.search(r"import time|from time|datetime", path.read_text())] == [
-        "budget.py"
-    ]
+    assert [
+        path.name for path in sources if re.search(r"import time|from time|datetime", path.read_text(encoding="utf-8"))
+    ] == ["budget.py"]
 
 
 def test_feedback_wins_on_a_saturating_loop_and_is_only_advised_unless_asked_for():

@@ -18,6 +18,7 @@ print(sb.Signature(1, 1)(torch.ones(4, 1), 0.5)[-1, 2].item(), sum(sweeps.forwar
 """
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a cache folder that the environment can move")
 def test_kernels_are_cached_where_the_package_cannot_be_written_to(tmp_path):
     package = tmp_path / "site" / "sigbilinear"
     shutil.copytree(Path(sigbilinear.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
@@ -29,7 +30,12 @@ def test_kernels_are_cached_where_the_package_cannot_be_written_to(tmp_path):
     def run(home):
         settings = environment | {"XDG_CACHE_HOME": str(home), "HOME": str(home), "PYTHONPATH": str(package.parent)}
         done = subprocess.run(
-            [sys.executable, "-c", SCRIPT], cwd=tmp_path, env=settings, capture_output=True, text=True
+            [sys.executable, "-c", SCRIPT],
+            cwd=tmp_path,
+            env=settings,
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
         )
         assert done.returncode == 0, done.stderr
         return done.stdout.split()

@@ -194,7 +194,12 @@ def test_without_triton_there_is_one_warning(monkeypatch):
 
 def test_the_kernels_are_imported_on_use_only():
     script = "import sys, sigbilinear.kernels.cuda; print('sigbilinear.kernels.cuda.rollout' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.strip() == "False"
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", script], capture_output=True, encoding="utf-8", errors="replace"
+        ).stdout.strip()
+        == "False"
+    )
 
 
 @pytest.mark.parametrize("error", [0.0, 0.01])

@@ -9,6 +9,7 @@ import pickle
 import pytest
 import torch
 from oracles import exact_outputs, randn, relative_error
+from platforms import needs_inductor
 from torch import nn
 from torch.nn.utils import rnn
 
@@ -208,7 +209,7 @@ def test_it_learns_to_tell_the_order_of_two_pulses_far_apart():
     assert torch.equal(head(module(x)[1][0]).argmax(-1), label)
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=needs_inductor)])
 def test_compile_captures_one_graph(backend):
     torch._dynamo.reset()
     module = layer(3, 12, bidirectional=backend != "inductor", batch_first=True).float()

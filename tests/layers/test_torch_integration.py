@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from oracles import randn, random_feedback, random_model, random_system, relative_error
+from platforms import needs_inductor
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -97,6 +98,7 @@ def test_compile_captures_one_graph(module):
     check_compiled(module, "aot_eager")
 
 
+@needs_inductor
 def test_compile_with_inductor():
     check_compiled(MODULES["system"](), "inductor")
 
@@ -210,12 +212,15 @@ class Features(torch.utils.data.Dataset):
         return sb.Signature(2, 4).final(np.full((64, 500, 2), index + 1.0), 1e-3)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a fork that is safe after threads have run")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_forked_dataloader_workers_after_the_parent_has_used_its_threads():
     before = torch.get_num_threads()
     expected = [Features()[index] for index in range(2)]
     torch.set_num_threads(before)
-    loader = torch.utils.data.DataLoader(Features(), batch_size=None, num_workers=2, timeout=60)
+    loader = torch.utils.data.DataLoader(
+        Features(), batch_size=None, num_workers=2, timeout=60, multiprocessing_context="fork"
+    )
     torch.testing.assert_close(list(loader), expected)
 
 
@@ -228,7 +233,9 @@ def test_a_large_prediction_in_a_thread_that_outlives_the_main_one():
         "    print(sb.Signature(2, 4).final(torch.ones(64, 512, 2), 2**-9)[:, 2].sum().item())\n"
         "threading.Thread(target=predict).start()"
     )
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, encoding="utf-8", errors="replace", check=True
+    )
     assert done.stdout.split() == ["64.0"], done.stderr
 
 
@@ -239,5 +246,7 @@ def test_importing_and_predicting_load_nothing_heavy():
         "sb.Signature(1, 2)(torch.ones(3, 1), 0.1)\n"
         "print(sorted({'lightning', 'matplotlib', 'triton', 'pandas', 'onnx', 'torch._dynamo'} & set(sys.modules)))"
     )
-    output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    output = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, encoding="utf-8", errors="replace", check=True
+    ).stdout
     assert output.split() == ["False", "[]"]

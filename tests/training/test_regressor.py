@@ -137,7 +137,10 @@ def test_mistakes_get_errors_and_leave_the_weights():
 
 def test_importing_the_package_loads_neither_lightning_nor_onnx():
     code = "import sys, sigbilinear.export, sigbilinear.storage; print({'lightning', 'onnx'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True, timeout=120).strip() == "set()"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], encoding="utf-8", errors="replace", timeout=120).strip()
+        == "set()"
+    )
 
 
 def train(callbacks=(), checkpoint=None, workers=0):
@@ -163,7 +166,14 @@ def train_until_killed(folder):
 @pytest.fixture(scope="module")
 def killed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("killed")
-    child = subprocess.run([sys.executable, __file__, folder], capture_output=True, text=True, timeout=300, check=False)
+    child = subprocess.run(
+        [sys.executable, __file__, folder],
+        capture_output=True,
+        encoding="utf-8",
+        errors="replace",
+        timeout=300,
+        check=False,
+    )
     assert child.returncode == -signal.SIGKILL, child.stderr
     return folder, train()
 

@@ -1,5 +1,6 @@
 """Trainer options and surroundings that change how batches arrive and how processes talk."""
 
+import multiprocessing
 import subprocess
 import sys
 
@@ -97,9 +98,11 @@ if __name__ == "__main__":
 """
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no forkserver")
+@pytest.mark.skipif("forkserver" not in multiprocessing.get_all_start_methods(), reason="needs forkserver")
 def test_many_listed_recordings_reach_a_worker_under_forkserver(tmp_path):
-    (tmp_path / "script.py").write_text(SCRIPT)
-    done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
+    (tmp_path / "script.py").write_text(SCRIPT, encoding="utf-8")
+    done = subprocess.run(
+        [sys.executable, tmp_path / "script.py"], capture_output=True, encoding="utf-8", errors="replace"
+    )
     assert done.returncode == 0, done.stderr
     assert int(done.stdout) > 10

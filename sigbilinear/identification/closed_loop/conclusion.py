@@ -80,7 +80,7 @@ def _doubts(loop: Loop, steps: int, doubt: float | None) -> list[str]:
             "response. Allow more time, or lower max_order."
         ]
     if doubt > _VAGUE:
-        size = f"is known only to ±{doubt:.0%}" if doubt < 1 else "is not determined"
+        size = f"is known only to within {doubt:.0%}" if doubt < 1 else "is not determined"
         return [
             f"The data cannot support this model: its step response over {steps} steps {size}. Record more and larger "
             "changes of the set point."

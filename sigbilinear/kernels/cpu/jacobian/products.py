@@ -46,7 +46,7 @@ def _used_columns(shapes: tuple[tuple[int, int], ...]) -> tuple[np.ndarray, int]
     """Where matrices of these shapes lie when they are put end to end with padded rows, and the length of all."""
     places, at = [], 0
     for rows, width in shapes:
-        places.append((at + _padded(width) * np.arange(rows)[:, None] + np.arange(width)).ravel())
+        places.append((at + _padded(width) * np.arange(rows, dtype=np.int64)[:, None] + np.arange(width)).ravel())
         at += rows * _padded(width)
     return np.concatenate(places), at
 
