@@ -11,7 +11,8 @@ from matplotlib import pyplot
 import sigbilinear as sb
 from sigbilinear.plots import plot_error_by_order, plot_hankel_values, plot_prediction
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Older releases of matplotlib call functions of pyparsing that are now deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*deprecated - use:DeprecationWarning")
 
 
 @pytest.fixture(autouse=True)
@@ -107,7 +108,8 @@ def test_an_identification_shows_its_held_out_part_and_what_the_model_misses():
     inputs, fit, residuals, own, cross = sb.plots.plot_identification(system, u, y + np.roll(u[:, 1], 7), 0.5).axes
     np.testing.assert_allclose(inputs.lines[1].get_ydata(), u[:, 1])
     np.testing.assert_allclose(fit.lines[1].get_ydata()[60:], y[60:], atol=1e-4)
-    assert [(patch.get_x(), patch.get_width()) for patch in residuals.patches] == [(225, 75)]
+    (held_out,) = residuals.patches
+    assert held_out.get_extents().transformed(residuals.transData.inverted()).intervalx == pytest.approx([225, 300])
     assert own.lines[0].get_ydata()[0] == pytest.approx(1)
     lags, correlation = cross.lines[1].get_data()
     assert (lags[correlation.argmin()], round(correlation.min(), 1)) == (7, -1)

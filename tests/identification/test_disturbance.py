@@ -1,12 +1,10 @@
 """The disturbance model that `identify` fits, and the derivatives that predictors are fitted by."""
 
-import json
 from dataclasses import replace
 
+import false_models
 import numpy as np
 import pytest
-import safetensors
-import safetensors.torch
 import scipy.signal
 import torch
 from oracles import randn
@@ -115,14 +113,9 @@ def test_files_and_pickles_keep_it(system, tmp_path):
 @pytest.mark.parametrize("change", [{"sensor": [1, 2]}, {"transition": [[1, 2]]}, {"rate": 2}, {"gain": None}])
 def test_a_file_with_a_wrong_one_is_refused(system, change, tmp_path):
     sb.save(system, tmp_path / "model")
-    with safetensors.safe_open(tmp_path / "model", "pt") as file:
-        metadata = file.metadata()
-    description = json.loads(metadata["sigbilinear.model"])
-    description["disturbance"] |= change
-    metadata["sigbilinear.model"] = json.dumps(description)
-    safetensors.torch.save_file(system.state_dict(), tmp_path / "other", metadata)
+    false_models.rewrite(tmp_path / "model", lambda description, _: description["disturbance"].update(change), True)
     with pytest.raises(ValueError, match="inconsistent"):
-        sb.load(tmp_path / "other")
+        sb.load(tmp_path / "model")
 
 
 def test_simulate_writes_forecasts_with_bands(system, tmp_path, capsys):

@@ -77,8 +77,8 @@ class Predictor:
             return self
         budget.spend_on_algebra(200 * len(self.recurrence) ** 3, 10)
         radius, p = math.exp(-rate), len(self.model.C)
-        with _as_torch_error():
-            T, U, slow = scipy.linalg.schur(self.transition.numpy() / radius, sort="ouc")
+        with _as_torch_error():  # older SciPy's sort="ouc" looks at the real parts only
+            T, U, slow = scipy.linalg.schur(self.transition.numpy() / radius, sort=lambda x, y: abs(complex(x, y)) > 1)
         if not slow:
             return self
         T, U = T[:slow, :slow], U[:, :slow]
