@@ -15,10 +15,11 @@ ARROW = r"->|=>|>>?|<"
 _SEPARATORS = ("\t", ";", ",", "|", SPACES)
 _JUDGED_LINES, _JUDGED_CHARACTERS = 30, 2000
 _FADING = 0.8  # the weight of a line against the one below it: a short table may end a long preamble
+_TIE = 0.92  # a digit in a name or a title decides nothing
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"[,;\s]*')
 _CLOCK = r"(?:[\d/.-]{5,10}[ T])?\d+:\d\d:\d\d(?:[.,:]\d+)?"
-_PREFIX = re.compile(rf"\s*(?:[\[(] *({_CLOCK}|\d+(?:\.\d+)?) *[\])]|({_CLOCK})(?![\d:.,]))\s*({ARROW}|:|- )? *")
+_PREFIX = re.compile(rf"\s*(?:[\[(] *({_CLOCK}|\d+(?:\.\d+)?) *[\])]|({_CLOCK})(?![\d.,]|:\d))\s*({ARROW}|:|- )? *")
 _LABEL = re.compile(r'(?:(?:^|[,;|\t{])[ >]*"?([^\W\d][^,;|\t:="]{0,40}?)| "?([^\W\d][^\s,;|:="]{0,40}))"? *[:=] *')
 _AROUND_VALUES = ' ,;|\t"{}'
 
@@ -53,10 +54,11 @@ class Dialect:
                 line = self.separator.join(values.get(label, "") for label in self.labels)
         return f'"{time}"{self.separator}{line}' if self.prefixed and line.strip() else line
 
-    def cells(self, line: str) -> list[str]:
-        """The cells of one line that is judged on its own."""
+    def cells(self, line: str, tabs_divide: bool = True) -> list[str]:
+        """The cells of one line on its own. Spaces get no credit for what tabs divide, unless `tabs_divide`."""
         line = self.plain(line)
-        line = line.replace("\t", " ").strip() if self.separator == SPACES else line
+        if self.separator == SPACES:
+            line = (line.replace("\t", " ") if tabs_divide else line).strip()
         try:
             return [cell.strip() for cell in next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))]
         except csv.Error:  # a cell too long to be part of a table
@@ -76,19 +78,22 @@ def without_comments(lines: Iterable[str], leading: bool) -> Iterator[str]:
             yield line
 
 
-def find_dialect(source: str, first: str, end: Sequence[str], keys: Sequence[Key], options: Options) -> Dialect:
+def find_dialect(
+    source: str, start: Sequence[str], end: Sequence[str], keys: Sequence[Key], options: Options
+) -> Dialect:
     """The dialect that leaves the most digits in cells that are data, and the plainest of those that tie.
 
-    It is judged on the lines at the `end` of the file, which are below any title. `first` is the file's first line.
+    It is judged on the lines at the `end` of the file, which are below any title. `start` are its first lines.
     """
+    first = start[0] if start else ""
     declared = _DECLARED.fullmatch(first)
     stated = options.separator or (declared and declared[1])
     separators = [stated] if stated else _SEPARATORS
     lines = [line[:_JUDGED_CHARACTERS] for line in reversed(end) if line.strip()]
     judged = lines[:_JUDGED_LINES]
 
-    def merit(dialect: Dialect) -> tuple[float, bool, bool]:
-        rows = [dialect.cells(line) for line in judged]
+    def merit(dialect: Dialect, tabs_divide: bool = False) -> tuple[float, bool, bool]:
+        rows = [dialect.cells(line, tabs_divide) for line in judged]
         digits = [sum(sum(map(str.isdigit, cell)) for cell in row if is_reading(cell)) for row in rows]
         split = [len(row) > 1 + dialect.prefixed for row in rows]
         splits = 2 * sum(split) > len(rows) or (dialect.separator == "," and split[-1])
@@ -103,7 +108,7 @@ def find_dialect(source: str, first: str, end: Sequence[str], keys: Sequence[Key
     if _mostly([_QUOTED.fullmatch(line) for line in judged]):
         other, more = best_separator(Dialect("", quoted=True))
         names_divide = len(other.cells(first)) > 1 and all(map(is_text, other.cells(first)))
-        if more > digits or (more == digits and names_divide):
+        if _beats(more, digits, on_a_tie=names_divide):
             best, digits = other, more
     bare = [Dialect("", quoted=best.quoted).plain(line) for line in lines]
     prefixes = [_PREFIX.match(line) for line in bare[:_JUDGED_LINES]]
@@ -111,21 +116,30 @@ def find_dialect(source: str, first: str, end: Sequence[str], keys: Sequence[Key
     if prefixed:
         other, more = best_separator(replace(best, prefixed=True))
         marked = any(match and (match[1] or match[3]) for match in prefixes)
-        if more > digits or (more == digits and marked and other.separator not in ("\t", SPACES)):
+        if best.separator == SPACES and other.separator in ("\t", SPACES):
+            marked, digits = False, merit(best, tabs_divide=True)[0]  # the prefix may be cells like any others
+        if _beats(more, digits, on_a_tie=marked):
             best, digits = other, more
     labelled = [_labelled_values(_without_prefix(line)[1] if prefixed else line) for line in bare[: 10 * _JUDGED_LINES]]
     if _mostly([values.keys() - {""} for values in labelled[:_JUDGED_LINES]]):
-        seen = Counter(label for values in sorted(labelled, key=len, reverse=True) for label in values)
+        seen = Counter(label for values in sorted(labelled, key=len)[::-1] for label in values)
         asked = {folded(key) for key in keys if isinstance(key, str)}
+        # An input that is logged on change may not be among the last lines.
+        early = (_labelled_values(_without_prefix(line[:_JUDGED_CHARACTERS])[1]) for line in start)
+        seen.update(label for values in early for label in values if folded(label) in asked)
         labels = tuple(label for label in seen if seen[label] > 1 or len(labelled) == 1 or folded(label) in asked)
         other = Dialect("\t", best.quoted, prefixed, labels)
-        more = merit(other)[0]
+        more = merit(replace(other, labels=tuple(seen)))[0]
         # Where spaces divide names from values, both are cells, and can be asked for by position.
         by_name = not keys or any(folded(label) in asked for label in labels)
-        if any(labels) and (more > digits or (by_name and more >= _FADING * digits)):
+        if any(labels) and _beats(more, digits, on_a_tie=by_name):
             _check_not_stacked(source, labels, labelled)
             return other
     return best
+
+
+def _beats(digits: float, others: float, on_a_tie: bool) -> bool:
+    return digits >= _TIE * others if on_a_tie else _TIE * digits > others
 
 
 def _mostly(found: Sequence[object]) -> bool:

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Collection, Sequence
 
-from sigbilinear.recordings.cells import is_gap, is_reading, is_stamp, quantity
+from sigbilinear.recordings.cells import is_gap, is_number, is_reading, is_stamp, quantity
 from sigbilinear.recordings.numbers import canonical
 from sigbilinear.recordings.text.lines import Row
 from sigbilinear.recordings.text.shape import Shape
 
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
 _ROWS_OF_A_FORMAT = 3  # so many cells with the same decimals show that they are always printed
+_ENOUGH_DIGITS = 12  # the loss of later ones does no harm, unless an exponent follows
 
 
 def summary(rows: Sequence[Row]) -> str | None:
@@ -47,7 +48,9 @@ def cut_short(last: Row, above: Sequence[Row], asked: Collection[int]) -> str | 
 
 def _is_start_of_one(cell: str, others: list[str]) -> bool:
     """Whether the cell is unlike the others, while a longer one that starts with it would be like them."""
-    if len(cell) >= max(map(len, others)):
+    if len(cell) >= max(map(len, others)) or (
+        len(cell) > _ENOUGH_DIGITS and "e" not in "".join(others).lower() and is_number(cell)
+    ):
         return False
     if not is_reading(cell):
         return not is_gap(cell)

@@ -22,7 +22,7 @@ from sigbilinear.recordings.text.lines import LONGEST_LINE, SPACES, Lines, Row, 
 from sigbilinear.recordings.text.shape import shape_of
 
 _MOST_THREADS = 8
-_SAMPLE_CELLS = 1000
+_FIRST_LINES, _SAMPLE_CELLS = 30, 1000
 _SEPARATOR_NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", SPACES: "spaces"}
 
 
@@ -31,11 +31,11 @@ class TextTable(Table):
 
     def __init__(self, stream: BinaryIO, source: str, keys: Sequence[Key], options: Options) -> None:
         self.source, self._lines = source, Lines(stream, source, options.encoding)
-        first = next(iter(self._lines), "")
+        start = list(islice(self._lines, _FIRST_LINES))
         end = list(without_comments(self._lines.end(), leading=False))
         if not any(map(str.strip, end)):
             end = self._end_above_comments()
-        self._dialect = dialect = find_dialect(source, first, end, keys, options)
+        self._dialect = dialect = find_dialect(source, start, end, keys, options)
         self.separator = dialect.separator
         self.kind = f"text with {_SEPARATOR_NAMES.get(self.separator, repr(self.separator))} between its cells"
         if dialect.labels:
@@ -49,7 +49,6 @@ class TextTable(Table):
         rows = split_rows(plain, self.separator, source)
         self._layout = find_layout(source, rows, self._shape, dialect, keys, options)
         self.names, self.units, self.remarks = self._layout.names, self._layout.units, self._layout.remarks
-        self._last_line_is_open = bool(end[-1].strip())
         self._last_data = self._data_at_the_end()
         filled, size = sum(map(bool, map(str.strip, end))), sum(len(line.encode()) + 1 for line in end)
         self.expected_rows = self._lines.size * filled * 9 // (8 * size) + 1  # pages that stay unused cost nothing
@@ -151,10 +150,12 @@ class TextTable(Table):
             line = self._line_count() + last.line
             raise ValueError(f"{self.source}, line {line}: {word!r} marks a summary, not a sample; delete the row")
         self._dropped, reason = 0, ""
-        if footer := ending.footer(self._end, self._shape):
+        footer = ending.footer(self._end, self._shape)
+        sign = ending.cut_short(last, above, asked) if last.line == 0 and len(footer) < 2 else None
+        if footer and not sign:
             self._dropped, reason = 1 - footer[0].line, "starts a footer, which was left out"
             last = footer[0]
-        elif self._last_line_is_open and last.line == 0 and (sign := ending.cut_short(last, above, asked)):
+        elif sign:
             self._dropped = 1
             reason = (
                 f"has no line end and {sign}, so it was left out as cut off; if it is whole, end it with a line break"

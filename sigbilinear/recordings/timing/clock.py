@@ -16,6 +16,8 @@ from sigbilinear.recordings.timing.disorder import check_order
 from sigbilinear.recordings.timing.steps import printed_roundings, step_lengths
 from sigbilinear.recordings.timing.units import unit_of
 
+_LARGE = 10**11
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -50,7 +52,7 @@ class Clock:
             origin, t = _from_origin(column, found.times[0])
             scale, basis = unit_of(column, found.times[0], options.time_unit, found.units[column.index])
             roundings = partial(_roundings, column, found, scale)
-            t = _scaled(t, scale)
+            t = t if scale == 1 else scale * t
         steps = np.diff(t)
         check_order(column, t, steps, self.stamped)
         dt = step_lengths(t, steps, roundings)
@@ -130,8 +132,8 @@ def _texts(column: Column, cells: np.ndarray) -> list[str]:
 
 
 def _from_origin(column: Column, t: np.ndarray) -> tuple[int, np.ndarray]:
-    """An origin, and the times (L,) from there as floats. It is 0 unless they are integers that a float would round."""
-    if t.dtype.kind in "iu" and 2**52 < int(t[0]) < 2**63 and t.min() >= 0 and t.max() < 2**63:
+    """An origin, and the times (L,) from there as floats. It is 0 but for integers too large for exact steps."""
+    if t.dtype.kind in "iu" and _LARGE < int(t[0]) < 2**63 and t.min() >= 0 and t.max() < 2**63:
         return int(t[0]), (t.astype(np.int64) - np.int64(t[0])).astype(np.float64)
     t = t.astype(np.float64, copy=False)
     if not np.isfinite(t).all():
@@ -139,10 +141,6 @@ def _from_origin(column: Column, t: np.ndarray) -> tuple[int, np.ndarray]:
         missing = "is a missing value, but every row needs its time; fill it in or delete the row"
         raise column.error(row, missing if is_gap(column.cell(row)) else "is not a finite number")
     return 0, t
-
-
-def _scaled(t: np.ndarray, scale: float) -> np.ndarray:
-    return t if scale == 1 else scale * t
 
 
 def _roundings(column: Column, found: Gathered, scale: float) -> list[np.ndarray]:

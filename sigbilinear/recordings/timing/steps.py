@@ -107,4 +107,4 @@ def printed_roundings(t: np.ndarray, printed: Sequence[str]) -> list[np.ndarray]
 def _were_float32(t: np.ndarray, place: np.ndarray) -> bool:
     """Whether each is a float32, as printed to its place or with the fewest digits."""
     single = t.astype(np.float32)
-    return bool((np.abs(single - t) <= place / 2).all() or (single.astype(str).astype(np.float64) == t).all())
+    return bool((np.abs(single - t) <= 0.6 * place).all() or (single.astype(str).astype(np.float64) == t).all())

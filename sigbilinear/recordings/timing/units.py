@@ -48,7 +48,7 @@ def seconds_in(label: str) -> float | None:
     words = re.findall(r"[^\W\d_]+", label)
     for k, word in reversed(list(enumerate(words))):
         before, after = words[:k], words[k + 1 :]
-        fused = re.fullmatch(rf"(?:{_NAME_OF_TIME})(\w\w+)", word)
+        fused = re.fullmatch(rf"(?:{_NAME_OF_TIME})(?=\w\w)({'|'.join(_SPELLINGS.values())})", word)
         seconds = _spelt(word) or (_spelt(fused[1]) if fused else None)
         # "Time of day" ends in a unit that is not its own, and "day_time" starts with one.
         if seconds is None or "of" in before[-2:] or "since" in before:
