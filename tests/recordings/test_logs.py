@@ -49,6 +49,7 @@ NAMED = {
     "money": "t,u,y\n" + rows("{k},${u},{y} €"),
     "a remark under the names": "t\tu\ty\nStep Information: R=1K  (Step: 1/1)\n" + rows("{k}\t{u}\t{y}"),
     "date and clock under one name": "time u y\n" + rows("2025-03-14 10:00:0{k} {u} {y}"),
+    "names in a comment": "% Model: a\n% t   u   y\n" + rows("{k}   {u}   {y}"),
     "zeros after a loss of power": PLAIN + "\0" * 500,
     "no line end": PLAIN.rstrip(),
 }
@@ -166,6 +167,7 @@ def test_inputs_are_held_on_request(read):
         ("t,u,y\n0,0,1.5e-03\n1,1,1.7e-03\n2,1,1.9e-03\n", "3,0.5,1.9e-0"),
         ("t,u,y\n0,0,512\n1,1,530\n2,1,541\n", "3,0.5,55"),
         ("t,u,y\n0,0,512\n1,1,530\n2,1,541\n", "3,0."),
+        ("t,u,y\n0,0,512\n1,1,530\n2,1,541\n", '"3","1","541'),
         ("t,u,y\n0,0,512\n1,1,530\n2,1,541\n", "3,1,"),
         ("t,u,y\n0,0,-12\n1,1,-30\n2,1,-41\n", "3,1,-"),
         ("t,u,y\n0,0,5 V\n1,1,6 V\n2,1,7 V\n", "3,1,7"),
@@ -185,6 +187,17 @@ def test_a_last_line_that_was_cut_off_is_dropped_with_a_warning(read, whole, cut
 def test_a_short_last_number_that_is_whole_stays(read, values):
     recording = read("u,y" + "".join(f"\n1,{value}" for value in values.split()))
     assert recording.y[:, 0].tolist() == list(map(float, values.split()))
+
+
+@pytest.mark.parametrize(("cut", "layout", "keys"), [(".25", "{u},{y}", (1, 2)), ("5,y:2.0", "u:{u},y:{y}", "uy")])
+def test_a_first_line_that_was_cut_off_is_dropped_with_a_warning(read, cut, layout, keys):
+    with pytest.warns(UserWarning, match="line 1 has fewer cells"):
+        assert_right(read(f"{cut}\n{rows(layout)}", *keys))
+
+
+def test_statistics_below_the_rows_are_not_taken_for_samples(read):
+    with pytest.raises(ValueError, match="line 7: 'Max' marks a summary"):
+        read(PLAIN + "Min,0,2\nMax,1,2.75\n")
 
 
 def test_a_footer_is_left_out_with_a_warning(read):

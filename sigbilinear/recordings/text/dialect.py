@@ -122,10 +122,10 @@ def find_dialect(
             best, digits = other, more
     labelled = [_labelled_values(_without_prefix(line)[1] if prefixed else line) for line in bare[: 10 * _JUDGED_LINES]]
     if _mostly([values.keys() - {""} for values in labelled[:_JUDGED_LINES]]):
-        seen = Counter(label for values in sorted(labelled, key=len)[::-1] for label in values)
+        seen = Counter(label for values in sorted(labelled, key=len, reverse=True) for label in values)
         asked = {folded(key) for key in keys if isinstance(key, str)}
         # An input that is logged on change may not be among the last lines.
-        early = (_labelled_values(_without_prefix(line[:_JUDGED_CHARACTERS])[1]) for line in start)
+        early = [_labelled_values(_without_prefix(line[:_JUDGED_CHARACTERS])[1]) for line in start]
         seen.update(label for values in early for label in values if folded(label) in asked)
         labels = tuple(label for label in seen if seen[label] > 1 or len(labelled) == 1 or folded(label) in asked)
         other = Dialect("\t", best.quoted, prefixed, labels)
@@ -133,7 +133,7 @@ def find_dialect(
         # Where spaces divide names from values, both are cells, and can be asked for by position.
         by_name = not keys or any(folded(label) in asked for label in labels)
         if any(labels) and _beats(more, digits, on_a_tie=by_name):
-            _check_not_stacked(source, labels, labelled)
+            _check_not_stacked(source, labels, [*early, *labelled])
             return other
     return best
 
@@ -163,7 +163,7 @@ def _labelled_values(line: str) -> dict[str, str]:
 
 
 def _check_not_stacked(source: str, labels: tuple[str, ...], lines: list[dict[str, str]]) -> None:
-    names = [label for label in labels if label]
+    names = sorted(filter(None, labels))
     if len(names) > 1 and all(len(values.keys() & set(names)) <= 1 for values in lines):
         raise ValueError(
             f"{source}: the series {', '.join(map(repr, names))} are stacked, with one value to a line; log all values "

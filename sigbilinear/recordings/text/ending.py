@@ -9,14 +9,17 @@ from sigbilinear.recordings.text.lines import Row
 from sigbilinear.recordings.text.shape import Shape
 
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|mean|average):?", re.IGNORECASE)
+_STATISTIC = re.compile(r"(?:min(?:imum)?|max(?:imum)?|median|avg|std|stdev|rms|count|samples)[.:]?", re.IGNORECASE)
 _ROWS_OF_A_FORMAT = 3  # so many cells with the same decimals show that they are always printed
 _ENOUGH_DIGITS = 12  # the loss of later ones does no harm, unless an exponent follows
 
 
-def summary(rows: Sequence[Row]) -> str | None:
+def summary(rows: Sequence[Row], shape: Shape) -> str | None:
     """The word that marks the last row as the sum or the mean of the others, if any."""
     for index, cell in enumerate(rows[-1].cells):
         if _SUMMARY.fullmatch(cell) and not any(_SUMMARY.fullmatch(row.at(index)) for row in rows[:-1]):
+            return cell
+        if index in shape.numeric and len(shape.numeric) > 1 and _STATISTIC.fullmatch(cell):
             return cell
     return None
 
@@ -29,6 +32,11 @@ def footer(rows: Sequence[Row], shape: Shape) -> list[Row]:
             break
         start -= 1
     return list(rows[start:])
+
+
+def leaves_quote_open(line: str, separator: str) -> bool:
+    start, _, rest = line.rpartition('"')
+    return line.count('"') % 2 == 1 and start[-1:] in ("", separator) and not rest.startswith(separator)
 
 
 def cut_short(last: Row, above: Sequence[Row], asked: Collection[int]) -> str | None:

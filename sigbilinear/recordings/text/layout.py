@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
+from sigbilinear import checks
 from sigbilinear.recordings.cells import STAMP, folded, is_stamp, is_text, unescaped
 from sigbilinear.recordings.options import Options
 from sigbilinear.recordings.table import Key
@@ -57,6 +58,11 @@ def find_layout(
             raise ValueError(f"{source} has no rows of numbers; it ends at line {head[-1].line}")
         raise ValueError(f"{source} has no rows of numbers up to line {head[-1].line}; give its names' line as header=")
 
+    if top is None and _starts_mid_line(head[start : start + _RUN], dialect):
+        checks.warn(
+            f"{source}, line {head[start].line} has fewer cells than the rows below, so it was left out as cut off."
+        )
+        start += 1
     data = head[start : start + _RUN]
     if dialect.labels:
         names = ["time"] * dialect.prefixed + list(dialect.labels)
@@ -74,6 +80,13 @@ def find_layout(
     while len(names) > 1 and not names[-1] and not any(row.at(len(names) - 1) for row in [*data, *shape.rows[-_RUN:]]):
         names.pop()
     return Layout(names, [units.at(i) for i in range(len(names))], width, data, [row.cells for row in head[:start]])
+
+
+def _starts_mid_line(data: list[Row], dialect: Dialect) -> bool:
+    """A serial monitor may be opened while a line is being sent."""
+    first, *others = (sum(map(bool, row.cells)) for row in data)
+    first = first if dialect.labels else len(data[0].cells)  # an empty cell that is written is a gap
+    return len(others) > 1 and data[0].line == 1 and first < min(others)
 
 
 def _stated_header(source: str, rows: Iterator[Row], header: int) -> tuple[int | None, list[Row]]:
@@ -159,11 +172,11 @@ def _numbered_header(head: list[Row], shape: Shape, worded: int | None) -> int |
 
 
 def _names(header: Row, data: Row, dialect: Dialect) -> list[str]:
-    """The header's cells. Spaces also divide a name from its unit, and a date from its clock time."""
+    """The header's cells. Spaces also divide off a comment sign, a unit, and the clock time of a stamp."""
     if dialect.separator != SPACES or len(header.cells) == len(data.cells):
         return header.cells
     names: list[str] = []
-    for cell in header.cells:
+    for cell in header.cells[header.cells[0] in ("%", "#", "//") :]:
         if names and cell.startswith(("(", "[")):
             names[-1] += " " + cell
         else:

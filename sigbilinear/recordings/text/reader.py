@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from itertools import islice
+from itertools import islice, takewhile
 from typing import BinaryIO
 
 import torch
@@ -45,7 +45,9 @@ class TextTable(Table):
         self._end = self._last_rows(end)
         unfinished = bool(end[-1].strip()) and len(self._end) > 2
         self._shape = shape_of(self._end[:-1] if unfinished else self._end, skipped=dialect.prefixed)
-        plain = map(dialect.plain, without_comments(self._lines, leading=True))
+        self._ends_in_quotes = unfinished and ending.leaves_quote_open(end[-1], self.separator)
+        whole = takewhile(end[-1].__ne__, self._lines) if self._ends_in_quotes else self._lines
+        plain = map(dialect.plain, without_comments(whole, leading=True))
         rows = split_rows(plain, self.separator, source)
         self._layout = find_layout(source, rows, self._shape, dialect, keys, options)
         self.names, self.units, self.remarks = self._layout.names, self._layout.units, self._layout.remarks
@@ -146,12 +148,13 @@ class TextTable(Table):
     def _drop_ending(self, asked: list[int]) -> None:
         """Decide how many of the last lines are left out, and say so once."""
         last, above = self._end[-1], [row for row in self._last_data if row.line < self._end[-1].line]
-        if word := ending.summary([*above, last]):
+        if word := ending.summary([*above, last], self._shape):
             line = self._line_count() + last.line
             raise ValueError(f"{self.source}, line {line}: {word!r} marks a summary, not a sample; delete the row")
         self._dropped, reason = 0, ""
         footer = ending.footer(self._end, self._shape)
         sign = ending.cut_short(last, above, asked) if last.line == 0 and len(footer) < 2 else None
+        sign = "an open quotation mark" if self._ends_in_quotes else sign
         if footer and not sign:
             self._dropped, reason = 1 - footer[0].line, "starts a footer, which was left out"
             last = footer[0]
