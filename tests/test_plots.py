@@ -12,7 +12,7 @@ import sigbilinear as sb
 from sigbilinear.plots import plot_error_by_order, plot_hankel_values, plot_prediction
 
 # Older releases of matplotlib call functions of pyparsing that are now deprecated.
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*deprecated - use:DeprecationWarning")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*deprecated( -|,) use:DeprecationWarning")
 
 
 @pytest.fixture(autouse=True)
