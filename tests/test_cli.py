@@ -97,7 +97,7 @@ def test_a_model_from_python_needs_its_columns_named(tmp_path, capsys):
 
 def test_errors_name_the_cause_and_lose_nothing(model, tmp_path, capsys):
     table, before = tmp_path / "a.csv", model.read_bytes()
-    (tmp_path / "bad.csv").write_text("t,valve,y\n0,1,2\n1,oops,3\n")
+    (tmp_path / "bad.csv").write_text("t,valve,y\n0,1,2\n1,oops,3\n", encoding="utf-8")
     for command, message in [
         (lambda: fit(tmp_path / "missing.csv", out=model), "missing.csv"),
         (lambda: fit(tmp_path / "bad.csv", out=model), "line 3"),

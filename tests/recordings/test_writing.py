@@ -49,11 +49,11 @@ def test_a_failed_write_leaves_the_old_file_alone(tmp_path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     path = tmp_path / "a.csv"
-    path.write_text("old")
+    path.write_text("old", encoding="utf-8")
     monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(OSError, match=r"No space left.*a\.csv"):
         write_table(path, ["u"], [[1.0]])
-    assert (path.read_text(), os.listdir(tmp_path)) == ("old", ["a.csv"])
+    assert (path.read_text(encoding="utf-8"), os.listdir(tmp_path)) == ("old", ["a.csv"])
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs links and permission bits")
@@ -62,7 +62,7 @@ def test_a_link_and_its_targets_permissions_survive(tmp_path):
     target.touch(0o600)
     link.symlink_to(target)
     write_table(link, ["u"], [[1.0]])
-    assert (link.is_symlink(), target.read_text(), target.stat().st_mode & 0o777) == (True, '"u"\n1.0\n', 0o600)
+    assert (link.is_symlink(), target.read_text(encoding="utf-8"), target.stat().st_mode & 0o777) == (True, '"u"\n1.0\n', 0o600)
 
 
 @pytest.mark.parametrize(
