@@ -1,7 +1,7 @@
 """`read_recording` beside `pandas.read_csv` on a million rows of ten columns, and the refusal of oversized files.
 
-pandas is told each layout, and leaves stamps as text. Times alternate in one process, and the best of each counts.
-Memory is the rise of the peak in a fresh process, once everything is imported.
+pandas is told each layout, and leaves stamps and words as text. Times alternate in one process, and the best of each
+counts. Memory is the rise of the peak in a fresh process, once everything is imported.
 """
 
 import argparse
@@ -15,8 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas
-import torch
-from memory import peak
+from memory import peak_memory
 
 from sigbilinear.recordings import read_recording
 
@@ -36,6 +35,8 @@ LAYOUTS = {  # how each is written, and how pandas reads it
     "rounded times": ({"float_format": "%.4f"}, {}),
     "uneven times": ({"float_format": "%.4f"}, {}),
     "date stamps": ({"float_format": "%.4f"}, {}),
+    "a column of on and off": ({"float_format": "%.4f"}, {}),
+    "a unit in every cell": ({"float_format": "%.4f V"}, {}),
 }
 
 
@@ -53,13 +54,22 @@ def write(layout: str, path: Path, rows: int) -> None:
         frame["t"] = rng.uniform(0.005, 0.015, rows).cumsum()
     elif layout == "date stamps":
         frame["t"] = pandas.date_range("2025-01-01", periods=rows, freq="250ms")
+    elif layout == "a column of on and off":
+        frame["u0"] = np.where(frame["u0"] > 0, "on", "off")
+    elif layout == "a unit in every cell":
+        frame["t"] = k
     frame.to_csv(path, index=False, **LAYOUTS[layout][0])
 
 
 def readers(layout: str, path: Path) -> dict[str, Callable[[], object]]:
+    def with_units() -> object:
+        return pandas.read_csv(path, index_col="t").apply(lambda column: column.str.removesuffix(" V").astype(float))
+
     return {
         "ours": lambda: read_recording(path, NAMES[1:7], NAMES[7:], time="t"),
-        "pandas": lambda: pandas.read_csv(path, **LAYOUTS[layout][1]),
+        "pandas": with_units
+        if layout == "a unit in every cell"
+        else lambda: pandas.read_csv(path, **LAYOUTS[layout][1]),
     }
 
 
@@ -86,9 +96,9 @@ def in_fresh_process(*arguments: object) -> tuple[float, float]:
 
 def once(who: str, layout: str, path: str) -> None:
     call = (lambda: refuse(Path(path))) if who == "refusal" else readers(layout, Path(path))[who]
-    before, begun = peak(), time.perf_counter()
+    before, begun = peak_memory(), time.perf_counter()
     call()
-    print(json.dumps([time.perf_counter() - begun, (peak() - before) / 1e6]))
+    print(json.dumps([time.perf_counter() - begun, (peak_memory() - before) / 1e6]))
 
 
 def main() -> None:
@@ -101,7 +111,7 @@ def main() -> None:
     if args.once:
         once(*args.once)
         return
-    print(f"pandas {pandas.__version__}, {torch.get_num_threads()} threads, {args.rows:,} rows")
+    print(f"pandas {pandas.__version__}, {args.rows:,} rows")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
         for layout in (name for name in LAYOUTS if args.only in name):

@@ -26,7 +26,8 @@ _DATES = (
 STAMP = re.compile(
     rf"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<date>{'|'.join(_DATES)})(?:$|t|_|,? +)"
     r"|(?P<days>\d{1,6}) ?d(?:ays?)?,? +)?"
-    r"(?:(?P<clock>\d{1,9}:\d\d(?::\d\d)?)(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d+))?(?: ?(?P<half>[ap]m))?"
+    r"(?:(?P<clock>\d{1,9}:\d\d(?::\d\d)?)(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d+))?"
+    r"(?:[ \xa0\u202f]{0,3}(?P<half>[ap]m))?"
     r"(?: ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)| [a-z]{2,4}t)?(?: (?P<year>\d{4}))?)?(?<=[\w.])",
     re.IGNORECASE | re.ASCII,
 )

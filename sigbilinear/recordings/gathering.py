@@ -109,7 +109,6 @@ def _fill(rows: np.ndarray, columns: list[np.ndarray]) -> None:
 
 
 def _stamps(cells: Cells) -> np.ndarray:
-    if isinstance(cells, np.ndarray):
-        return cells
-    # Some programs put a space that does not break before AM and PM.
-    return np.array([" ".join(cell[:LONGEST_VALUE].split()).encode() for cell in cells])
+    if not isinstance(cells, list):
+        return np.asarray(cells)
+    return np.array([cell[:LONGEST_VALUE].encode(errors="replace") for cell in cells])

@@ -10,7 +10,7 @@ import numpy as np
 
 from sigbilinear import checks
 from sigbilinear.recordings.cells import TRUTHS, is_gap, quantity
-from sigbilinear.recordings.table import Cells, Column
+from sigbilinear.recordings.table import Cells, Column, Quantities
 
 _OTHER = {".": ",", ",": "."}
 # 1,234 and 1.234 read as a fraction in one convention and as a thousand in the other.
@@ -78,6 +78,10 @@ class NumberReader:
 
     def numbers(self, cells: Cells, first: int) -> np.ndarray:
         """The values of the rows from `first` on, with NaN in gaps. Whole numbers stay integers, with all digits."""
+        if isinstance(cells, Quantities):
+            self._first_with_unit.setdefault(cells.unit, first + int((cells.values == cells.values).argmax()))
+            self._rows_with_unit.append((cells.unit, slice(first, first + len(cells.values))))
+            return cells.values
         if isinstance(cells, np.ndarray):
             if cells.dtype.kind not in "biuf":
                 raise self.column.error(first, "is not a real number")
@@ -130,11 +134,7 @@ class NumberReader:
         for dtype in (np.int64, np.float64):
             with suppress(ValueError, OverflowError):
                 values = np.array(spelt, dtype=dtype)
-                if not unit:
-                    return self.numbers(values, first)
-                self._first_with_unit.setdefault(unit, first)
-                self._rows_with_unit.append((unit, slice(first, first + len(cells))))
-                return values
+                return self.numbers(Quantities(values, unit) if unit else values, first)
         return None
 
     def _one_by_one(self, cells: list[str], first: int) -> np.ndarray:
@@ -150,6 +150,8 @@ class NumberReader:
     def _value(self, cell: str, row: int) -> tuple[float, str]:
         if is_gap(cell):
             return math.nan, ""
+        if cell.lower().lstrip("+-") in ("inf", "infinity"):
+            return math.inf, ""  # which is refused with all that overflows
         mark, number, unit = self.mark or ".", cell, ""
         text = str(TRUTHS[cell.lower()]) if cell.lower() in TRUTHS else canonical(cell, mark)
         if text is None:
@@ -169,8 +171,6 @@ class NumberReader:
         if canonical(cell, _OTHER[mark]) is not None:
             origin = f"decimal={mark!r} was given" if self.stated else f"other cells have {mark!r}"
             return f"has the decimal mark {_OTHER[mark]!r}, but {origin}; use one mark throughout"
-        if cell.lower().lstrip("+-") in ("inf", "infinity"):
-            return "is not a finite number"
         if re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
             return "is not a number; write a negative number with a leading minus sign"
         place = self.column.table.place(row) if row == 0 and self.column.name.isdecimal() else ""

@@ -149,7 +149,7 @@ def _keys(argument: str, value: Key | Sequence[Key]) -> list[Key]:
 
 def _is_finite(columns: list[Column], values: np.ndarray) -> bool:
     """Whether there is no gap either. Infinity is refused."""
-    if not values.size or (math.isfinite(values.min()) and math.isfinite(values.max())):
+    if np.isfinite(values).all():
         return True
     if np.isinf(values).any():
         row, k = np.argwhere(np.isinf(values))[0]

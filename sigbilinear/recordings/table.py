@@ -3,14 +3,22 @@
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from sigbilinear.recordings.cells import folded, is_gap, is_text, shown
 
+
+class Quantities(NamedTuple):
+    """Numbers that were all written with this unit."""
+
+    values: np.ndarray
+    unit: str
+
+
 Key: TypeAlias = str | int
-Cells: TypeAlias = np.ndarray | list[str]
+Cells: TypeAlias = np.ndarray | Quantities | list[str]
 """Some rows of one column: an array of numbers, datetime64, timedelta64 or ASCII stamps, or else their text."""
 Chunk: TypeAlias = tuple[int, list[Cells]]
 """A number of rows, and their cells for each column that was asked for."""

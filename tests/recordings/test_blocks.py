@@ -1,19 +1,21 @@
 """Files of many blocks, and the limits of size."""
 
 import csv
+import importlib
 import io
 import os
+import re
 import threading
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sigbilinear.recordings import read_recording
-from sigbilinear.recordings.text import body
+from sigbilinear.recordings.text import body, parsing, pool
 
 pytestmark = pytest.mark.filterwarnings("error")
 VALUES = np.random.default_rng(0).standard_normal((400, 2)) * 10.0 ** np.arange(-200, 200)[:, None]
@@ -43,6 +45,7 @@ FORMS = {
     "CR CR LF": table(end="\r\r\n"),
     "decimal commas": table(";").replace(".", ","),
     "spaces": table(" "),
+    "units": re.sub(r"(?<=\d),(?=ok)", " °C,", table()),
     "UTF-16": table(note=lambda k: "温度😀").encode("utf-16"),
     "UTF-8": table(note=lambda k: "温度😀"),
     "cp1252 in the middle": table(note=lambda k: "°C" if k == 200 else "ok").encode("cp1252"),
@@ -56,9 +59,15 @@ FORMS = {
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_bit_is_read_across_blocks(read, small_blocks, monkeypatch, form, threads):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    monkeypatch.setattr(pool, "cores", lambda: threads)
     recording = read(FORMS[form])
     np.testing.assert_array_equal(np.c_[recording.time, recording.u, recording.y], np.c_[np.arange(400), VALUES])
+
+
+def test_blocks_of_the_real_size(read):
+    values = np.random.default_rng(0).standard_normal((120_000, 2))
+    recording = read("t,u,y\n" + "".join(f"{k},{u!r},{y!r}\n" for k, (u, y) in enumerate(values.tolist())))
+    np.testing.assert_array_equal(np.c_[recording.u, recording.y], values)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +111,25 @@ def test_a_file_with_more_rows_than_its_end_suggests(read, small_blocks):
     np.testing.assert_array_equal(read(content).u[:, 0], np.arange(20_000) % 7)
 
 
-CELLS = ["1", "-2.5", "1e3", "+.5", "7.", "", " ", " 3 ", "NaN", "n/a", "None", '"4"', '"1,5"', "1,5", "True", "x"]
+CELLS = [
+    "1",
+    "-2.5",
+    "1e3",
+    "+.5",
+    "7.",
+    "",
+    " ",
+    " 3 ",
+    "NaN",
+    "n/a",
+    "None",
+    '"4"',
+    '"1,5"',
+    "1,5",
+    "True",
+    "on",
+    "x",
+]
 CELLS += ["1 2", "1_0", "0x1", "1e", "inf", "1e999", "9" * 25, "1.000", "−1", "5 V", '""', "1\t"]
 
 
@@ -125,8 +152,27 @@ def test_the_quick_parser_agrees_with_the_careful_one(tmp_path_factory, rows, se
 
     quick = outcome()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(body, "parsed", lambda *_: None)
+        patch.setattr(parsing.Parser, "parsed", lambda *_: None)
         assert quick == outcome()
+
+
+@pytest.mark.parametrize(
+    "cell", ["", "NaN", "0", "7", "7 A", "7 mV", "7V", " V", "1,5 V", "1-2 V", "inf V", "1" * 30 + " V"]
+)
+def test_a_late_cell_among_units_is_read_alike_both_ways(read, small_blocks, monkeypatch, cell):
+    content = "t;u;y\n" + "".join(f"{k};1;{cell if k == 300 else '2.5 V'}\n" for k in range(900))
+
+    def outcome():
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                return repr(read(content).y[299:302].tolist())
+            except ValueError as error:
+                return str(error)
+
+    quick = outcome()
+    monkeypatch.setattr(parsing.Parser, "parsed", lambda *_: None)
+    assert quick == outcome()
+    assert quick.startswith("[[2.5], ") or "line 302" in quick
 
 
 def test_plain_numbers_and_stamps_take_the_quick_way(read, monkeypatch):
@@ -156,7 +202,7 @@ SHORT = "1,2,3\n" * 12_000
 def test_an_oversized_line_is_refused_in_little_memory(tmp_path, content, message):
     path = tmp_path / "log.csv"
     path.write_bytes(content().encode())
-    body.exact_floats()
+    importlib.import_module("pandas")
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match=message):

@@ -194,7 +194,7 @@ def test_long_odd_steps_without_a_unit_are_questioned(read):
         ("25-03-14 23:59:59|25-03-15 00:00:00|25-03-15 00:00:01", None, 1),
         ("2025-03-14 23:00|2025-03-14 24:00|2025-03-15 01:00", "%Y-%m-%d %H:%M", 3600),
         ("14-Mar-2025 10:00:00|14-Mar-2025 10:00:05", None, 5),
-        ("3/14/2025 10:00:00\u202fAM|3/14/2025 10:00:05\u202fAM", None, 5),
+        ("3/14/2025 10:00:00\u202fAM|3/14/2025 10:00:05\u202fPM", None, 43205),
         ("2025-03-14T10:00:00.000000001Z|2025-03-14T10:00:00.000000003Z", None, 2e-9),
         ("0 days 23:59:59|1 days 00:00:00", None, 1),
         ("23:59:58|23:59:59|00:00:00", None, 1),
@@ -203,7 +203,9 @@ def test_long_odd_steps_without_a_unit_are_questioned(read):
     ],
 )
 def test_dates_may_lack_a_year_and_clocks_may_start_again(read, stamps, time_format, dt):
-    assert read(stamps.split("|"), time_format=time_format).dt == pytest.approx(dt, rel=1e-9)
+    recording = read(stamps.split("|"), time_format=time_format)
+    assert recording.dt == pytest.approx(dt, rel=1e-9)
+    assert recording.u.tolist() == [[0.5]] * len(recording.time)
 
 
 @pytest.mark.parametrize("time", [["Date", "Time"], ["Time", "Date"], "Time", "Date"])

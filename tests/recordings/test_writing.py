@@ -62,7 +62,11 @@ def test_a_link_and_its_targets_permissions_survive(tmp_path):
     target.touch(0o600)
     link.symlink_to(target)
     write_table(link, ["u"], [[1.0]])
-    assert (link.is_symlink(), target.read_text(encoding="utf-8"), target.stat().st_mode & 0o777) == (True, '"u"\n1.0\n', 0o600)
+    assert (link.is_symlink(), target.read_text(encoding="utf-8"), target.stat().st_mode & 0o777) == (
+        True,
+        '"u"\n1.0\n',
+        0o600,
+    )
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ _FADING = 0.8  # the weight of a line against the one below it: a short table ma
 _TIE = 0.92  # a digit in a name or a title decides nothing
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"[,;\s]*')
-_CLOCK = r"(?:[\d/.-]{5,10}[ T])?\d+:\d\d:\d\d(?:[.,:]\d+)?"
+_CLOCK = r"(?:[\d/.-]{5,10}[ T])?\d+:\d\d:\d\d(?:[.,:]\d+)?(?:\s[AP]M)?"
 _PREFIX = re.compile(rf"\s*(?:[\[(] *({_CLOCK}|\d+(?:\.\d+)?) *[\])]|({_CLOCK})(?![\d.,]|:\d))\s*({ARROW}|:|- )? *")
 _LABEL = re.compile(r'(?:(?:^|[,;|\t{])[ >]*"?([^\W\d][^,;|\t:="]{0,40}?)| "?([^\W\d][^\s,;|:="]{0,40}))"? *[:=] *')
 _AROUND_VALUES = ' ,;|\t"{}'

@@ -15,7 +15,7 @@ from sigbilinear.recordings.text.shape import Shape
 
 LONGEST_PREAMBLE = 10_000  # rows, unless header= gives the line
 _LARGEST_PREAMBLE = 10**6  # cells
-_RUN = 30  # so many full rows on end are data, and no part of a preamble
+_RUN = 30  # so many rows on end that could be data are data, and no part of a preamble
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[nuµμmckM]?(?:s|V|A|W|N|m|g|K|Pa|Hz|bar)(?:/\w+)?|sec|min|h|%|-|(?:°|deg ?)[CF]?|rpm|rad"
     r"|(?i:(?:second|volt|amp|ampere|watt|ohm|sample)s?|sequence)"
@@ -117,7 +117,7 @@ def _found_header(
         head.append(row)
         cells += len(row.cells)
         full = shape.is_full(row)
-        run = run + 1 if full else 0
+        run = run + 1 if full or shape.could_be_data(row) else 0
         matches = 0 if full and index else len(wanted & {folded(unescaped(cell)) for cell in row.cells})
         if full and not (matches and all(cell.isdecimal() for cell in row.cells)):
             below_data = True

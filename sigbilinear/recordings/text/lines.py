@@ -12,7 +12,7 @@ from sigbilinear.recordings.options import require_narrow
 
 LONGEST_LINE = 2**21  # bytes, which is also about the size of a block
 SPACES = " "
-_END_BYTES = 2**16
+_END_BYTES, _NEAR_BYTES = 2**16, 2**12
 _LEAST_END_LINES = 5
 # The mark of UTF-32 starts with that of UTF-16, so it has to be tried first.
 _BYTE_ORDER_MARKS = {
@@ -96,6 +96,9 @@ class Lines:
         while start < self.size:
             left = self.size - start
             size = left if left <= LONGEST_LINE else min(LONGEST_LINE, left - LONGEST_LINE // 2)
+            if size < left and not decoder:  # a piece that ends with a line needs no copying
+                near = min(size, _NEAR_BYTES)
+                size -= near - (self._read(start + size - near, near).rfind(b"\n") + 1 or near)
             data, start = self._read(start, size), start + size
             if decoder:
                 try:

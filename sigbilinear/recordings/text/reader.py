@@ -3,22 +3,20 @@
 import re
 from bisect import bisect_right
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from itertools import islice, takewhile
 from typing import BinaryIO
-
-import torch
 
 from sigbilinear import checks
 from sigbilinear.recordings.cells import folded, shown
 from sigbilinear.recordings.options import Options, require_narrow
 from sigbilinear.recordings.table import SAMPLE_ROWS, Chunk, Key, Table
-from sigbilinear.recordings.text import body, ending
+from sigbilinear.recordings.text import body, ending, pool
 from sigbilinear.recordings.text.dialect import ARROW, find_dialect, without_comments
 from sigbilinear.recordings.text.layout import find_layout
 from sigbilinear.recordings.text.lines import LONGEST_LINE, SPACES, Lines, Row, split_rows
+from sigbilinear.recordings.text.parsing import Parser
 from sigbilinear.recordings.text.shape import shape_of
 
 _MOST_THREADS = 8
@@ -63,16 +61,14 @@ class TextTable(Table):
     def chunks(self, numbers: Sequence[int], stamps: Sequence[int], mark: str | None) -> Generator[Chunk]:
         self._drop_ending([*numbers, *stamps])
         self._first_rows, self._looked_up = [0], (-1, [])
-        sizes = {index: min(max(map(len, self.sample(index))), 100) // 8 * 8 + 16 for index in stamps}
-        width = self._layout.width
+        parser = Parser(self.separator, self._layout.width, numbers, stamps, mark, self.sample)
 
         def parse(block: bytes) -> Chunk | bytes:
             block = body.plain_block(block, self._dialect)
-            return body.parsed(block, self.separator, width, numbers, sizes, mark) or block
+            return parser.parsed(block) or block
 
-        body.exact_floats()
-        threads = min(torch.get_num_threads(), _MOST_THREADS, self._lines.size // LONGEST_LINE + 1)
-        with closing(_in_order(parse, self._blocks(), threads)) as results:
+        threads = min(pool.cores(), _MOST_THREADS, self._lines.size // LONGEST_LINE + 1)
+        with closing(pool.in_order(parse, self._blocks(), threads)) as results:
             for number, result in enumerate(results):
                 if isinstance(result, bytes):
                     result = body.split(self._checked_rows(result, number), [*numbers, *stamps], self.source)
@@ -228,24 +224,3 @@ class TextTable(Table):
 
     def _quoted(self, row: Row) -> str:
         return shown(self.separator.join(row.cells).strip(self.separator))
-
-
-def _in_order(
-    work: Callable[[bytes], Chunk | bytes], blocks: Iterable[bytes], threads: int
-) -> Generator[Chunk | bytes]:
-    """`map` on threads, with few blocks in memory at a time."""
-    if threads == 1:
-        yield from map(work, blocks)
-        return
-    pending: deque[Future[Chunk | bytes]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
-        for block in blocks:
-            try:
-                pending.append(pool.submit(work, block))
-            except RuntimeError:  # the interpreter is shutting down, and starts no more threads
-                pending.append(Future())
-                pending[-1].set_result(work(block))
-            if len(pending) > threads:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()

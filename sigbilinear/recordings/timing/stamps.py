@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,19 +55,34 @@ def recognised(column: Column, cells: np.ndarray, beside_dates: bool) -> Stamps:
     codes = cells.view(np.uint8).reshape(rows, -1)
     for first in range(0, rows, _ROWS_AT_ONCE):
         part = codes[first : first + _ROWS_AT_ONCE]
-        digits = part - np.uint8(ord("0"))
-        shapes = (part - digits * (digits < 10)).view(f"S{part.shape[1]}")[:, 0]
-        left = np.arange(len(part))
+        left = np.arange(first, first + len(part))
         while len(left):
-            same = shapes == shapes[0]
-            row = first + int(left[0])
-            match = _match(column, row, shapes[0].decode(errors="replace"), stamps, beside_dates)
-            if same.all() and len(left) == len(part):
-                _read(column, match, digits, slice(first, first + len(part)), stamps)
+            shape = re.sub(rb"\d", b"0", part[0].tobytes())
+            match = _match(column, int(left[0]), _ascii(shape), stamps, beside_dates)
+            # Less its shape, a stamp of that shape has its digits, and zeros elsewhere.
+            least, reach = (each[: part.size] for each in _bounds(shape))
+            digits = part.ravel() - least
+            strays = (digits > reach).reshape(part.shape)
+            if not strays.any():
+                together = slice(left[0], left[-1] + 1) if left[-1] - left[0] < len(left) else left
+                _read(column, match, digits.reshape(part.shape), together, stamps)
                 break
-            _read(column, match, digits[left[same]], first + left[same], stamps)
-            shapes, left = shapes[~same], left[~same]
+            other = strays.any(axis=1)
+            _read(column, match, digits.reshape(part.shape)[~other], left[~other], stamps)
+            part, left = part[other], left[other]
     return stamps
+
+
+def _ascii(shape: bytes) -> str:
+    """With one character for each byte. Some programs put a space that does not break before AM and PM."""
+    return shape.rstrip(b"\0").replace("\u202f".encode(), b"   ").replace("\xa0".encode(), b"  ").decode("latin-1")
+
+
+@lru_cache(maxsize=4)
+def _bounds(shape: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """For many stamps of this shape end to end: each character's least code, and how much higher it can be."""
+    least = np.frombuffer(shape * _ROWS_AT_ONCE, np.uint8)
+    return least, np.uint8(9) * (least == ord("0"))
 
 
 def _match(column: Column, row: int, shape: str, stamps: Stamps, beside_dates: bool) -> re.Match[str]:
@@ -93,7 +109,7 @@ def _match(column: Column, row: int, shape: str, stamps: Stamps, beside_dates: b
 
 
 def _read(column: Column, match: re.Match[str], digits: np.ndarray, rows: slice | np.ndarray, stamps: Stamps) -> None:
-    """Fill in these rows, whose characters less "0" are `digits` (n, width) and whose shape is that of `match`."""
+    """Fill in these rows, which have the `digits` (n, width) and the shape of `match`."""
 
     def numbers(group: str, most: int = 18) -> list[Any]:
         found = []
