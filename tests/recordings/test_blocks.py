@@ -64,6 +64,14 @@ def test_every_bit_is_read_across_blocks(read, small_blocks, monkeypatch, form, 
     np.testing.assert_array_equal(np.c_[recording.time, recording.u, recording.y], np.c_[np.arange(400), VALUES])
 
 
+@pytest.mark.parametrize(("layout", "largest"), [("{:.4f}", 8), ("{:.14g}", 6), ("{:.6e}", 6), ("{:.6e}", 40)])
+def test_short_numbers_are_rounded_as_python_does(read, layout, largest):
+    rng = np.random.default_rng(0)
+    cells = [layout.format(value) for value in rng.uniform(1, 10, 5000) * 10.0 ** rng.integers(-largest, largest, 5000)]
+    recording = read("t,u,y\n" + "".join(f"{k},{cell},0.5\n" for k, cell in enumerate(cells)))
+    assert recording.u[:, 0].tolist() == list(map(float, cells))
+
+
 def test_blocks_of_the_real_size(read):
     values = np.random.default_rng(0).standard_normal((120_000, 2))
     recording = read("t,u,y\n" + "".join(f"{k},{u!r},{y!r}\n" for k, (u, y) in enumerate(values.tolist())))

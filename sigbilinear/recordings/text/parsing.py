@@ -1,8 +1,6 @@
 """The quick way through a block of lines: pandas' parser. It declines whatever `body` might read otherwise."""
 
-import io
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +8,7 @@ import numpy as np
 from sigbilinear.recordings.cells import TRUTHS, is_gap, quantity
 from sigbilinear.recordings.options import MOST_COLUMNS
 from sigbilinear.recordings.table import Cells, Chunk, Quantities
+from sigbilinear.recordings.text.exact import read_columns
 from sigbilinear.recordings.text.lines import SPACES, count
 
 _SPARE_BYTES = 5  # beyond the longest cell in the sample; a cell that uses them all may have lost more
@@ -19,20 +18,6 @@ _TRUTHS = [
     for truth in (0, 1)
 ]
 _NO_MARK = "\x01"  # as the decimal mark, it leaves every fraction as text
-
-
-class _AtOnce:
-    """A file that gives all its bytes at the first read. Each read would wait for the interpreter's lock."""
-
-    def __init__(self, content: bytes) -> None:
-        self._content = content
-
-    def read(self, size: int = -1) -> bytes:
-        content, self._content = self._content, b""
-        return content
-
-    def __iter__(self) -> Iterator[bytes]:
-        return iter(self.read().splitlines(keepends=True))
 
 
 class Parser:
@@ -52,8 +37,7 @@ class Parser:
         self._endings = {index: ending for index in numbers if (ending := _ending(sample(index)))}
         longest = {index: max(len(cell.encode()) for cell in sample(index)) for index in [*stamps, *self._endings]}
         self._sizes = {index: min(size, 100) + _SPARE_BYTES for index, size in longest.items()}
-        self._options = {"header": None, "decimal": mark or _NO_MARK, "keep_default_na": False, "low_memory": False}
-        self._options |= _exact_floats()
+        self._mark = mark or _NO_MARK
 
     def parsed(self, block: bytes) -> Chunk | None:
         """The cells of a plain block, or None. A column that is not all plain numbers comes as text."""
@@ -77,8 +61,6 @@ class Parser:
 
     def _arrays(self, block: bytes, as_bytes: list[int]) -> list[np.ndarray] | None:
         """Every column, if all rows fit the table. One that is not asked for keeps one byte of each cell."""
-        import pandas
-
         separator, width = self._separator, self._width
         first = block[: block.find(b"\n") + 1 or len(block)]
         fields = len(first.split()) if separator == SPACES else first.count(separator.encode()) + 1
@@ -88,19 +70,18 @@ class Parser:
         kinds = dict.fromkeys(set(range(fields)).difference(self._numbers), "S1")
         kinds |= {index: f"S{self._sizes[index]}" for index in as_bytes}
         try:
-            frame = pandas.read_csv(
-                _AtOnce(block),
+            arrays = read_columns(
+                block,
+                self._mark,
                 sep=r"\s+" if separator == SPACES else separator,
                 dtype=kinds or None,
                 true_values=_TRUTHS[1],
                 false_values=_TRUTHS[0],
                 na_values=_GAPS if separator == SPACES else ["", *_GAPS],
                 skipinitialspace=b'"' in block or (separator + " ").encode() in first,
-                **self._options,
             )
         except (ValueError, OverflowError):
             return None
-        arrays = [series.to_numpy() for _, series in frame.items()]
         if len(arrays) <= max([*self._numbers, *as_bytes, width - 1 if separator == SPACES else 0]):
             return None
         for index in as_bytes:
@@ -114,8 +95,6 @@ class Parser:
 
     def _quantities(self, cells: np.ndarray, ending: str) -> Quantities | None:
         """From cells that are empty or end in a unit: that is blanked, and the rest is parsed as a file of its own."""
-        import pandas
-
         codes, lengths, end = _codes(cells).copy(), np.char.str_len(cells), ending.encode()
         if not lengths.any() or ((lengths > 0) & (lengths <= len(end))).any():
             return None
@@ -128,8 +107,7 @@ class Parser:
         text = codes.tobytes().translate(None, b"\0")
         if text.translate(None, b"0123456789+-eE.,\n"):
             return None
-        options = self._options | {"sep": ";", "names": [0], "na_values": [""], "skip_blank_lines": False}
-        values = pandas.read_csv(_AtOnce(text), **options)[0].to_numpy()
+        (values,) = read_columns(text, self._mark, sep=";", names=[0], na_values=[""], skip_blank_lines=False)
         usable = values.dtype.kind in "iuf" and len(values) == len(cells)
         return Quantities(values, quantity("0" + ending)[1]) if usable else None
 
@@ -142,16 +120,6 @@ def _ending(cells: list[str]) -> str:
     parts = ((cell, *quantity(cell)) for cell in filled)
     endings = {cell.removeprefix(number) if unit and cell.startswith(number) else "" for cell, number, unit in parts}
     return endings.pop() if len(endings) == 1 else ""
-
-
-@cache
-def _exact_floats() -> dict[str, Any]:
-    """The option under which pandas rounds correctly. Its newer releases need none, and warn of it."""
-    import pandas
-
-    hard = np.geomspace(1e-30, 1e30, 200) * np.pi
-    read = pandas.read_csv(io.StringIO("\n".join(map(repr, hard.tolist()))), header=None)[0].to_numpy()
-    return {} if (read == hard).all() else {"float_precision": "round_trip"}
 
 
 def _codes(cells: np.ndarray) -> np.ndarray:
