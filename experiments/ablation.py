@@ -57,7 +57,8 @@ def main(args: argparse.Namespace) -> None:
     for part in args.parts:
         ratios = sorted((value / whole[name], name) for name, value in scores(part).items())
         logarithms = [math.log(ratio) for ratio, _ in ratios]
-        mean, error = statistics.mean(logarithms), statistics.stdev(logarithms) / len(ratios) ** 0.5
+        mean = statistics.mean(logarithms)
+        error = statistics.stdev(logarithms) / len(ratios) ** 0.5 if len(ratios) > 1 else math.nan
         ends = ", ".join(f"{name} {ratio:.2f}" for ratio, name in (ratios[0], *ratios[-2:]))
         print(f"without {part:<26}{math.exp(mean):.2f} +/- {error:.2f}   {ends}", flush=True)
 
