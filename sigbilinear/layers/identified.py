@@ -26,6 +26,9 @@ class Identified(DenseSystem):
     The states seen in training were about `state_mean + state_spread @ z`, z standard normal, and `output_error`
     (outputs,) is how far `infer_state` trusts a measurement. The first state is the constant 1.
     `forecast` uses the disturbance model that was fitted with the system.
+
+    `report` says how the search went and how well the model did on validation data. `input_names` and `output_names`
+    are the training data's columns, or None if it had no names.
     """
 
     input_range: Tensor
