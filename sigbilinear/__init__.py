@@ -11,6 +11,7 @@ from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.signature import Signature
+from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction import balance, error_bound, expected_error, gramians, reduce
 from sigbilinear.storage import load, save
@@ -25,6 +26,7 @@ __all__ = [
     "FeedbackSystem",
     "Signature",
     "SignatureModel",
+    "SparseSystem",
     "balance",
     "error_bound",
     "expected_error",

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from sigbilinear import checks
-from sigbilinear.layers import backends
+from sigbilinear.layers import backends, matrices
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.feedback import FeedbackSystem
@@ -23,9 +23,10 @@ from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.report import Report, Stage
 from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.signature import Signature, deferring_long_listings
+from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.layers.system import BilinearSystem
 
-Model = Signature | SignatureModel | BilinearSystem | FeedbackSystem | BilinearRNN
+Model = Signature | SignatureModel | BilinearSystem | FeedbackSystem | BilinearRNN | SparseSystem
 Description = dict[str, Any]
 
 KINDS = (
@@ -36,9 +37,24 @@ KINDS = (
     FeedbackSystem,
     IdentifiedFeedbackSystem,
     BilinearRNN,
+    SparseSystem,
 )
 _MOST_RATES = 100_000  # decay rates and poles, which no tensor bounds
 _DTYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16, "float32": torch.float32, "float64": torch.float64}
+
+
+def tensors_of(model: Model) -> dict[str, Tensor]:
+    """The model's state_dict, with each sparse tensor as its indices and its values."""
+    tensors = {}
+    for name, tensor in model.state_dict().items():
+        if tensor.is_sparse:
+            tensors[f"{name}.indices"], tensors[f"{name}.values"] = (
+                tensor.coalesce().indices(),
+                tensor.coalesce().values(),
+            )
+        else:
+            tensors[name] = tensor
+    return tensors
 
 
 def description_of(model: Model) -> Description:
@@ -46,7 +62,7 @@ def description_of(model: Model) -> Description:
     description: Description = {
         "kind": type(model).__name__,
         "options": _options(model),
-        "dtypes": {name: str(tensor.dtype).removeprefix("torch.") for name, tensor in model.state_dict().items()},
+        "dtypes": {name: str(tensor.dtype).removeprefix("torch.") for name, tensor in tensors_of(model).items()},
         "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
     }
     if isinstance(model, Identified):
@@ -65,8 +81,17 @@ def kind_of(description: Description) -> str:
     return checks.one_of("kind", description["kind"], [each.__name__ for each in KINDS])
 
 
+def model_of(description: Description, tensors: dict[str, Tensor]) -> Model:
+    """The described model on the CPU, given what `tensors_of` gave. `layouts.require_shapes` comes first."""
+    if kind_of(description) == "SparseSystem":
+        return _sparse_system(description["options"], tensors)
+    model = blank_model(description)
+    model.load_state_dict(tensors)
+    return model
+
+
 def blank_model(description: Description) -> Model:
-    """The described model on the CPU, with zeros in its tensors. No random number is drawn.
+    """The described model on the CPU, with zeros in its tensors, which must all be dense. No random number is drawn.
 
     This allocates what the description claims, so `layouts.require_shapes` comes first.
     """
@@ -99,6 +124,11 @@ def blank_model(description: Description) -> Model:
 def _options(model: Model) -> dict[str, Any]:
     if isinstance(model, BilinearRNN):
         return model._options()
+    if isinstance(model, SparseSystem):
+        entries = {name: len(part.coalesce().values()) for name, part in model.named_buffers() if part.is_sparse}
+        return {name: getattr(model, name) for name in ("inputs", "outputs", "order", "tolerance")} | {
+            "entries": entries
+        }
     return _system_options(model) if isinstance(model, DenseSystem) else _signature_options(model)
 
 
@@ -180,6 +210,16 @@ def _system(kind: str, options: dict[str, Any]) -> Model:
         plain, system = system, IdentifiedSystem(A, C, s0, sample_time=system.sample_time)
         system.backend, system.adjoint = plain.backend, plain.adjoint
     return system
+
+
+def _sparse_system(options: dict[str, Any], tensors: dict[str, Tensor]) -> Model:
+    m, p, n = (options[name] for name in ("inputs", "outputs", "order"))
+    shapes = {"A": (n, n), "N": (m, n, n), "B": (n, m), "C": (p, n), "E": (n, n)}
+    parts = {
+        name: matrices.of_entries(name, tensors[f"{name}.indices"], tensors[f"{name}.values"], shapes[name])
+        for name in options["entries"]
+    }
+    return SparseSystem(**parts, x0=tensors["x0"], tolerance=options["tolerance"])
 
 
 def _names(description: Description, key: str, count: int) -> tuple[str, ...] | None:

@@ -20,6 +20,8 @@ def layout(description: Description) -> Layout:
         features = descriptions.described_signature({**options, "backend": "auto", "adjoint": False})
         yield "readout.weight", (_size(options, "outputs"), features.order)
         yield "horizon", ()
+    elif kind == "SparseSystem":
+        yield from _sparse_system(options)
     elif kind != "Signature":
         yield from _system(kind, options)
 
@@ -55,6 +57,15 @@ def _system(kind: str, options: dict[str, Any]) -> Layout:
         yield from {"K": (h, r), "L": (h, m), "b": (h,)}.items()
     if kind.startswith("Identified"):
         yield from {"input_range": (2, m), "state_mean": (r,), "state_spread": (r, r), "output_error": (p,)}.items()
+
+
+def _sparse_system(options: dict[str, Any]) -> Layout:
+    _, _, n = (_size(options, name) for name in ("inputs", "outputs", "order"))
+    yield "x0", (n,)
+    for name in "ANBCE" if "E" in options["entries"] else "ANBC":
+        entries = checks.whole_number(f"the entries of {name}", options["entries"][name], least=0)
+        yield f"{name}.indices", (3 if name == "N" else 2, entries)
+        yield f"{name}.values", (entries,)
 
 
 def _sequence_layer(options: dict[str, Any]) -> Layout:

@@ -44,7 +44,9 @@ def _system(path: Path) -> sb.BilinearSystem | sb.FeedbackSystem:
     model = sb.load(path)
     if isinstance(model, sb.BilinearSystem | sb.FeedbackSystem):
         return model
-    advice = " Reduce it first, with sigbilinear.reduce." if isinstance(model, sb.SignatureModel) else ""
+    advice = (
+        " Reduce it first, with sigbilinear.reduce." if isinstance(model, sb.SignatureModel | sb.SparseSystem) else ""
+    )
     raise ValueError(f"{path} holds a {type(model).__name__}; only bilinear and feedback systems export.{advice}")
 
 

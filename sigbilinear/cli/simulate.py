@@ -94,7 +94,9 @@ def _wrong_inputs(count: int) -> str:
     return f"--inputs must name the model's {count} input column(s), in order."
 
 
-def _columns(args: argparse.Namespace, model: sb.SignatureModel | DenseSystem, known: Identified | None) -> Choice:
+def _columns(
+    args: argparse.Namespace, model: sb.SignatureModel | sb.SparseSystem | DenseSystem, known: Identified | None
+) -> Choice:
     """Those that are given, or else those that the model was fitted on."""
     inputs, outputs, time, dt = args.inputs or (known and known.input_names), args.outputs or [], args.time, args.dt
     if time is None and dt is None:

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from sigbilinear import checks
 from sigbilinear.kernels.signals import substeps
-from sigbilinear.layers.dense import STEP_TOLERANCE, DenseSystem, require_finite
+from sigbilinear.layers.dense import STEP_TOLERANCE, DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
+from sigbilinear.layers.matrices import require_finite
 from sigbilinear.layers.model import SignatureModel
+from sigbilinear.layers.sparse import SparseSystem
 
 
 def require_system(name: str, system: DenseSystem) -> None:
@@ -17,7 +19,7 @@ def require_system(name: str, system: DenseSystem) -> None:
         advice = " Reduce it first: small = sigbilinear.reduce(model, order=..., horizon=...)."
         raise TypeError(
             f"{name} must be a BilinearSystem or a FeedbackSystem; got {type(system).__name__}."
-            + (advice if isinstance(system, SignatureModel) else " For other modules, use torch.export.")
+            + (advice if isinstance(system, SignatureModel | SparseSystem) else " For other modules, use torch.export.")
         )
     require_finite({f"{name}.{key}": part for key, part in system.named_parameters()})
 

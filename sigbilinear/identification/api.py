@@ -20,9 +20,10 @@ from sigbilinear.identification.data import preparation
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.plans import Task
 from sigbilinear.identification.search import Options
-from sigbilinear.layers.dense import DenseSystem, require_finite
+from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
+from sigbilinear.layers.matrices import require_finite
 from sigbilinear.layers.system import BilinearSystem
 
 Result = IdentifiedSystem | IdentifiedFeedbackSystem

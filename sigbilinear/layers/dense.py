@@ -12,6 +12,7 @@ from sigbilinear.layers import forecasting, inference, linearisation
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.filtering import FilterState
+from sigbilinear.layers.matrices import as_dense, common_dtype, require_finite
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
@@ -19,18 +20,10 @@ if TYPE_CHECKING:
 STEP_TOLERANCE = 1e-3  # relative; a sampled system takes a step this close to its own for its own
 
 
-def require_finite(parts: dict[str, Tensor]) -> None:
-    for name, part in parts.items():
-        if checks.is_readable(part) and not part.isfinite().all():
-            raise ValueError(f"{name} must be finite; {name}{(~part.isfinite()).nonzero()[0].tolist()} is not.")
-
-
 def _checked_matrices(A: ArrayLike, C: ArrayLike, s0: ArrayLike) -> list[Tensor]:
     """Copies of A, C and s0 in their common dtype, on A's device."""
-    if isinstance(A, list | tuple) and A and all(isinstance(matrix, Tensor) for matrix in A):
-        A = torch.stack(list(A))
     given = {"A": A, "C": C, "s0": s0}
-    parts = {name: checks.as_tensor(name, value).detach().to_dense() for name, value in given.items()}
+    parts = {name: as_dense(name, value) for name, value in given.items()}
     a, c, s = (tuple(part.shape) for part in parts.values())
     if len(a) != 3 or a[0] < 2 or a[1] != a[2] or a[1] < 1:
         raise ValueError(f"A must have shape (inputs + 1, order, order): the drift, then one matrix an input; got {a}.")
@@ -39,8 +32,7 @@ def _checked_matrices(A: ArrayLike, C: ArrayLike, s0: ArrayLike) -> list[Tensor]
     if s != (a[1],):
         raise ValueError(f"s0 must have shape ({a[1]},), to match A of shape {a}; got {s}.")
     require_finite(parts)
-    typed = [part.dtype for name, part in parts.items() if hasattr(given[name], "dtype") and part.is_floating_point()]
-    dtype = max(typed, key=lambda kind: kind.itemsize, default=torch.get_default_dtype())
+    dtype = common_dtype((given[name], part) for name, part in parts.items())
     return [part.to(parts["A"].device, dtype).clone(memory_format=torch.contiguous_format) for part in parts.values()]
 
 

@@ -10,7 +10,8 @@ from sigbilinear.checks import ArrayLike
 from sigbilinear.kernels import ops, reference
 from sigbilinear.kernels.signals import MOST_SUBSTEPS, vector_field
 from sigbilinear.layers import inference, ode
-from sigbilinear.layers.dense import DenseSystem, require_finite
+from sigbilinear.layers.dense import DenseSystem
+from sigbilinear.layers.matrices import require_finite
 
 
 class FeedbackSystem(DenseSystem):

@@ -22,24 +22,25 @@ _FORMAT_VERSION = 1
 
 
 def save(model: Model, path: FilePath) -> None:
-    """Write a `Signature`, `SignatureModel`, `BilinearSystem`, `FeedbackSystem` or `BilinearRNN` for `load`.
+    """Write any of the library's modules, or what `identify` returns, for `load`.
 
     A file already at `path` keeps its content unless the whole new one is written.
     """
     if type(model) not in descriptions.KINDS:
         advice = "For a network or a subclass of your own, save its state_dict()."
         raise TypeError(
-            "model must be a Signature, SignatureModel, BilinearSystem, FeedbackSystem or BilinearRNN; got "
-            f"{type(model).__name__}. "
+            "model must be a Signature, SignatureModel, BilinearSystem, FeedbackSystem, SparseSystem or BilinearRNN; "
+            f"got {type(model).__name__}. "
             + ("The call is save(model, path)." if isinstance(model, str | os.PathLike) else advice)
         )
     description = descriptions.description_of(model)
     tensors = {
-        name: tensor.cpu().clone(memory_format=torch.contiguous_format) for name, tensor in model.state_dict().items()
+        name: tensor.cpu().clone(memory_format=torch.contiguous_format)
+        for name, tensor in descriptions.tensors_of(model).items()
     }
     try:
         layouts.require_shapes(description, {name: tuple(tensor.shape) for name, tensor in tensors.items()})
-        descriptions.blank_model(description)
+        descriptions.model_of(description, tensors)
     except ValueError as error:
         raise ValueError(
             f"model was altered so that its file could not be loaded: {error} Undo that, or save its state_dict()."
@@ -77,8 +78,7 @@ def load(path: FilePath, device: torch.device | str = "cpu") -> Model:
         raise errors.damaged(name, f"its tensors cannot be read ({error})") from None
     with torch.inference_mode(False):  # or the model could never be trained
         with _as_inconsistency(name):
-            model = descriptions.blank_model(description)
-        model.load_state_dict(tensors)
+            model = descriptions.model_of(description, tensors)
         return model.to(device)
 
 

@@ -1,0 +1,82 @@
+"""Sparse LU factors, by SciPy's SuperLU, that solve for torch tensors on any device."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_matrix
+
+_PIVOT = 0.01  # a diagonal entry serves as the pivot if it is this share of the largest in its column
+
+
+class SingularError(ValueError):
+    """A matrix has no inverse."""
+
+
+def to_scipy(matrix: Tensor) -> "csc_matrix":
+    """A sparse tensor (rows, columns) on the host, in float64."""
+    from scipy.sparse import csc_matrix
+
+    matrix = matrix.detach().coalesce()
+    rows, columns = matrix.indices().cpu().numpy()
+    result = csc_matrix((matrix.values().cpu().double().numpy(), (rows, columns)), shape=tuple(matrix.shape))
+    result.eliminate_zeros()
+    return result
+
+
+def to_torch(matrix: Any, device: torch.device | str = "cpu") -> Tensor:
+    """One of SciPy's sparse matrices as a sparse tensor."""
+    entries = matrix.tocoo()
+    indices = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
+    values = torch.from_numpy(entries.data.astype(entries.dtype.newbyteorder("=")))
+    return sparse_tensor(indices.to(device), values.to(device), entries.shape)
+
+
+def sparse_tensor(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return torch.sparse_coo_tensor(indices, values, shape, device=values.device, check_invariants=False).coalesce()
+
+
+class Factors:
+    """The LU factors of a square matrix, real or complex."""
+
+    def __init__(self, matrix: Any) -> None:
+        from scipy.sparse.linalg import splu
+
+        matrix = matrix.tocsc()
+        # Pivots on the diagonal allow a symmetric ordering, whose factors are several times smaller on a mesh.
+        largest = abs(matrix).max(axis=0).toarray().ravel()
+        on_diagonal = (abs(matrix.diagonal()) >= _PIVOT * largest).all()
+        symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": _PIVOT, "options": {"SymmetricMode": True}}
+        try:
+            self._lu = splu(matrix, **(symmetric if on_diagonal else {}))
+        except RuntimeError as error:
+            raise SingularError(f"The matrix cannot be factorised: {error}") from None
+        self.size = self._lu.nnz * (matrix.dtype.itemsize + 4)  # in bytes, with the indices
+
+    def solve(self, right: Tensor, transposed: bool = False) -> Tensor:
+        """The matrix's inverse, or that of its transpose, times `right` (n, k)."""
+        solution = self._lu.solve(right.cpu().numpy(), "T" if transposed else "N")
+        return torch.from_numpy(solution).to(right.device)
+
+
+def is_invertible(matrix: "csc_matrix") -> bool:
+    """Whether the inverse stands clear of rounding, whatever the units of the rows and the columns."""
+    from scipy.sparse import diags
+
+    for _ in range(2):
+        largest = abs(matrix).max(axis=1).toarray().ravel()
+        if not largest.all():
+            return False
+        matrix = (diags(1 / largest) @ matrix).T
+    try:
+        factors = Factors(matrix)
+    except SingularError:
+        return False
+    # Inverse iteration tends to the direction that the inverse stretches most.
+    x = torch.from_numpy(np.random.default_rng(0).normal(size=(matrix.shape[0], 1)))
+    for transposed in False, True, False:
+        x = factors.solve(x / x.norm(), transposed)
+    return bool(64 * torch.finfo(torch.float64).eps * x.norm() < 1)

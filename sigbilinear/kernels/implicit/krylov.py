@@ -1,0 +1,101 @@
+"""The flow of x' = M x + b by the shift-and-invert Krylov method, whose work does not grow with the stiffness of M.
+
+With the resolvent S = (I − τM)⁻¹, an implicit Euler step of length τ changes x by w = S (x + τ b) − x. The exact change
+over a time h is a bounded function of S times w:
+
+    x(h) − x = (h / τ) φ(hM) S⁻¹ w,    φ(z) = (exp(z) − 1) / z.
+
+Arnoldi's method puts a small matrix H in the place of S, and grows it until the result has settled.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+EulerStep = Callable[[Tensor, bool], Tensor]  # for each row of x (B, n): S (x + τ b) if forced, and otherwise S x
+
+# h / τ. About 10 converges fastest, and an irrational number will not meet an eigenvalue of M.
+RATIO = 4 * math.e
+MOST_VECTORS = 48
+_BETWEEN_CHECKS = 3
+_MOST_PARTS = 2**12
+_HUGE = 1e100  # a larger state counts as overflow, which leaves room for the squares in its norm
+_EPS = torch.finfo(torch.float64).eps
+
+
+class UnresolvedError(ValueError):
+    """The state turns too often within the time asked for."""
+
+
+def orthogonalise(v: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """The part of v (B, n) that is orthogonal to the rows of basis (B, j, n), and the coordinates of the other part."""
+    v, coordinates = v.unsqueeze(1), 0.0 * basis[..., 0]
+    for _ in range(2):
+        part = v @ basis.mT
+        v, coordinates = v - part @ basis, coordinates + part.squeeze(1)
+    return v.squeeze(1), coordinates
+
+
+def _coordinates(H: Tensor) -> tuple[Tensor, Tensor]:
+    """Those of the change in Arnoldi's basis, for a unit w, and the relative error that rounding leaves in them."""
+    size = H.shape[-1]
+    identity = torch.eye(size, dtype=H.dtype, device=H.device)
+    bordered = H.new_zeros(len(H), size + 1, size + 1)
+    bordered[:, :size, :size] = RATIO * (identity - torch.linalg.inv_ex(H).inverse)
+    bordered[:, 0, size] = RATIO
+    usable = bordered.isfinite().flatten(1).all(1)
+    exponential = torch.linalg.matrix_exp(bordered.where(usable.view(-1, 1, 1), 0.0))[:, :size]
+    coordinates = exponential[..., size] - exponential[..., 0] + identity[0]
+    return coordinates.where(usable.unsqueeze(1), math.nan), _EPS * torch.linalg.matrix_norm(bordered, 1)
+
+
+def _after(euler: EulerStep, x: Tensor, tolerance: float) -> Tensor | None:
+    """The states after the time h, or None if one of them does not settle."""
+    w = euler(x, True) - x
+    length, size = w.norm(dim=1, keepdim=True), x.norm(dim=1)
+    overflowed = ~(length + size.unsqueeze(1) < _HUGE)
+    done = overflowed.squeeze(1).clone()
+    basis = x.new_empty(len(x), MOST_VECTORS + 1, x.shape[1])
+    basis[:, 0] = (w / length).where(~overflowed & (length > 0), 0.0)
+    H, best = x.new_zeros(len(x), MOST_VECTORS + 1, MOST_VECTORS), x.new_zeros(len(x), MOST_VECTORS)
+    for j in range(1, MOST_VECTORS + 1):
+        v, H[:, :j, j - 1] = orthogonalise(euler(basis[:, j - 1], False), basis[:, :j])
+        # Where the space has closed, its further vectors are zero, and H goes on as the identity.
+        rest, closed = v.norm(dim=1), ~basis[:, j - 1].any(dim=1)
+        is_new = rest > 8 * _EPS * H[:, :j, j - 1].norm(dim=1)
+        H[:, j - 1, j - 1] += closed
+        H[:, j, j - 1] = rest * is_new
+        basis[:, j] = (v / rest.unsqueeze(1)).where(is_new.unsqueeze(1), 0.0)
+        if j % _BETWEEN_CHECKS:
+            continue
+        coordinates, rounding = _coordinates(H[:, :j, :j])
+        change = length * coordinates
+        moved, extent = (change - best[:, :j]).norm(dim=1), change.norm(dim=1)
+        settled = (moved <= tolerance * (size + extent) + rounding * extent) & (j > _BETWEEN_CHECKS)
+        best[:, :j] = best[:, :j].where(done.unsqueeze(1), change)
+        done |= (settled | ~is_new) & extent.isfinite()
+        if done.all():
+            result = x + (best[:, None, :j] @ basis[:, :j]).squeeze(1)
+            return result.masked_fill(overflowed, math.nan)
+    return None
+
+
+def flow(euler_for: Callable[[float], EulerStep], x: Tensor, h: float, tolerance: float) -> Tensor:
+    """The states x (B, n) after the time h. A state that overflows is NaN.
+
+    `euler_for(τ)` gives the step of length τ. The time is cut into equal parts where one Krylov space cannot span it.
+    Each part's estimated error is at most `tolerance` times the norms of the state and of its change.
+    """
+    parts, left = 1, 1
+    while left and parts <= _MOST_PARTS:
+        euler = euler_for(h / parts / RATIO)
+        while left and (after := _after(euler, x, tolerance)) is not None:
+            x, left = after, left - 1
+        parts, left = 2 * parts, 2 * left
+    if left:
+        raise UnresolvedError(
+            f"The system oscillates or grows too fast to be followed, even in {_MOST_PARTS:,} parts of the time."
+        )
+    return x
