@@ -1,4 +1,4 @@
-"""What the first release pickled opens in a process that has imported nothing, and gives that release's results."""
+"""What the releases pickled opens, in a process that has imported nothing too, and gives their results."""
 
 import subprocess
 import sys
@@ -91,3 +91,11 @@ def test_no_module_is_marked_private_by_its_name():
     package = Path(sb.__file__).parent
     parts = {part for path in package.rglob("*.py") for part in path.relative_to(package).parts}
     assert {part for part in parts if part.startswith("_")} == {"__init__.py", "__main__.py"}
+
+
+def test_a_balancing_of_the_second_release_truncates_and_projects_as_it_did():
+    folder = STORED.with_name("second_release")
+    balancing, stored = torch.load(folder / "balancing.pt", weights_only=False), torch.load(folder / "expected.pt")
+    outputs = balancing.truncate(3)(stored["u"], 0.1, balancing.project(stored["state"], 3))
+    torch.testing.assert_close(outputs, stored["outputs"])
+    assert balancing.residual == 0

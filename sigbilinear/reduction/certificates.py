@@ -1,118 +1,90 @@
-"""How far one system's output is from another's, with no data.
+"""How far one system's output is from another's, with no data."""
 
-The two side by side, with the readout [C, −C_small], form the error system. If P is its Gramian at the input scale γ,
-
-    ∫|y − y_small|² ≤ exp(∫|u|² / γ²) · tr(C P Cᵀ)
-
-for every input and every γ; `scales` makes the most of that. With the drift of held noise, the trace itself is the
-expected squared error.
-"""
-
-import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from sigbilinear import checks
 from sigbilinear.checks import ArrayLike
-from sigbilinear.reduction.gramians import Channels, initial_states_of, per_channel, sample_count
-from sigbilinear.reduction.overlaps import Driven, Margin, driven, overlap, rate
-from sigbilinear.reduction.realisation import Model, Realisation, check_model, compact_realisation
-from sigbilinear.reduction.scales import least_bound
+from sigbilinear.layers.sparse import SparseSystem
+from sigbilinear.reduction import routes
+from sigbilinear.reduction.arguments import Channels, Model, check_model, initial_states_of, own_tensor, per_channel
+from sigbilinear.reduction.errors.estimate import Surrogate
+from sigbilinear.reduction.errors.exact import Reference, Started
+from sigbilinear.reduction.low_rank.system import SparseRealisation
+from sigbilinear.reduction.realisation import Realisation, compact_realisation
 
-_FLOAT = torch.finfo(torch.float64)
-_SERIES_ROUNDING = 64  # in ε: the terms of a step's series can be e⁴ times their sum
-_RESOLVED = 0.1  # the largest share of an expected squared error that may be margin for rounding
 _MATRICES_ALIVE = 7  # n × n arrays for each factor of a flow
+_NO_BOUND = (
+    "No bound can be given for a SparseSystem this large or stiff: its Gramians are of low rank, and their error is "
+    "measured but not bounded. Use expected_error, or compare the two systems on inputs with tol and check=(u, dt)."
+)
+
+
+def _in_float64(model: Model, initial_states: ArrayLike | None) -> tuple[routes.System, Tensor | None]:
+    """The model, and the states that it starts from in place of its own."""
+    S0 = None if initial_states is None else initial_states_of(model, initial_states)
+    if isinstance(model, SparseSystem):
+        return routes.of_sparse(model), S0
+    system, quotient = compact_realisation(model, _MATRICES_ALIVE * (model.inputs + 2), "Comparing")
+    return system, S0 if S0 is None or quotient is None else quotient.project(S0.T).T
+
+
+def started(small: Model, sizes: Tensor | float = 1.0) -> Started:
+    """A system to measure, with its outputs divided by their sizes."""
+    system, _ = _in_float64(small, None)
+    if not isinstance(system, Realisation):
+        raise ValueError(f"small is a SparseSystem of {small.order:,} states. Pass the larger system as model.")
+    return Started(replace(system, C=system.C / sizes), None)
 
 
 @dataclass(frozen=True)
-class Started:
-    """A system, and states (n, k) that it starts from in place of its s0. Squared errors are summed over them."""
+class Yardstick:
+    """A model to measure systems against: exactly where that is quick, and otherwise by its Gramians of low rank."""
 
-    system: Realisation
-    starts: Tensor | None
-
-    @property
-    def states(self) -> Tensor:
-        return self.system.s0.unsqueeze(1) if self.starts is None else self.starts
-
-    @staticmethod
-    def of(model: Model, initial_states: ArrayLike | None = None) -> "Started":
-        system, quotient = compact_realisation(model, _MATRICES_ALIVE * (model.inputs + 2), "Comparing")
-        if initial_states is None:
-            return Started(system, None)
-        S0 = initial_states_of(model, initial_states, system.s0)
-        return Started(system, S0 if quotient is None else quotient.project(S0.T).T)
-
-
-@dataclass(frozen=True)
-class Reference:
-    """A model to measure systems against. Its overlaps with itself, the costly ones, are kept."""
-
-    model: Started
+    model: Model
     horizon: float
     offset: list[float]
-    _own: dict[tuple, Tensor] = field(default_factory=dict)
+    initial_states: ArrayLike | None = None
+    sizes: Tensor | float = 1.0
+    _surrogates: dict[tuple[float, ...], Surrogate] = field(default_factory=dict)
 
-    def _driven(self, side: Started, scale: list[float], held_noise: bool) -> Driven:
-        return driven(side.system, side.states, scale, self.offset, held_noise)
+    @cached_property
+    def _own(self) -> tuple[routes.System, Tensor | None]:
+        system, S0 = _in_float64(self.model, self.initial_states)
+        return replace(system, C=system.C / self.sizes), S0
 
-    def rate(self, small: Started, scale: list[float]) -> float:
-        """How fast the error system is under held noise, which sets the cost of its trace."""
-        return self._rate(self._driven(self.model, scale, True), self._driven(small, scale, True))
+    @cached_property
+    def _reference(self) -> Reference | None:
+        system, S0 = self._own
+        return Reference(Started(system, S0), self.horizon, self.offset) if isinstance(system, Realisation) else None
 
-    def _rate(self, a: Driven, b: Driven) -> float:
-        return max(rate(a, a), rate(b, b), 1 / self.horizon)
-
-    def squared_error(self, small: Started, scale: list[float], held_noise: bool, safe: bool = True) -> Tensor:
-        """tr(C P Cᵀ), or infinity. If `safe`, with a margin that keeps rounding from making it too small."""
-        a, b = self._driven(self.model, scale, held_noise), self._driven(small, scale, held_noise)
-        infinity = b.C.new_full((), math.inf)
-        # Rounded up to powers of two, so that systems of like size and speed share the model's overlap.
-        fastest = _power_above(self._rate(a, b))
-        size = (_SERIES_ROUNDING + _power_above(2 * max(len(a.starts), len(b.starts)))) * _FLOAT.eps
-        margin = Margin(size, fastest) if safe else None
-        total = overlap(b, b, self.horizon, margin)
-        if not total.isfinite():
-            return infinity
-        key = (*scale, held_noise, margin)
-        if key not in self._own:
-            self._own[key] = overlap(a, a, self.horizon, margin)
-        total = total + self._own[key] - 2 * overlap(a, b, self.horizon)
-        if not total.isfinite() or (safe and total < 0):
-            return infinity
-        return total + _FLOAT.tiny if safe else total
+    def exact(self, scale: list[float], held_noise: bool = True) -> Reference | None:
+        """The exact measure, if it is quick or the only one."""
+        reference = self._reference
+        if reference is None or routes.has_one_route(reference.model.system):
+            return reference
+        return reference if reference.cost(scale, held_noise) <= routes.QUICK else None
 
     def expected_error(self, small: Started, scale: list[float]) -> tuple[float, bool]:
-        """The error, and whether it stands clear of rounding. If it does not, an upper limit takes its place."""
-        upper = float(self.squared_error(small, scale, held_noise=True))
-        if upper == math.inf:
-            return upper, True
-        plain = float(self.squared_error(small, scale, held_noise=True, safe=False))
-        resolved = abs(upper - plain) <= _RESOLVED * upper
-        return math.sqrt(plain if resolved else upper), resolved
+        """The error, and whether it is resolved. If it is not, an upper limit takes its place."""
+        if (reference := self.exact(scale)) is not None:
+            return reference.expected_error(small, scale)
+        if tuple(scale) not in self._surrogates:
+            system, S0 = self._own
+            system = SparseRealisation.of(system) if isinstance(system, Realisation) else system
+            self._surrogates[tuple(scale)] = Surrogate.of(system, S0, self.horizon, scale, self.offset)
+        return self._surrogates[tuple(scale)].expected_error(small)
 
     def error_bound(self, small: Started, weights: list[float]) -> float:
         """The bound for every input with Σ ∫ (u_i − ū_i)² / weights_i ≤ 1."""
-
-        def scale(exponent: float) -> list[float]:
-            return [math.sqrt(weight / exponent) for weight in weights]
-
-        def trace(exponent: float) -> float:
-            return float(self.squared_error(small, scale(exponent), held_noise=False))
-
-        if not any(weights):
-            return math.sqrt(trace(1.0))
-        # This is the best λ for a system that grows as exp(γ² ‖A‖² t).
-        guess = math.sqrt(self.horizon) * math.hypot(*self._driven(small, scale(1.0), held_noise=False).norms[1:])
-        h = small.system.sample_time
-        return least_bound(trace, guess, None if h is None else sample_count(self.horizon, h))
-
-
-def _power_above(value: float) -> float:
-    return 2.0 ** math.ceil(math.log2(value)) if value < _FLOAT.max / 2 else math.inf
+        is_sparse = isinstance(self.model, SparseSystem)
+        reference = self.exact([weight**0.5 for weight in weights], False) if is_sparse else self._reference
+        if reference is None:
+            raise ValueError(_NO_BOUND)
+        return reference.error_bound(small, weights)
 
 
 def _not_negative(name: str, value: Channels, inputs: int) -> list[float]:
@@ -131,7 +103,7 @@ def energy_weights(energy: Channels, inputs: int) -> list[float]:
     return [active * limit for limit in limits]
 
 
-def _checked_pair(model: Model, small: Model, horizon: float, input_offset: Channels) -> tuple[Reference, Started]:
+def _checked_pair(model: Model, small: Model, horizon: float, input_offset: Channels) -> tuple[Yardstick, Started]:
     check_model(model)
     check_model(small, "small")
     for name in "inputs", "outputs", "sample_time":
@@ -139,12 +111,12 @@ def _checked_pair(model: Model, small: Model, horizon: float, input_offset: Chan
         if ours != theirs:
             note = " (None is continuous time)" if None in (ours, theirs) else ""
             raise ValueError(f"model and small must have the same {name}; got {ours} and {theirs}{note}.")
-    here, there = (next(module.parameters()).device for module in (model, small))
+    here, there = (own_tensor(module).device for module in (model, small))
     if here != there:
         raise ValueError(f"model is on {here} and small is on {there}; move one with .to(device).")
     horizon = checks.positive_number("horizon", horizon)
     offset = per_channel("input_offset", input_offset, model.inputs)
-    return Reference(Started.of(model), horizon, offset), Started.of(small)
+    return Yardstick(model, horizon, offset), started(small)
 
 
 @torch.no_grad()
@@ -155,14 +127,14 @@ def error_bound(model: Model, small: Model, horizon: float, energy: Channels, *,
     the sample time. The bound includes a margin for its own rounding, and is infinite if it overflows.
 
     Args:
-        model: a `SignatureModel` or a `BilinearSystem`.
+        model: a `SignatureModel`, a `BilinearSystem`, or a `SparseSystem` that is small enough to be made dense.
         small: another, with the same inputs, outputs and sample time.
         horizon: the time up to which the integrals go.
         energy: a limit on all the inputs together, or a list with a limit on each.
         input_offset: ū, a number or one an input.
     """
-    reference, other = _checked_pair(model, small, horizon, input_offset)
-    return reference.error_bound(other, energy_weights(energy, model.inputs))
+    yardstick, other = _checked_pair(model, small, horizon, input_offset)
+    return yardstick.error_bound(other, energy_weights(energy, model.inputs))
 
 
 @torch.no_grad()
@@ -172,16 +144,17 @@ def expected_error(
     """(E ∫|y − y_small|² dt)^½ over the horizon, when u is ū plus white noise that is held over short steps.
 
     An error too small to tell from rounding gives a warning, and an upper limit in its place. Overflow gives infinity.
+    For a large or stiff model it comes from Gramians of low rank, whose own error takes the place of rounding.
 
     Args:
-        model: a `SignatureModel` or a `BilinearSystem`.
+        model: a `SignatureModel`, a `BilinearSystem` or a `SparseSystem`.
         small: another, with the same inputs, outputs and sample time.
         horizon: the time up to which the integral goes.
         input_scale: γ, a number or one an input. Samples that are held for dt have the standard deviation γ / √dt.
         input_offset: ū, a number or one an input.
     """
-    reference, other = _checked_pair(model, small, horizon, input_offset)
-    error, resolved = reference.expected_error(other, _not_negative("input_scale", input_scale, model.inputs))
+    yardstick, other = _checked_pair(model, small, horizon, input_offset)
+    error, resolved = yardstick.expected_error(other, _not_negative("input_scale", input_scale, model.inputs))
     if not resolved:
         checks.warn(
             f"The expected error is too small to tell from rounding for these systems; returning {error:.3g}, which "

@@ -7,12 +7,10 @@ from torch import Tensor
 
 from sigbilinear import checks, devices, words
 from sigbilinear.kernels import ops
-from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
-from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.system import BilinearSystem
 
-Model = SignatureModel | BilinearSystem
+DenseModel = SignatureModel | BilinearSystem
 
 
 @dataclass(frozen=True)
@@ -40,6 +38,11 @@ class Realisation:
         A = self.A.transpose(1, 2)
         return replace(self, A=A.coalesce() if A.is_sparse else A.contiguous())
 
+    def projected(self, W: Tensor, T: Tensor) -> "Realisation":
+        """(Wᵀ A_i T, C T, Wᵀ s0)."""
+        A = torch.stack([W.T @ (self.A[i] @ T) for i in range(len(self.A))])
+        return Realisation(A, self.C @ T, W.T @ self.s0, self.sample_time)
+
     def run(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         """The outputs, or without a readout the states, and the last state."""
         euler, state = self.sample_time is not None, state.expand(len(u), -1)
@@ -55,22 +58,7 @@ def of_words(system: words.SparseSystem, C: Tensor, sample_time: float | None = 
     return Realisation(system.matrices(C.device), C, s0, sample_time, system.rate, system.degree, system.rate == 0)
 
 
-def check_model(model: object, name: str = "model") -> None:
-    if isinstance(model, FeedbackSystem):
-        raise TypeError(
-            "A FeedbackSystem cannot be balanced or reduced, nor its error computed, since Gramians do not see its "
-            "feedback. For a smaller one, identify it again with a lower max_order."
-        )
-    if not isinstance(model, Model):
-        advice = " Pass layer.system()." if isinstance(model, BilinearRNN) else ""
-        raise TypeError(f"{name} must be a SignatureModel or a BilinearSystem; got {type(model).__name__}.{advice}")
-    owner = "model" if name == "model" else f"{name} model"
-    for part, value in model.named_parameters():
-        if not value.isfinite().all():
-            raise ValueError(f"The {owner}'s {part} holds NaN or infinity, so it has no Gramians. Fit it again.")
-
-
-def full_realisation(model: Model) -> Realisation:
+def full_realisation(model: DenseModel) -> Realisation:
     if isinstance(model, BilinearSystem):
         A, C, s0 = (devices.float64(part.detach()) for part in (model.A, model.C, model.s0))
         return Realisation(A, C, s0, model.sample_time)
@@ -141,14 +129,14 @@ class Quotient:
         return torch.cat(parts, dim=-1)
 
 
-def quotient_of(model: Model) -> Quotient | None:
+def quotient_of(model: DenseModel) -> Quotient | None:
     """The quotient of a plain signature model; None for any other."""
     if isinstance(model, SignatureModel) and model.features._memory.is_plain:
         return Quotient(devices.float64(model.readout.weight.detach()), model.inputs, model.features.depth)
     return None
 
 
-def compact_realisation(model: Model, matrices: int, work: str) -> tuple[Realisation, Quotient | None]:
+def compact_realisation(model: DenseModel, matrices: int, work: str) -> tuple[Realisation, Quotient | None]:
     """The model's quotient if it has one, or else the model, provided that memory holds `matrices` of its size."""
     quotient, device = quotient_of(model), next(model.parameters()).device
     size = model.order if quotient is None else quotient.size

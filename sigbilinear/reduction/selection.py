@@ -3,45 +3,90 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cache, partial
 
 import torch
+from torch import Tensor
 
 from sigbilinear import checks, devices, runs
 from sigbilinear.checks import ArrayLike
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.system import BilinearSystem
-from sigbilinear.reduction.balancing import Balancing, Inputs, balance, read_inputs
+from sigbilinear.reduction import arguments, routes
+from sigbilinear.reduction.arguments import Channels, Inputs, Model
+from sigbilinear.reduction.balancing import RESOLUTION, Balancing, balance
 from sigbilinear.reduction.comparison import Comparison
-from sigbilinear.reduction.gramians import Channels
-from sigbilinear.reduction.realisation import Model, check_model
+from sigbilinear.reduction.low_rank.system import SparseRealisation
+from sigbilinear.reduction.realisation import full_realisation
 
 _Error = Callable[[BilinearSystem], float]
 
+_FAR = 10  # the factor by which an output is small, and by which its error stands out
+_NOTABLE = 0.01  # an output's relative error, where no tol says
 
-def _error_on(model: Model, batches: list[runs.Batch]) -> _Error:
-    """A function that gives a system's RMS distance from the model's output, relative to that output's RMS."""
-    parameter = next(model.parameters())
-    blocks = [runs.padded(group, devices.for_float64(parameter.device)) for group in runs.groups(batches, 256)]
 
-    def outputs(module: Model) -> torch.Tensor:
-        parts = [
-            devices.float64(module(devices.like(b.u, parameter), b.dt)) * b.dt.sqrt().unsqueeze(-1) for b in blocks
-        ]
-        return torch.cat([part.flatten() for part in parts])
+@dataclass(frozen=True)
+class _Distance:
+    """For each output on the check data, the size of a system's error, and that of the model's output."""
 
-    target = outputs(model)
+    errors: Tensor
+    sizes: Tensor
+
+    @property
+    def relative(self) -> float:
+        return float(self.errors.norm().nan_to_num(math.inf, math.inf)) / (float(self.sizes.norm()) or 1.0)
+
+
+def distance_on(model: Model, batches: list[runs.Batch], sizes: Tensor) -> Callable[[BilinearSystem], _Distance]:
+    """A function that compares a system with the model on these inputs. Outputs are divided by their `sizes`."""
+    own = arguments.own_tensor(model)
+    blocks = [runs.padded(group, devices.for_float64(own.device)) for group in runs.groups(batches, 256)]
+
+    def outputs(run: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        parts = [devices.float64(run(block.u, block.dt)) * block.dt.sqrt().unsqueeze(-1) for block in blocks]
+        return torch.cat([part.flatten(0, 1) for part in parts]) / sizes.T
+
+    def of_module(module: Model) -> Tensor:
+        return outputs(lambda u, dt: module(devices.like(u, own), dt))
+
+    stiff = routes.for_runs(full_realisation(model), batches, False) if isinstance(model, BilinearSystem) else None
+    if isinstance(stiff, SparseRealisation):
+        target = outputs(lambda u, dt: stiff.run(u, dt, stiff.s0, stiff.C)[0])
+    else:
+        target = of_module(model)
     if not target.isfinite().all():
         raise ValueError("The model itself overflows on the check data, so a reduced one cannot be compared with it.")
-    size = float(target.norm()) or 1.0
-    return lambda small: float((outputs(small) - target).norm().nan_to_num(math.inf, math.inf)) / size
+    return lambda small: _Distance((of_module(small) - target).norm(dim=0), target.norm(dim=0))
+
+
+def _by_gramians(balancing: Balancing, order: int) -> _Distance:
+    """With no data, each output's part in the dropped states stands for its error."""
+    dropped = balancing._balanced.dropped
+    assert dropped is not None
+    return _Distance(dropped[min(order - balancing._keeps_constant, len(dropped) - 1)], dropped[0])
+
+
+def _warn_of_a_small_output(distance: _Distance, order: int, tol: float | None) -> None:
+    """Errors are summed over the outputs as they come, so a small output can be lost at little cost to the sum."""
+    shares = (distance.errors / distance.sizes).nan_to_num(0.0, 0.0)
+    shares = shares.where(_FAR * distance.sizes < distance.sizes.max(), 0.0)
+    if shares.max() > max(_FAR * distance.relative, _FAR * tol if tol else _NOTABLE):
+        worst = int(shares.argmax())
+        checks.warn(
+            f"Output {worst} (counting from 0) is only {float(distance.sizes[worst] / distance.sizes.max()):.1e} of "
+            f"the largest, and the system of order {order} leaves an error of about {float(shares[worst]):.1%} on it. "
+            "If it matters, give the size of each output as output_scale."
+        )
 
 
 def _hankel_tails(balancing: Balancing) -> list[float]:
-    """For each order from 1 to the rank, the share of the Hankel values that it drops. Rounding sets a floor."""
+    """For each order up to the rank, the share of the Hankel values that it drops. Their own error sets a floor."""
     values = balancing._balanced.values
     tails = [*(values.flip(0).cumsum(0).flip(0) / values.sum()).tolist(), 0.0]
     floor = torch.finfo(balancing.hankel_values.dtype).eps
+    if balancing._balanced.residual is not None:
+        floor = max(floor, balancing.residual, RESOLUTION)
     return [max(tail, floor) for tail in tails[-max(1, balancing.rank) :]]
 
 
@@ -103,6 +148,7 @@ def reduce(
     data: Inputs | None = None,
     keep_constant: bool | None = None,
     check: Inputs | None = None,
+    output_scale: Channels | None = None,
 ) -> BilinearSystem:
     """A small system with nearly the model's outputs, by balanced truncation. See `balance` for the other arguments.
 
@@ -117,8 +163,10 @@ def reduce(
         optimise: go on from the truncation to minimise the expected error, for at most `iterations` steps of L-BFGS.
             A limit on an error then holds for the result, whose order is lowered by bisection.
         check: (u, dt), inputs to compare the two models on; by default `data`. A blow-up there is warned of.
+        output_scale: the size of each output. Every error and limit above is then of the outputs divided by it.
+            Without it, an output that is lost for being small is warned of.
     """
-    check_model(model)
+    arguments.check_model(model)
     name, limit = _the_one_given(order=order, tol=tol, expected_error=expected_error, error_bound=error_bound)
     if (error_bound is None) != (energy is None):
         raise ValueError(f"Give error_bound and energy together; got {error_bound=} and {energy=}.")
@@ -135,19 +183,21 @@ def reduce(
         "initial_states": initial_states,
         "data": data,
         "keep_constant": keep_constant,
+        "output_scale": output_scale,
     }
     balancing = balance(model, horizon, input_scale, **options)  # type: ignore[arg-type]
     check = data if check is None else check
-    on_check = None if check is None else _error_on(model, read_inputs("check", check, model))
-    comparison = Comparison(model, balancing, horizon or 0.0, input_scale, input_offset, initial_states)
+    sizes = arguments.output_sizes(model, output_scale)
+    on_check = None if check is None else distance_on(model, arguments.read_inputs("check", check, model), sizes)
+    comparison = Comparison(model, balancing, horizon or 0.0, input_scale, input_offset, initial_states, sizes)
 
     error: _Error | None = None
     if name == "expected_error":
         error, kind = comparison.expected_error, "expected error"
     elif energy is not None:
         error, kind = partial(comparison.error_bound, energy=energy), "bound"
-    elif name == "tol":
-        error, kind = on_check, "relative error on the check data"
+    elif name == "tol" and on_check is not None:
+        error, kind = (lambda small: on_check(small).relative), "relative error on the check data"
     if error is not None:
         truncations = map(balancing.truncate, range(1, max(1, balancing.rank) + 1))
         order = _order_within(name, limit, kind, map(error, truncations))
@@ -159,7 +209,8 @@ def reduce(
         small = improved(small.order) if error is None else _lowest_improved(small, limit, error, improved)
 
     fades = isinstance(model, SignatureModel) and model.features._memory.fades
-    if on_check is not None and (value := on_check(small)) > 1:
+    distance = None if on_check is None else on_check(small)
+    if distance is not None and (value := distance.relative) > 1:
         checks.warn(
             f"The system of order {small.order} blows up on the check data: its error is {value:.3g} times the "
             "model's output. The error is not monotone in the order; try others, or give tol."
@@ -170,10 +221,12 @@ def reduce(
             "though the model is stable: long runs may blow up. Try another order or horizon, or data=(u, dt)."
         )
     elif optimise and balancing._keeps_constant:
-        offset = comparison.reference.offset
+        offset = comparison.yardstick.offset
         if (growth := _growth(small, offset)) and not _growth(balancing.truncate(small.order), offset):
             checks.warn(
                 f"Optimising made the system of order {small.order} unstable at the input offset, with growth rate "
                 f"{growth:.3g}: runs past the horizon may blow up. Lengthen the horizon, or leave out optimise."
             )
+    if output_scale is None:
+        _warn_of_a_small_output(distance or _by_gramians(balancing, small.order), small.order, tol)
     return small

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from sigbilinear.progress import progress_bar
-from sigbilinear.reduction.certificates import Reference, Started
-from sigbilinear.reduction.gramians import time_limited
+from sigbilinear.reduction.dense_gramians import time_limited
+from sigbilinear.reduction.errors.exact import Reference, Started
 
 _MEMORY = 50  # past steps that shape the next
 _MOST_STIFFENING = 16  # a trial system that is this much faster than the start is too costly to try

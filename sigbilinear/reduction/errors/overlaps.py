@@ -20,13 +20,12 @@ from torch import Tensor
 
 from sigbilinear import checks
 from sigbilinear.progress import progress_bar
-from sigbilinear.reduction.gramians import MAX_STEPS, STEP_NORM, norm_bound, sample_count
 from sigbilinear.reduction.realisation import Realisation
+from sigbilinear.reduction.series import MAX_STEPS, STEP_NORM, TERMS, norm_bound, sample_count
 
 _FLOAT = torch.finfo(torch.float64)
 _MOST_UNKNOWNS = 3240  # in a step that is held as a matrix: 80 states against themselves
 _SPARSE_FROM = 200  # states; below this, dense products are quicker
-_TERMS = 25  # in the series of a typical step
 _CALL_COST = 5e5  # the arithmetic that takes as long as the calls of one term
 
 
@@ -179,32 +178,50 @@ def _by_squaring(flow: _Flow, X: Tensor, steps: int) -> Tensor:
     return state[0, -1]
 
 
-def overlap(a: Driven, b: Driven, horizon: float, margin: Margin | None = None) -> Tensor:
-    """⟨a, b⟩, which autograd can follow. It is not finite if it overflows. A margin is for ⟨a, a⟩."""
-    X = a.starts @ b.starts.T
+@dataclass(frozen=True)
+class Plan:
+    """How an overlap is found, and about the arithmetic that it takes."""
+
+    steps: int
+    terms: int
+    unknowns: int
+    squaring: bool
+    cost: float
+
+
+def plan(a: Driven, b: Driven, horizon: float) -> Plan | None:
+    """None if the flow is so fast that it overflows."""
     if a.sample_time is None:
         length = rate(a, b) * horizon / STEP_NORM
         if not math.isfinite(length):
-            return X.new_full((), math.inf)
-        steps, terms = max(1, math.ceil(length)), _TERMS
-        flow = _Flow(a, b, horizon / steps, margin)
+            return None
+        steps, terms = max(1, math.ceil(length)), TERMS
     else:
         steps, terms = sample_count(horizon, a.sample_time), 1
-        flow = _Flow(a, b, a.sample_time, margin)
-    if margin is not None:  # the smallest number stands for whatever underflows
-        X = X + torch.diag(margin.size * _diagonal(X) + _FLOAT.tiny * (a.starts != 0).any(1).to(X.dtype))
-    (n, r), factors = X.shape, len(a.A) + 1
+    n, r, factors = len(a.starts), len(b.starts), len(a.A) + 1
     unknowns, term_cost = n * (n + 1) // 2 if a is b else n * r, 2 * factors * n * r * (n + r)
     stepping_cost = float(steps) * terms * (term_cost + _CALL_COST)
     squaring_cost = terms * (unknowns * term_cost + _CALL_COST) + math.log2(steps) * (2 * unknowns**3 + _CALL_COST)
     squaring = unknowns <= _MOST_UNKNOWNS and squaring_cost < stepping_cost
-    if not squaring and steps > MAX_STEPS:
+    return Plan(steps, terms, unknowns, squaring, squaring_cost if squaring else stepping_cost)
+
+
+def overlap(a: Driven, b: Driven, horizon: float, margin: Margin | None = None) -> Tensor:
+    """⟨a, b⟩, which autograd can follow. It is not finite if it overflows. A margin is for ⟨a, a⟩."""
+    X, how = a.starts @ b.starts.T, plan(a, b, horizon)
+    if how is None:
+        return X.new_full((), math.inf)
+    flow = _Flow(a, b, a.sample_time or horizon / how.steps, margin)
+    if margin is not None:  # the smallest number stands for whatever underflows
+        X = X + torch.diag(margin.size * _diagonal(X) + _FLOAT.tiny * (a.starts != 0).any(1).to(X.dtype))
+    n, r = X.shape
+    if not how.squaring and how.steps > MAX_STEPS:
         raise ValueError(
-            f"horizon={horizon:g} takes about {steps:.1e} steps, too many for systems of {n:,} and {r:,} states. "
+            f"horizon={horizon:g} takes about {how.steps:.1e} steps, too many for systems of {n:,} and {r:,} states. "
             "Shorten it, or lower the size of the inputs."
         )
     if X.requires_grad or b.A.requires_grad:
-        kept = 8 * (factors + 2) * n * r * terms * (unknowns if squaring else steps)
-        what = f"The gradient of the error over {steps:,} steps"
+        kept = 8 * (len(a.A) + 3) * n * r * how.terms * (how.unknowns if how.squaring else how.steps)
+        what = f"The gradient of the error over {how.steps:,} steps"
         checks.require_memory(kept, what, "Shorten the horizon, or reduce without optimise first.", X.device)
-    return (_by_squaring if squaring else _step_by_step)(flow, X, steps)
+    return (_by_squaring if how.squaring else _step_by_step)(flow, X, how.steps)

@@ -1,0 +1,1 @@
+"""Gramians of large or stiff systems, as factors of low rank."""

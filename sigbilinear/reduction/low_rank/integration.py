@@ -1,0 +1,67 @@
+"""The time-limited Gramian of a projected system: P = ∫_0^T Z dt, for Z' = 𝓛(Z)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from sigbilinear import devices
+from sigbilinear.kernels.implicit import krylov
+from sigbilinear.reduction import series
+from sigbilinear.reduction.low_rank.projected import Projected, multiplied_out
+
+_STEP_NORM = 3 * series.STEP_NORM  # longer steps take fewer terms in all, and lose digits that are not needed here
+# What the implicit method costs, in terms of the series: at the least, and for each radian that a lasting mode turns.
+_IMPLICIT_TERMS, _IMPLICIT_TERMS_A_RADIAN = 500, 50
+
+
+def of_linear(operator: Projected, Z: Tensor, horizon: float) -> Tensor:
+    """P where the couplings read a constant state only, and so add the same S at all times, by scaling and squaring.
+
+    With Φ = exp(h A_0), let G = ∫_0^h Φ S Φᵀ dt. Over twice the time, G is G + Φ G Φᵀ, and P is P + Φ P Φᵀ + h G.
+    """
+    A = operator.drift
+    doublings = max(0, math.ceil(math.log2(max(1.0, 16 * horizon * float(A.norm())))))
+    h, S = horizon / 2**doublings, operator.coupled(Z)
+    # Φ − I rather than Φ: next to the identity, the slow modes would be rounded away.
+    change, terms = torch.zeros_like(A), torch.stack([Z, S, S])
+    sums = terms.clone()
+    for j in range(12, 0, -1):
+        change = h / j * (A + A @ change)
+        half = A @ sums
+        sums = terms + h * (half + half.mT) / A.new_tensor([j + 1, j + 1, j + 2]).view(3, 1, 1)
+    P, G = h * sums[0] + h**2 / 2 * sums[2], h * sums[1]
+    for _ in range(doublings):
+        flow = change + torch.eye(len(A), dtype=A.dtype, device=A.device)
+        P, G = P + flow @ P @ flow.T + h * G, G + flow @ G @ flow.T
+        change, h = torch.addmm(change, change, change, beta=2), 2 * h
+    return (P + P.T) / 2
+
+
+def _implicitly(operator: Projected, Z: Tensor, horizon: float, growth: float, tolerance: float) -> Tensor:
+    """P solves P' = 𝓛(P) + Z(0), from zero."""
+
+    def euler_for(tau: float) -> krylov.EulerStep:
+        def step(P: Tensor, forced: bool) -> Tensor:
+            return operator.discounted(P.view_as(Z) / tau + forced * Z, 1 / tau, tolerance / 10).view_as(P)
+
+        return step
+
+    parts = int(growth * horizon / krylov.RATIO) + 1  # an implicit step must be shorter than the time of growth
+    P = Z.new_zeros(1, Z.numel())
+    for _ in range(parts):
+        P = krylov.flow(euler_for, P, horizon / parts, tolerance)
+    return P.view_as(Z)
+
+
+def of_bilinear(operator: Projected, Z: Tensor, horizon: float, growth: float, tolerance: float) -> Tensor:
+    """P if Z grows more slowly than the rate `growth`: implicitly, unless the series is less work."""
+    couplings = [multiplied_out(A) for A in operator.couplings]
+    drift, *gains = (float(devices.svd(A)[1][0]) for A in (operator.drift, *couplings))
+    steps = max(1, math.ceil((2 * drift + sum(gain**2 for gain in gains)) * horizon / _STEP_NORM))
+    cost, by_series = series.cheapest(len(Z), 1 + len(couplings), steps, horizon)
+    lasting = operator.eigenvalues[operator.eigenvalues.real * horizon > math.log(tolerance)]
+    radians = 2 * horizon * abs(lasting.imag).max(initial=0)
+    if cost < (_IMPLICIT_TERMS + _IMPLICIT_TERMS_A_RADIAN * radians) * series.term_cost(len(Z), 1 + len(couplings)):
+        return by_series(series.Lyapunov(operator.drift, couplings), Z)
+    return _implicitly(operator, Z, horizon, growth, tolerance)

@@ -1,0 +1,162 @@
+"""Both Gramians of a large system, as factors of low rank: over a horizon, or sampled along recorded inputs."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from sigbilinear import checks, runs
+from sigbilinear.kernels.implicit.krylov import UnresolvedError
+from sigbilinear.kernels.implicit.pencil import Pencil
+from sigbilinear.reduction import samples
+from sigbilinear.reduction.low_rank import galerkin
+from sigbilinear.reduction.low_rank.correction import leading
+from sigbilinear.reduction.low_rank.projected import NotSolvedError
+from sigbilinear.reduction.low_rank.shifts import Shifts
+from sigbilinear.reduction.low_rank.system import SparseRealisation
+from sigbilinear.reduction.low_rank.units import balanced_units, common_units, rough_sizes
+
+ACCEPTED = 1e-4  # the largest residual that counts as converged
+_NOTABLE_GROWTH = 8.0  # the logarithm of what the couplings alone add to a Gramian's growth
+_ENOUGH_ROWS = 512  # of the transposed system's runs, each of which takes dozens of solves
+_SAMPLED = 1e-7  # the tolerance of those runs, and the smallest direction of their states that is kept
+
+
+@dataclass(frozen=True)
+class Roots:
+    """R and L, (n, ·), with P = R Rᵀ and Q = L Lᵀ, and the larger of their relative residuals."""
+
+    R: Tensor
+    L: Tensor
+    residual: float
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The system or its transpose, and the states that it starts from, all for states divided by `units` (n, 1)."""
+
+    pencil: Pencil
+    start: Tensor
+    units: Tensor
+
+
+def _sides(
+    system: SparseRealisation, S0: Tensor, rate: float, shifts: Shifts, keep_constant: bool, for_balancing: bool = True
+) -> tuple[_Side, _Side]:
+    """A kept constant state is not balanced, so the transposed system leaves it out."""
+    forwards, C = system.pencil, system.C
+    backwards = (forwards.without_sources() if keep_constant else forwards).transposed()
+    if keep_constant:
+        C = torch.nn.functional.pad(C[:, 1:], (1, 0))
+    ends = backwards.over_mass(C.T)
+    reached = rough_sizes(forwards, S0, rate, shifts)
+    # With its sources, since they give the constant state its weight.
+    seen = rough_sizes(forwards.transposed(), ends, rate, shifts)
+    if for_balancing:
+        first, second = balanced_units(reached, seen), balanced_units(seen, reached)
+    else:
+        first, second = (common_units(sizes, forwards.has_constant_state) for sizes in (reached, seen))
+    return (
+        _Side(forwards.in_units(first), S0 / first.unsqueeze(1), first.unsqueeze(1)),
+        _Side(backwards.in_units(second), ends / second.unsqueeze(1), second.unsqueeze(1)),
+    )
+
+
+def _roots(system: SparseRealisation, sides: tuple[_Side, _Side], factors: list[galerkin.Factor]) -> Roots:
+    R, L = (factor.root.mul_(side.units) for side, factor in zip(sides, factors, strict=True))
+    residual = max(factor.residual for factor in factors)
+    if residual > ACCEPTED:
+        checks.warn(
+            f"The Gramians did not converge: their relative residual is {residual:.1e}, at ranks {R.shape[1]} and "
+            f"{L.shape[1]}. The Hankel values are rough, and a reduced system may be poor, so compare it with the "
+            "model by check=(u, dt). A shorter time, weaker inputs or more damping lower the rank that is needed."
+        )
+    return Roots(R, system.pencil.transposed().times_mass(L), residual)
+
+
+def _factor(side: _Side, horizon: float, shifts: Shifts, room: int) -> galerkin.Factor:
+    try:
+        return galerkin.gramian_factor(side.pencil, side.start, horizon, shifts, room)
+    except (UnresolvedError, NotSolvedError) as error:
+        raise ValueError(
+            f"The Gramians did not converge over horizon={horizon:g}. {error} Shorten it, or give data=(u, dt)."
+        ) from None
+
+
+def factor_of(system: SparseRealisation, S0: Tensor, horizon: float) -> galerkin.Factor:
+    """The reachability Gramian alone, of a driven system. It raises `OverflowError` if it grows too fast."""
+    shifts = Shifts()
+    side, _ = _sides(system, S0, galerkin.DISCOUNT / horizon, shifts, keep_constant=False)
+    factor = _factor(side, horizon, shifts, _room(system, S0))
+    return replace(factor, root=factor.root * side.units)
+
+
+def time_limited_roots(
+    system: SparseRealisation, S0: Tensor, horizon: float, keep_constant: bool, for_balancing: bool = True
+) -> Roots:
+    """Those of a driven system. They are accurate in what matters `for_balancing`, or else each in its own norm."""
+    shifts = Shifts()
+    sides = _sides(system, S0, galerkin.DISCOUNT / horizon, shifts, keep_constant, for_balancing)
+    try:
+        factors = [_factor(side, horizon, shifts, _room(system, S0)) for side in sides]
+    except OverflowError:
+        raise ValueError(
+            f"The Gramians overflow over horizon={horizon:g}: they grow by more than 1e20, which hides all but the "
+            "fastest growth. Shorten it, lower input_scale, or give data=(u, dt)."
+        ) from None
+    if (growth := max(factor.coupled_growth for factor in factors)) > _NOTABLE_GROWTH:
+        checks.warn(
+            f"At this input_scale the inputs alone make the Gramians grow more than {math.exp(growth):.0e}-fold over "
+            "the horizon, so a reduced system describes little else. Unless the inputs are white noise that strong, "
+            "lower input_scale, or give data=(u, dt)."
+        )
+    return _roots(system, sides, factors)
+
+
+def _room(system: SparseRealisation, S0: Tensor) -> int:
+    """The most vectors of a subspace: all, for a system that takes as much room itself."""
+    order, entries = system.pencil.order, sum(A.nnz for A in system.pencil.on_host()[1])
+    given = entries // order + 2 * max(len(system.C), S0.shape[1])
+    return min(order, galerkin.MOST_VECTORS + given)
+
+
+class _RootOfMoments:
+    """A factor of Σ x xᵀ, which is kept thin."""
+
+    def __init__(self, like: Tensor, room: int) -> None:
+        self._parts, self._room, self._dropped = [like[:, :0]], room, 0.0
+
+    def add(self, rows: Tensor) -> None:
+        self._parts.append(rows.T)
+        if sum(part.shape[1] for part in self._parts[1:]) >= max(64, self._parts[0].shape[1]):
+            self._compress()
+
+    def _compress(self) -> Tensor:
+        whole = torch.cat(self._parts, dim=1)
+        if not whole.norm().isfinite():
+            raise ValueError(samples.OVERFLOW)
+        root = leading(whole, 0.0, _SAMPLED)
+        self._parts = [root[:, : self._room]]
+        self._dropped += float(root[:, self._room :].norm()) ** 2
+        return self._parts[0]
+
+    def factor(self, total: Tensor) -> galerkin.Factor:
+        """That of the sum over `total`."""
+        root = self._compress()
+        largest = float(root[:, :1].norm()) ** 2
+        return galerkin.Factor(root / total.sqrt(), _SAMPLED + (self._dropped / largest if largest else 0.0))
+
+
+def sampled_roots(system: SparseRealisation, batches: list[runs.Batch], keep_constant: bool) -> Roots:
+    """Those of `samples`, from implicit runs."""
+    duration = max(float(batch.dt.sum(1).max()) for batch in batches if batch.dt.numel())
+    S0 = system.s0.unsqueeze(1)
+    sides = _sides(system, S0, galerkin.DISCOUNT / duration, Shifts(), keep_constant)
+    forwards, backwards = (
+        replace(system, pencil=side.pencil, s0=side.start[:, 0], tolerance=_SAMPLED) for side in sides
+    )
+    P, Q = (_RootOfMoments(S0, _room(system, S0)) for _ in sides)
+    time = samples.add_states(P.add, forwards, batches, cut=True)
+    pulses = samples.add_adjoints(Q.add, backwards, sides[1].start.T, batches, cut=True, enough=_ENOUGH_ROWS)
+    return _roots(system, sides, [P.factor(time), Q.factor(pulses)])
