@@ -96,7 +96,7 @@ class ArrayTable(ColumnTable):
 def npy_table(stream: BinaryIO, source: str) -> ArrayTable:
     kind, size = "a NumPy file", stream.seek(0, os.SEEK_END)
     with failures_of(source, kind):
-        return ArrayTable(source, kind, list(_variables(source, "", stream, size)))
+        return ArrayTable(source, kind, list(npy_variables(source, "", stream, size)))
 
 
 def npz_table(archive: zipfile.ZipFile, source: str) -> ArrayTable:
@@ -104,11 +104,11 @@ def npz_table(archive: zipfile.ZipFile, source: str) -> ArrayTable:
     with failures_of(source, kind):
         for member in archive.infolist():
             name = member.filename.removesuffix(".npy")
-            variables += list(_variables(source, name, archive.open(member), member.file_size))
+            variables += list(npy_variables(source, name, archive.open(member), member.file_size))
         return ArrayTable(source, kind, variables)
 
 
-def _variables(source: str, name: str, stream: IO[bytes], size: int) -> Iterator[Variable]:
+def npy_variables(source: str, name: str, stream: IO[bytes], size: int) -> Iterator[Variable]:
     """The array in a stream of `size` bytes, or each of its fields."""
     stream.seek(0)
     first = np.lib.format.read_magic(stream) == (1, 0)

@@ -18,7 +18,7 @@ def library(module: str, source: str, kind: str) -> Any:
 
 
 @contextmanager
-def failures_of(source: str, kind: str) -> Iterator[None]:
+def failures_of(source: str, kind: str, remedy: str = "copy it again or save it as CSV") -> Iterator[None]:
     """A damaged file can raise any kind of error inside a library."""
     try:
         yield
@@ -26,6 +26,4 @@ def failures_of(source: str, kind: str) -> Iterator[None]:
         if isinstance(error, ValueError) and source in str(error):  # it is one of ours
             raise
         cause = f"{type(error).__name__}: {error}"
-        raise ValueError(
-            f"{source} cannot be read as {kind} ({cause}); it may be damaged, so copy it again or save it as CSV"
-        ) from None
+        raise ValueError(f"{source} cannot be read as {kind} ({cause}); it may be damaged, so {remedy}") from None

@@ -22,11 +22,16 @@ _NUMERIC = ("double", "single", "logical", "int", "uint")
 _OBJECT = "is a MATLAB object, such as a table, which only MATLAB can open; use writetable, or save its columns"
 
 
-def mat_table(stream: BinaryIO, source: str) -> ArrayTable:
+def is_mat(start: bytes, source: str) -> bool:
+    """Whether a file is of version 4 to 7. Those of version 4 start with a small number, and have no signature."""
+    return start.startswith(b"MATLAB 5.0 MAT") or (source.lower().endswith(".mat") and b"\0\0" in start[:4])
+
+
+def mat_content(stream: BinaryIO, source: str) -> dict[str, Any]:
+    """The variables of a file up to version 7, as SciPy gives them, once they are known to fit in memory."""
     import scipy.io
 
-    kind = "a MATLAB file"
-    with failures_of(source, kind), warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"):
         require_room(source, _unpacked_size(stream))
         stream.seek(0)
         try:
@@ -35,7 +40,27 @@ def mat_table(stream: BinaryIO, source: str) -> ArrayTable:
             listed = []
         require_room(source, sum(8 * math.prod(shape) for _, shape, form in listed if form != "sparse"))
         stream.seek(0)
-        content = {name: value for name, value in scipy.io.loadmat(stream).items() if not name.startswith("__")}
+        return {name: value for name, value in scipy.io.loadmat(stream).items() if not name.startswith("__")}
+
+
+def is_object(value: Any) -> bool:
+    return type(value).__name__ in ("MatlabOpaque", "MatlabObject", "MatlabFunction")
+
+
+def class_of(item: Any) -> str:
+    """The MATLAB class of a dataset or a group in a file of version 7.3."""
+    form = item.attrs.get("MATLAB_class", "double")
+    return form.decode() if isinstance(form, bytes) else str(form)
+
+
+def holds_real_numbers(dataset: Any) -> bool:
+    return class_of(dataset).startswith(_NUMERIC) and dataset.dtype.kind in "biufS"
+
+
+def mat_table(stream: BinaryIO, source: str) -> ArrayTable:
+    kind = "a MATLAB file"
+    with failures_of(source, kind):
+        content = mat_content(stream, source)
         variables = [variable for name, value in content.items() for variable in _variables(name, value)]
     return _table(source, kind, variables)
 
@@ -53,13 +78,12 @@ def hdf5_table(stream: BinaryIO, source: str, opened: ExitStack) -> ArrayTable:
     def visit(path: str, item: Any) -> None:
         if not isinstance(item, h5py.Dataset) or path.startswith("#") or item.shape is None:
             return
-        form, fault = item.attrs.get("MATLAB_class", "double"), ""
-        form = form.decode() if isinstance(form, bytes) else str(form)
+        fault = ""
         if "MATLAB_object_decode" in item.attrs:
             fault = _OBJECT
         elif item.external or item.is_virtual:
             fault = "is stored in another file; save it in this one"
-        elif not form.startswith(_NUMERIC) or item.dtype.kind not in "biufS" or "MATLAB_empty" in item.attrs:
+        elif not holds_real_numbers(item) or "MATLAB_empty" in item.attrs:
             fault = "does not hold real numbers"
         shape = item.shape[::-1] if from_matlab else item.shape
         variables.append(Variable(path.replace("/", "."), shape, partial(load, item), fault))
@@ -77,7 +101,7 @@ def _table(source: str, kind: str, variables: list[Variable]) -> ArrayTable:
 
 def _variables(name: str, value: Any) -> Iterator[Variable]:
     """A struct's fields are named as in MATLAB: "log.u", or "log(2).u" in an array of structs."""
-    if type(value).__name__ in ("MatlabOpaque", "MatlabObject", "MatlabFunction"):
+    if is_object(value):
         yield Variable("" if name == "None" else name, (), lambda: value, _OBJECT)
     elif not isinstance(value, np.ndarray) or (value.dtype.kind == "O" and value.size):
         yield Variable(name, (), lambda: value, "is no full matrix of numbers; save it as one")
