@@ -27,7 +27,7 @@ _NOTABLE = 0.01  # an output's relative error, where no tol says
 
 
 @dataclass(frozen=True)
-class _Distance:
+class Distance:
     """For each output on the check data, the size of a system's error, and that of the model's output."""
 
     errors: Tensor
@@ -38,7 +38,7 @@ class _Distance:
         return float(self.errors.norm().nan_to_num(math.inf, math.inf)) / (float(self.sizes.norm()) or 1.0)
 
 
-def distance_on(model: Model, batches: list[runs.Batch], sizes: Tensor) -> Callable[[BilinearSystem], _Distance]:
+def distance_on(model: Model, batches: list[runs.Batch], sizes: Tensor) -> Callable[[BilinearSystem], Distance]:
     """A function that compares a system with the model on these inputs. Outputs are divided by their `sizes`."""
     own = arguments.own_tensor(model)
     blocks = [runs.padded(group, devices.for_float64(own.device)) for group in runs.groups(batches, 256)]
@@ -57,17 +57,17 @@ def distance_on(model: Model, batches: list[runs.Batch], sizes: Tensor) -> Calla
         target = of_module(model)
     if not target.isfinite().all():
         raise ValueError("The model itself overflows on the check data, so a reduced one cannot be compared with it.")
-    return lambda small: _Distance((of_module(small) - target).norm(dim=0), target.norm(dim=0))
+    return lambda small: Distance((of_module(small) - target).norm(dim=0), target.norm(dim=0))
 
 
-def _by_gramians(balancing: Balancing, order: int) -> _Distance:
+def _by_gramians(balancing: Balancing, order: int) -> Distance:
     """With no data, each output's part in the dropped states stands for its error."""
     dropped = balancing._balanced.dropped
     assert dropped is not None
-    return _Distance(dropped[min(order - balancing._keeps_constant, len(dropped) - 1)], dropped[0])
+    return Distance(dropped[min(order - balancing._keeps_constant, len(dropped) - 1)], dropped[0])
 
 
-def _warn_of_a_small_output(distance: _Distance, order: int, tol: float | None) -> None:
+def warn_of_a_small_output(distance: Distance, order: int, tol: float | None) -> None:
     """Errors are summed over the outputs as they come, so a small output can be lost at little cost to the sum."""
     shares = (distance.errors / distance.sizes).nan_to_num(0.0, 0.0)
     shares = shares.where(_FAR * distance.sizes < distance.sizes.max(), 0.0)
@@ -80,6 +80,16 @@ def _warn_of_a_small_output(distance: _Distance, order: int, tol: float | None) 
         )
 
 
+def useful_orders(balancing: Balancing) -> range:
+    return range(1, max(1, balancing.rank) + 1)
+
+
+def last_hankel_value(balancing: Balancing, order: int) -> float | None:
+    """That of the last state which this order keeps. A kept constant state has none."""
+    states = order - balancing._keeps_constant
+    return float(balancing.hankel_values[states - 1]) if states else None
+
+
 def _hankel_tails(balancing: Balancing) -> list[float]:
     """For each order up to the rank, the share of the Hankel values that it drops. Their own error sets a floor."""
     values = balancing._balanced.values
@@ -90,7 +100,7 @@ def _hankel_tails(balancing: Balancing) -> list[float]:
     return [max(tail, floor) for tail in tails[-max(1, balancing.rank) :]]
 
 
-def _order_within(name: str, limit: float, kind: str, errors: Iterable[float]) -> int:
+def order_within(name: str, limit: float, kind: str, errors: Iterable[float]) -> int:
     """The lowest order whose error is within the limit. Errors are not monotone in the order, so each is tried."""
     seen = []
     for order, value in enumerate(errors, start=1):
@@ -128,6 +138,24 @@ def _growth(system: BilinearSystem, offset: list[float]) -> float:
     values = torch.linalg.eigvals(drift)
     growth = float(values.real.max() if h is None else (1 + h * values).abs().log().max() / h)
     return growth if growth > 1e-9 * float(drift.abs().max()) else 0.0
+
+
+def warn_of_a_blow_up(model: Model, small: BilinearSystem, distance: Distance | None) -> bool:
+    """Warn of one on the check data, or else of one that long runs may meet. Returns whether it warned."""
+    fades = isinstance(model, SignatureModel) and model.features._memory.fades
+    if distance is not None and (value := distance.relative) > 1:
+        checks.warn(
+            f"The system of order {small.order} blows up on the check data: its error is {value:.3g} times the "
+            "model's output. The error is not monotone in the order; try others, or give tol."
+        )
+        return True
+    if fades and small.order > 1 and (growth := _growth(small, [0.0] * model.inputs)):
+        checks.warn(
+            f"The system of order {small.order} is unstable at zero input, with growth rate {growth:.3g}, "
+            "though the model is stable: long runs may blow up. Try another order or horizon, or data=(u, dt)."
+        )
+        return True
+    return False
 
 
 @torch.no_grad()
@@ -199,28 +227,18 @@ def reduce(
     elif name == "tol" and on_check is not None:
         error, kind = (lambda small: on_check(small).relative), "relative error on the check data"
     if error is not None:
-        truncations = map(balancing.truncate, range(1, max(1, balancing.rank) + 1))
-        order = _order_within(name, limit, kind, map(error, truncations))
+        truncations = map(balancing.truncate, useful_orders(balancing))
+        order = order_within(name, limit, kind, map(error, truncations))
     small = balancing.truncate(
-        order or _order_within(name, limit, "share of Hankel values dropped", _hankel_tails(balancing))
+        order or order_within(name, limit, "share of Hankel values dropped", _hankel_tails(balancing))
     )
     if optimise:
         improved = partial(comparison.optimised, iterations=iterations)
         small = improved(small.order) if error is None else _lowest_improved(small, limit, error, improved)
 
-    fades = isinstance(model, SignatureModel) and model.features._memory.fades
     distance = None if on_check is None else on_check(small)
-    if distance is not None and (value := distance.relative) > 1:
-        checks.warn(
-            f"The system of order {small.order} blows up on the check data: its error is {value:.3g} times the "
-            "model's output. The error is not monotone in the order; try others, or give tol."
-        )
-    elif fades and small.order > 1 and (growth := _growth(small, [0.0] * model.inputs)):
-        checks.warn(
-            f"The system of order {small.order} is unstable at zero input, with growth rate {growth:.3g}, "
-            "though the model is stable: long runs may blow up. Try another order or horizon, or data=(u, dt)."
-        )
-    elif optimise and balancing._keeps_constant:
+    warned = warn_of_a_blow_up(model, small, distance)
+    if not warned and optimise and balancing._keeps_constant:
         offset = comparison.yardstick.offset
         if (growth := _growth(small, offset)) and not _growth(balancing.truncate(small.order), offset):
             checks.warn(
@@ -228,5 +246,5 @@ def reduce(
                 f"{growth:.3g}: runs past the horizon may blow up. Lengthen the horizon, or leave out optimise."
             )
     if output_scale is None:
-        _warn_of_a_small_output(distance or _by_gramians(balancing, small.order), small.order, tol)
+        warn_of_a_small_output(distance or _by_gramians(balancing, small.order), small.order, tol)
     return small
