@@ -6,9 +6,9 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from sigbilinear.cli import demo, export, fit, inspect, simulate
+from sigbilinear.cli import demo, export, fit, inspect, reduce, simulate
 from sigbilinear.cli.tables import FORMAT_OPTIONS
 
 _FLAGS = {
@@ -21,14 +21,28 @@ _FLAGS = {
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="sigbilinear", description="Small bilinear models from input/output data.")
+    parser.set_defaults(keywords={})
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, inspect, fit, simulate, export):
+    for command in (demo, inspect, fit, reduce, simulate, export):
         command.add_command(commands)
     return parser
 
 
-def _with_flags(message: str) -> str:
-    """The library names its options as keywords; here they are flags."""
+def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """A command's `sources` may also follow its flags, which argparse alone does not allow in a subcommand."""
+    parser = _parser()
+    args, rest = parser.parse_known_args(argv)
+    if "sources" in args and not any(text.startswith("-") for text in rest):
+        args.sources += rest
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return args
+
+
+def _with_flags(message: str, keywords: Mapping[str, str]) -> str:
+    """The library names its options as keywords; here they are flags. `keywords` has one command's own patterns."""
+    for pattern, flag in keywords.items():
+        message = re.sub(rf"(?<![^ (]){pattern}", flag, message)
     for words, flag in _FLAGS.items():
         message = message.replace(words, flag)
     for name in (*FORMAT_OPTIONS, "time", "dt"):
@@ -41,15 +55,19 @@ def _with_flags(message: str) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may not exist in the console's code page
-    args = _parser().parse_args(argv)
+    args = _arguments(argv)
+
+    def say(kind: str, message: object) -> None:
+        print(f"{kind}: {_with_flags(str(message), args.keywords)}", file=sys.stderr)
+
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {_with_flags(str(message))}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
             args.run(args)
         except BrokenPipeError:  # the reader, such as head, has all that it wants
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except (ValueError, OSError, ImportError) as error:
-            print(f"error: {_with_flags(str(error))}", file=sys.stderr)
+            say("error", error)
             return 1
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)

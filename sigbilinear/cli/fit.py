@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import sigbilinear as sb
-from sigbilinear.cli.shared import Commands, check_target
+from sigbilinear.cli.shared import Commands, check_plot, check_target
 from sigbilinear.cli.tables import PAIRING, Choice, add_table_options, given_options, print_reading, read_table
 
 
@@ -29,9 +29,7 @@ def add_command(commands: Commands) -> None:
 
 def run(args: argparse.Namespace) -> None:
     check_target("--out", args.out, args.files)
-    check_target("--plot", args.plot, args.files)
-    if args.plot and (args.plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg") or args.plot == args.out):
-        raise ValueError(f"--plot must be its own file ending in .png, .pdf, .svg or .jpg; got {args.plot}.")
+    check_plot(args.plot, args.out, args.files)
     options, found = given_options(args), []
     for path in args.files:
         reading = read_table(path, Choice(args.inputs, args.outputs, args.time, args.dt), options)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import sigbilinear as sb
-from sigbilinear.cli.shared import Commands, print_fields
+from sigbilinear.cli.shared import Commands, is_model_file, print_fields
 from sigbilinear.cli.tables import (
     Choice,
     add_table_options,
@@ -22,8 +22,6 @@ if TYPE_CHECKING:
     from sigbilinear.recordings.survey import Content
     from sigbilinear.recordings.table import Table
 
-_MODEL_SUFFIXES = (".safetensors", ".pt", ".pth", ".ckpt")
-
 
 def add_command(commands: Commands) -> None:
     parser = commands.add_parser(
@@ -38,20 +36,12 @@ def add_command(commands: Commands) -> None:
 
 def run(args: argparse.Namespace) -> None:
     choice, options = Choice(args.inputs or [], args.outputs or [], args.time, args.dt), given_options(args)
-    if not _is_model(args.file):
+    if not is_model_file(args.file):
         _print_table(args.file, choice, options)
     elif options or choice.keys() or args.dt is not None:
         raise ValueError(f"{args.file} is a model file, and the flags describe a table. Leave them out.")
     else:
         _print_model(args.file)
-
-
-def _is_model(path: Path) -> bool:
-    """A model file starts with a length of eight bytes, and then JSON."""
-    if path.suffix.lower() in _MODEL_SUFFIXES or not path.is_file():
-        return path.suffix.lower() in _MODEL_SUFFIXES
-    with path.open("rb") as stream:
-        return stream.read(9)[4:] == b"\0\0\0\0{"
 
 
 def _print_model(path: Path) -> None:
@@ -62,8 +52,12 @@ def _print_model(path: Path) -> None:
     if "sample_time" in description["options"]:
         step = options.get("sample_time")
         fields["sample time"] = f"{step:.9g} s, and no other step" if step else "none: it takes any step"
-    fields["parameters"] = f"{sum(parameter.numel() for parameter in model.parameters()):,}"
-    fields["precision"] = ", ".join(sorted(set(description["dtypes"].values())))
+    if isinstance(model, sb.SparseSystem):
+        fields["entries"] = "; ".join(f"{name} {count:,}" for name, count in options["entries"].items())
+        fields["start"] = "x0 is not zero" if model.x0.any() else "x0 is zero"
+    else:
+        fields["parameters"] = f"{sum(parameter.numel() for parameter in model.parameters()):,}"
+    fields["precision"] = ", ".join(sorted({dtype for dtype in description["dtypes"].values() if "float" in dtype}))
     report = None
     if isinstance(model, Identified):
         names = model.input_names or [str(k + 1) for k in range(model.inputs)]

@@ -1,4 +1,4 @@
-"""What all commands share: how they print, and the check of a file to be written."""
+"""What all commands share: how they print, and the checks of the files that they are given."""
 
 import argparse
 import os
@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import TypeAlias
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+_MODEL_SUFFIXES = (".safetensors", ".pt", ".pth", ".ckpt")
 
 
 def print_fields(title: str, fields: dict[str, str]) -> None:
@@ -25,3 +27,17 @@ def check_target(flag: str, path: Path | None, sources: Sequence[Path]) -> None:
         raise ValueError(f"{flag} {path} is a folder; give a file name.")
     if not path.exists() and not os.access(path.parent, os.W_OK):
         raise ValueError(f"{flag} {path} cannot be written: its folder does not exist or is read-only.")
+
+
+def check_plot(path: Path | None, out: Path, sources: Sequence[Path]) -> None:
+    check_target("--plot", path, sources)
+    if path and (path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg") or path.resolve() == out.resolve()):
+        raise ValueError(f"--plot must be its own file ending in .png, .pdf, .svg or .jpg; got {path}.")
+
+
+def is_model_file(path: Path) -> bool:
+    """A model file starts with a length of eight bytes, and then JSON."""
+    if path.suffix.lower() in _MODEL_SUFFIXES or not path.is_file():
+        return path.suffix.lower() in _MODEL_SUFFIXES
+    with path.open("rb") as stream:
+        return stream.read(9)[4:] == b"\0\0\0\0{"

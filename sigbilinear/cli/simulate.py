@@ -77,6 +77,8 @@ def run(args: argparse.Namespace) -> None:
         y = free_run(model, u, measured, steps, args.window)
     else:
         y = model(u, steps).detach()
+        if choice.outputs:
+            print("A SparseSystem starts from its own x0; the measured outputs only score it.", file=sys.stderr)
     if not y.isfinite().all():
         warnings.warn(
             f"The model blows up at data row {int((~y.isfinite()).any(dim=1).nonzero()[0]) + 1}.", stacklevel=1
@@ -115,7 +117,7 @@ def _columns(
         if not outputs:
             flag = "--ahead" if args.ahead else "--measured"
             raise ValueError(f"{flag} needs the measured outputs; name their columns with --outputs.")
-    if outputs and (not isinstance(model, DenseSystem) or args.window < 0):
+    if outputs and (isinstance(model, sb.SignatureModel) or args.window < 0):
         raise ValueError(
             f"--outputs must name all {model.outputs} output(s) of a reduced system, with --window 0 or more."
         )

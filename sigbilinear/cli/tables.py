@@ -56,9 +56,12 @@ class Choice:
         return read_columns(table, inputs, outputs, time, self.dt, Options(**options))
 
 
-def add_table_options(parser: argparse.ArgumentParser, required: bool) -> None:
+def add_table_options(parser: argparse.ArgumentParser, required: bool, outputs: bool = True) -> None:
     parser.add_argument("--inputs", action="append", required=required, metavar="A,B", help="input columns")
-    parser.add_argument("--outputs", action="append", required=required, metavar="C", help="measured output columns")
+    if outputs:
+        parser.add_argument(
+            "--outputs", action="append", required=required, metavar="C", help="measured output columns"
+        )
     steps = parser.add_mutually_exclusive_group(required=required)
     steps.add_argument("--time", metavar="COLUMN", help="the column of time stamps, or two, as in Date,Time")
     steps.add_argument("--dt", type=float, metavar="X", help="the time between rows, in seconds")
