@@ -102,7 +102,7 @@ def run(args: argparse.Namespace) -> None:
         reason = "" if tol is None else f", the fewest within --tol {tol:g},"
         print(f"Saved a model with {small.order} states{reason} to {args.out}.", flush=True)
     finally:
-        selection.warn_of_a_blow_up(model, small, distance(small.order))
+        selection.warn_of_a_blow_up(model, balancing, small, distance(small.order))
         if args.output_scale is None:
             selection.warn_of_a_small_output(distance(small.order), small.order, tol)
 

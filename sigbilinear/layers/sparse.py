@@ -156,11 +156,12 @@ class SparseSystem(BilinearModule):
         """The same system in the library's own form, with no B, for the state (1, x)."""
         from scipy.sparse import block_diag, bmat, csc_matrix
 
-        def bordered(column: Any, matrix: Tensor) -> Any:
-            return bmat([[csc_matrix((1, 1)), None], [column, to_scipy(matrix)]])
+        def bordered(column: Any, matrix: Any) -> Any:
+            return bmat([[csc_matrix((1, 1)), None], [column, matrix]])
 
-        B = to_scipy(self.B)
-        A = [bordered(None, self.A), *(bordered(B[:, [i]], self.N[i]) for i in range(self.inputs))]
+        B, N, n = to_scipy(self.B), to_scipy(self.N), self.order
+        couplings = (bordered(B[:, [i]], N[i * n : (i + 1) * n]) for i in range(self.inputs))
+        A = [bordered(None, to_scipy(self.A)), *couplings]
         E = None if self.E is None else block_diag([csc_matrix([[1.0]]), to_scipy(self.E)])
         return Pencil.of(E, A, devices.for_float64(self.x0.device))
 

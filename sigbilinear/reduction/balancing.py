@@ -5,6 +5,7 @@
 No Gramian is inverted, so singular ones are welcome.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -19,6 +20,7 @@ from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction import arguments, routes, samples
 from sigbilinear.reduction.arguments import Channels, Inputs, Model
 from sigbilinear.reduction.dense_gramians import MATRICES_ALIVE, square_root, time_limited
+from sigbilinear.reduction.low_rank.galerkin import ACCEPTED
 from sigbilinear.reduction.low_rank.roots import Roots, sampled_roots, time_limited_roots
 from sigbilinear.reduction.realisation import Quotient, Realisation, compact_realisation
 from sigbilinear.reduction.routes import System
@@ -36,6 +38,8 @@ class Balanced:
         projection: Wᵀ, which takes states there.
         dropped: (len(values) + 1, outputs), the size of each output's part in all states but the first 0, 1, ...
         residual: that of Gramians of low rank. It is None for full ones.
+        offset: for those, if they are time-limited, the input that they were found at.
+        growth_limit: and a rate far above any at which the model grows there.
     """
 
     system: Realisation
@@ -43,10 +47,16 @@ class Balanced:
     projection: Tensor
     dropped: Tensor | None = None
     residual: float | None = None
+    offset: tuple[float, ...] = ()
+    growth_limit: float = math.inf
 
     def truncated(self, order: int) -> Realisation:
         A, C, s0 = self.system.A, self.system.C, self.system.s0
         return replace(self.system, A=A[:, :order, :order].contiguous(), C=C[:, :order], s0=s0[:order])
+
+    def outgrows_the_model(self, system: Realisation) -> bool:
+        """Whether a truncation has an unstable mode of its own, which balancing over a horizon does not rule out."""
+        return self.growth_limit < math.inf and system.growth(list(self.offset)) > self.growth_limit
 
 
 @dataclass(frozen=True)
@@ -59,7 +69,8 @@ class _Constant:
 
 def _from_roots(system: System, R: Tensor, L: Tensor, constant: _Constant | None, residual: float | None) -> Balanced:
     U, values, Vh = devices.svd(L.T @ R)
-    rank = int((values > (_ROUNDING if residual is None else RESOLUTION) * (L.abs().T @ R.abs()).norm()).sum())
+    noise = _ROUNDING if residual is None else max(RESOLUTION, min(residual, ACCEPTED) / 100)
+    rank = int((values > noise * (L.abs().T @ R.abs()).norm()).sum())
     T, W = R @ Vh[:rank].T / values[:rank].sqrt(), L @ U[:, :rank] / values[:rank].sqrt()
     outputs = system.C[:, constant is not None :] @ R
     kept = torch.nn.functional.pad((outputs @ Vh[:rank].T).square().cumsum(1), (1, 0))
@@ -94,6 +105,16 @@ def balanced_by_roots(system: System, roots: Roots, keep_constant: bool, centre:
     return _from_roots(system, R.addr_(mean, first, alpha=-1), roots.L[1:], _Constant(square, mean), roots.residual)
 
 
+def within_growth(found: Balanced, offset: list[float], rate: float) -> Balanced:
+    """Without the last states, if they are so much error that the whole realisation outgrows the discount `rate`."""
+    found, order = replace(found, offset=tuple(offset), growth_limit=rate), len(found.system.s0)
+    constants = order - len(found.values)
+    while order > 1 and found.outgrows_the_model(found.truncated(order)):
+        order -= 1
+    values, projection = found.values[: order - constants], found.projection[:order]
+    return replace(found, system=found.truncated(order), values=values, projection=projection)
+
+
 def balanced_on_data(system: System, batches: list[runs.Batch], keep_constant: bool) -> Balanced:
     if isinstance(system, Realisation):
         return balanced(system, *samples.sampled(system, batches), keep_constant, centre=keep_constant)
@@ -107,7 +128,7 @@ def _balanced_over(
     if isinstance(system, Realisation):
         return balanced(system, *time_limited(system, S0, horizon, scale, offset), keep_constant)
     roots = time_limited_roots(system.driven(scale, offset), S0, horizon, keep_constant)
-    return balanced_by_roots(system, roots, keep_constant)
+    return within_growth(balanced_by_roots(system, roots, keep_constant), offset, roots.rate)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from sigbilinear.layers.system import BilinearSystem
 
 DenseModel = SignatureModel | BilinearSystem
 
+_ROUNDED_GROWTH = 1e-9  # relative to the drift's largest entry
+
 
 @dataclass(frozen=True)
 class Realisation:
@@ -37,6 +39,13 @@ class Realisation:
     def transposed(self) -> "Realisation":
         A = self.A.transpose(1, 2)
         return replace(self, A=A.coalesce() if A.is_sparse else A.contiguous())
+
+    def growth(self, offset: list[float]) -> float:
+        """The fastest rate at which a state grows while the input stays at the offset, or zero if none does."""
+        drift, h = torch.tensordot(self.A.new_tensor([1.0, *offset]), self.A, dims=1), self.sample_time
+        values = torch.linalg.eigvals(drift)
+        growth = float(values.real.max() if h is None else (1 + h * values).abs().log().max() / h)
+        return growth if growth > _ROUNDED_GROWTH * float(drift.abs().max()) else 0.0
 
     def projected(self, W: Tensor, T: Tensor) -> "Realisation":
         """(Wᵀ A_i T, C T, Wᵀ s0)."""

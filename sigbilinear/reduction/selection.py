@@ -132,15 +132,10 @@ def _the_one_given(**limits: float | None) -> tuple[str, float]:
 
 
 def _growth(system: BilinearSystem, offset: list[float]) -> float:
-    """The fastest rate at which a state grows while the input stays at the offset, or zero if none does."""
-    A, h = devices.float64(system.A), system.sample_time
-    drift = torch.tensordot(A.new_tensor([1.0, *offset]), A, dims=1)
-    values = torch.linalg.eigvals(drift)
-    growth = float(values.real.max() if h is None else (1 + h * values).abs().log().max() / h)
-    return growth if growth > 1e-9 * float(drift.abs().max()) else 0.0
+    return full_realisation(system).growth(offset)
 
 
-def warn_of_a_blow_up(model: Model, small: BilinearSystem, distance: Distance | None) -> bool:
+def warn_of_a_blow_up(model: Model, balancing: Balancing, small: BilinearSystem, distance: Distance | None) -> bool:
     """Warn of one on the check data, or else of one that long runs may meet. Returns whether it warned."""
     fades = isinstance(model, SignatureModel) and model.features._memory.fades
     if distance is not None and (value := distance.relative) > 1:
@@ -153,6 +148,12 @@ def warn_of_a_blow_up(model: Model, small: BilinearSystem, distance: Distance | 
         checks.warn(
             f"The system of order {small.order} is unstable at zero input, with growth rate {growth:.3g}, "
             "though the model is stable: long runs may blow up. Try another order or horizon, or data=(u, dt)."
+        )
+        return True
+    if distance is None and balancing._balanced.outgrows_the_model(full_realisation(small)):
+        checks.warn(
+            f"The system of order {small.order} has an unstable mode that the model lacks, and may blow up within "
+            "the horizon. The error is not monotone in the order; try others, or give tol and check=(u, dt)."
         )
         return True
     return False
@@ -237,7 +238,7 @@ def reduce(
         small = improved(small.order) if error is None else _lowest_improved(small, limit, error, improved)
 
     distance = None if on_check is None else on_check(small)
-    warned = warn_of_a_blow_up(model, small, distance)
+    warned = warn_of_a_blow_up(model, balancing, small, distance)
     if not warned and optimise and balancing._keeps_constant:
         offset = comparison.yardstick.offset
         if (growth := _growth(small, offset)) and not _growth(balancing.truncate(small.order), offset):

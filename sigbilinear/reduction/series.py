@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ _EPS = torch.finfo(torch.float64).eps
 @dataclass(frozen=True)
 class Lyapunov:
     drift: Tensor
-    couplings: list[Tensor]
+    couplings: list[Any]  # tensors, or what multiplies one as they do
 
     def __call__(self, Z: Tensor) -> Tensor:
         """𝓛(Z) for symmetric Z. Only products with the A_i on the left are used, so they may be sparse."""

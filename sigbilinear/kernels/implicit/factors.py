@@ -1,5 +1,6 @@
 """Sparse LU factors, by SciPy's SuperLU, that solve for torch tensors on any device."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,12 +18,13 @@ class SingularError(ValueError):
 
 
 def to_scipy(matrix: Tensor) -> "csc_matrix":
-    """A sparse tensor (rows, columns) on the host, in float64."""
+    """A sparse tensor on the host, in float64. The matrices of one with three axes stand one below the other."""
     from scipy.sparse import csc_matrix
 
-    matrix = matrix.detach().coalesce()
-    rows, columns = matrix.indices().cpu().numpy()
-    result = csc_matrix((matrix.values().cpu().double().numpy(), (rows, columns)), shape=tuple(matrix.shape))
+    matrix = matrix.coalesce()
+    *leading, columns = matrix.indices().cpu().numpy()
+    rows, shape = np.ravel_multi_index(leading, matrix.shape[:-1]), (math.prod(matrix.shape[:-1]), matrix.shape[-1])
+    result = csc_matrix((matrix.values().cpu().double().numpy(), (rows, columns)), shape=shape)
     result.eliminate_zeros()
     return result
 

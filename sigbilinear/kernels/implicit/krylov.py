@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 
 import torch
+from numpy.polynomial import Polynomial
 from torch import Tensor
 
 EulerStep = Callable[[Tensor, bool], Tensor]  # for each row of x (B, n): S (x + τ b) if forced, and otherwise S x
@@ -23,6 +24,15 @@ _BETWEEN_CHECKS = 3
 _MOST_PARTS = 2**12
 _HUGE = 1e100  # a larger state counts as overflow, which leaves room for the squares in its norm
 _EPS = torch.finfo(torch.float64).eps
+_DECAYED = 40.0  # −hλ of a mode of which nothing is left
+_ABSURD = 1e6  # a larger hλ is that of a very fast mode, whose eigenvalue of H has strayed across zero
+# exp(z) − 1 ≈ Re Σ weight · z / (z − pole): the approximant of degrees 2 and 3, with one of its conjugate poles.
+_NUMERATOR, _DENOMINATOR = Polynomial([60, 24, 3]), Polynomial([60, -36, 9, -1])
+_PADE = [
+    (complex(pole), complex((2 if pole.imag else 1) * _NUMERATOR(pole) / _DENOMINATOR.deriv()(pole) / pole))
+    for pole in _DENOMINATOR.roots()
+    if pole.imag >= 0
+]
 
 
 class UnresolvedError(ValueError):
@@ -38,17 +48,25 @@ def orthogonalise(v: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     return v.squeeze(1), coordinates
 
 
-def _coordinates(H: Tensor) -> tuple[Tensor, Tensor]:
-    """Those of the change in Arnoldi's basis, for a unit w, and the relative error that rounding leaves in them."""
+def _coordinates(H: Tensor) -> tuple[Tensor, float]:
+    """Those of the change in Arnoldi's basis, for a unit w, and the relative error that rounding leaves in them.
+
+    Bordered by w, H is the Euler step in that basis. Its flow is found by scaling and squaring an L-stable Padé
+    approximant, which needs no inverse of H, and so no more squarings for the fastest modes than for those that last.
+    """
     size = H.shape[-1]
-    identity = torch.eye(size, dtype=H.dtype, device=H.device)
-    bordered = H.new_zeros(len(H), size + 1, size + 1)
-    bordered[:, :size, :size] = RATIO * (identity - torch.linalg.inv_ex(H).inverse)
-    bordered[:, 0, size] = RATIO
-    usable = bordered.isfinite().flatten(1).all(1)
-    exponential = torch.linalg.matrix_exp(bordered.where(usable.view(-1, 1, 1), 0.0))[:, :size]
-    coordinates = exponential[..., size] - exponential[..., 0] + identity[0]
-    return coordinates.where(usable.unsqueeze(1), math.nan), _EPS * torch.linalg.matrix_norm(bordered, 1)
+    identity = torch.eye(size + 1, dtype=H.dtype, device=H.device)
+    step = identity.repeat(len(H), 1, 1)
+    step[:, :size, :size], step[:, 0, size] = H.nan_to_num(0.0, 0.0, 0.0), 1
+    exponents = RATIO * (1 - 1 / torch.linalg.eigvals(step))
+    lasting = (exponents.real > -_DECAYED) & (exponents.real < _ABSURD)
+    squarings = math.ceil(math.log2(1 + float(exponents.abs().where(lasting, 0.0).max()))) + 6
+    short = (RATIO / 2**squarings * (step - identity)).to(torch.complex128)
+    # The change rather than the flow: next to the identity, the slow modes would be rounded away.
+    change = sum(weight * torch.linalg.solve_ex(short - pole * step, short).result for pole, weight in _PADE).real
+    for _ in range(squarings):
+        change = torch.baddbmm(change, change, change, beta=2)
+    return change[:, :size, size], _EPS * 2**squarings
 
 
 def _after(euler: EulerStep, x: Tensor, tolerance: float) -> Tensor | None:
@@ -74,8 +92,9 @@ def _after(euler: EulerStep, x: Tensor, tolerance: float) -> Tensor | None:
         change = length * coordinates
         moved, extent = (change - best[:, :j]).norm(dim=1), change.norm(dim=1)
         settled = (moved <= tolerance * (size + extent) + rounding * extent) & (j > _BETWEEN_CHECKS)
-        best[:, :j] = best[:, :j].where(done.unsqueeze(1), change)
-        done |= (settled | ~is_new) & extent.isfinite()
+        usable = ~done & extent.isfinite()
+        best[:, :j] = change.where(usable.unsqueeze(1), best[:, :j])
+        done |= (settled | ~is_new) & usable
         if done.all():
             result = x + (best[:, None, :j] @ basis[:, :j]).squeeze(1)
             return result.masked_fill(overflowed, math.nan)

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sigbilinear.reduction.balancing import balanced_by_roots
+from sigbilinear.reduction.balancing import balanced_by_roots, within_growth
 from sigbilinear.reduction.errors.exact import RESOLVED, Started
 from sigbilinear.reduction.errors.overlaps import driven
-from sigbilinear.reduction.low_rank.roots import ACCEPTED, factor_of, time_limited_roots
+from sigbilinear.reduction.low_rank.galerkin import ACCEPTED
+from sigbilinear.reduction.low_rank.roots import factor_of, time_limited_roots
 from sigbilinear.reduction.low_rank.system import SparseRealisation
 from sigbilinear.reduction.realisation import Realisation
 
@@ -39,8 +40,10 @@ class Surrogate:
                 "The expected error cannot be computed, since the model's Gramians did not converge. To measure it, "
                 "simulate both systems."
             )
-        found = balanced_by_roots(model, roots, keep_constant)
-        return Surrogate(found.system, found.projection @ S0, roots.residual, horizon, scale, offset)
+        whole = balanced_by_roots(model, roots, keep_constant)
+        found = within_growth(whole, [0.0] * len(scale), roots.rate)
+        lacking = 2 * float((whole.values[len(found.values) :] / whole.values[:1]).sum())
+        return Surrogate(found.system, found.projection @ S0, roots.residual + lacking, horizon, scale, offset)
 
     def expected_error(self, small: Started) -> tuple[float, bool]:
         """The error, and whether it stands clear of the Gramians' own. If not, an upper limit takes its place."""
@@ -50,7 +53,7 @@ class Surrogate:
         joint = SparseRealisation.of(Realisation(A, torch.cat([self.system.C, other.C], dim=1), starts[:, 0]))
         try:
             factor = factor_of(joint, starts, self.horizon)
-        except OverflowError:
+        except ArithmeticError:
             return math.inf, True
         ours, theirs = factor.root.split([len(self.starts), len(other.starts)])
         ours, theirs = self.system.C @ ours, other.C @ theirs

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sigbilinear.reduction.low_rank.projected import Projected, multiplied_out
+from sigbilinear.reduction.low_rank.projected import Projected
 from sigbilinear.reduction.low_rank.shifts import Shifts
 from sigbilinear.reduction.low_rank.subspace import Subspace
 
@@ -33,7 +33,10 @@ def leading(X: Tensor, least: float, spread: float = _SPREAD) -> Tensor:
     """Orthogonal columns Y with Y Yᵀ = X Xᵀ, but for those below `least`, or below this share of the largest."""
     if X.shape[1] == 0:
         return X
-    squares, vectors = torch.linalg.eigh(X.T @ X)
+    gram = X.T @ X
+    if not gram.isfinite().all():
+        raise FloatingPointError
+    squares, vectors = torch.linalg.eigh(gram)
     return X @ vectors[:, squares > max(least**2, spread**2 * float(squares[-1]))].flip(1)
 
 
@@ -44,7 +47,7 @@ def _across(
     pencil, U = space.pencil, operator.rotation
     inside = U.T @ (space.V.T @ start)
     absorbed = operator.drift @ X + operator.coupled(X) + inside @ inside.T
-    G = space.images(U @ X, [U @ X @ multiplied_out(A).T for A in operator.couplings])
+    G = space.images(U @ X, [U @ (A @ X).T for A in operator.couplings])
     G.addmm_(start, inside.T).addmm_(space.V, U @ absorbed, alpha=-1)
 
     groups, lengths = shifts.groups(operator.eigenvalues, rate), G.norm(dim=0).cpu()

@@ -1,11 +1,7 @@
-"""A time-limited Gramian as a factor of low rank, on a subspace that grows until the residual is small.
+"""A time-limited Gramian as a factor of low rank, by projection on a subspace that grows until the residual is small.
 
-The subspace is grown for the discounted Gramian X = ∫_0^∞ exp(−μt) Z dt, whose equation μX − 𝓛(X) = Z(0) is algebraic.
-It bounds the time-limited one, P ≤ exp(μT) X, so a subspace that holds X holds P. The rate μ starts at a few
-times 1 / T. It doubles while X is not positive, which is to say that Z grows faster.
-
-Each round solves the projected equation, and adds the correction that the residual calls for to the subspace. Then the
-time-limited equation is solved there, and its own residual is measured in the same way.
+The discounted Gramian X bounds the time-limited one, P ≤ exp(μT) X, so a subspace that holds X holds P. It is grown for
+X, which is much less work. Then the time-limited equation is solved there, and its own residual is measured.
 """
 
 import math
@@ -15,26 +11,21 @@ import torch
 from torch import Tensor
 
 from sigbilinear.kernels.implicit.pencil import Pencil
-from sigbilinear.progress import progress_bar
 from sigbilinear.reduction.low_rank import integration
-from sigbilinear.reduction.low_rank.correction import correction, leading
-from sigbilinear.reduction.low_rank.projected import NotSolvedError, Projected, transformed
+from sigbilinear.reduction.low_rank.correction import correction
+from sigbilinear.reduction.low_rank.discounted import TIGHTEST, Discounted, first_directions, grown
+from sigbilinear.reduction.low_rank.projected import Projected
 from sigbilinear.reduction.low_rank.shifts import Shifts
 from sigbilinear.reduction.low_rank.subspace import Subspace
-from sigbilinear.reduction.low_rank.sylvester import schur
+from sigbilinear.reduction.low_rank.sylvester import slow_part
 
 # μT at first. A lower one would follow waves far past the horizon. It is irrational, so as not to meet an eigenvalue.
 DISCOUNT = 2 * math.e
-_MOST_DISCOUNT = 20 * DISCOUNT  # beside such growth, rounding leaves nothing of the rest of the system
+MOST_DISCOUNT = 20 * DISCOUNT  # beside such growth, rounding leaves nothing of the rest of the system
 MOST_VECTORS = 1000
-_WHOLE = 256  # up to this order, the subspace is the whole space at once
-_TOLERANCE = 1e-9  # of the correction, relative to X
-_INTEGRATED = 1e-7  # of P, where X is the identity
+ACCEPTED = 1e-4  # the largest residual that counts as converged
+_TARGET = 1e-6  # the residual that is aimed at, and the relative error of the integration
 _NEGLIGIBLE = 1e-13  # an eigenvalue of X, relative to the largest
-# Until the subspace fits, the projection may be unstable though the system is not. A negative part of X counts as
-# growth only if it is this many times the correction.
-_CLEARLY = 1e4
-_EPS = torch.finfo(torch.float64).eps
 
 
 @dataclass(frozen=True)
@@ -44,98 +35,69 @@ class Factor:
     Attributes:
         root: R (n, rank), with P = R Rᵀ.
         residual: the size of the correction that the residual calls for, relative to P.
+        rate: the discount μ, which is above the rate at which Z grows.
         coupled_growth: a lower limit on how much the couplings add to the logarithm of Z's growth over the horizon.
     """
 
     root: Tensor
     residual: float
+    rate: float = 0.0
     coupled_growth: float = 0.0
 
 
-@dataclass(frozen=True)
-class _Discounted:
-    """X, by its eigenvalues in ascending order and its eigenvectors in the subspace's coordinates."""
-
-    values: Tensor
-    vectors: Tensor
-    rate: float
-
-
-def _grow(space: Subspace, start: Tensor, horizon: float, shifts: Shifts, room: int) -> _Discounted:
-    rate, order = DISCOUNT / horizon, len(start)
-    directions = torch.eye(order, dtype=start.dtype, device=start.device) if order <= _WHOLE else leading(start, 0.0)
-    with progress_bar("Gramian", None, unit=" vectors") as bar:
-        while rate * horizon < _MOST_DISCOUNT:
-            if directions.shape[1]:
-                space.extend(directions[:, : room - len(space)])
-                bar.update(len(space) - bar.n)
-                operator = Projected.of(*space.projection())
-            inside = operator.rotation.T @ (space.V.T @ start)
-            try:
-                X = operator.discounted(inside @ inside.T, rate)
-            except NotSolvedError:
-                rate, directions = 2 * rate, start[:, :0]
-                continue
-            values, vectors = torch.linalg.eigh(X)
-            lacking = correction(space, operator, X, start, rate, shifts, _TOLERANCE / 10)
-            rounding = _EPS * float(operator.drift.norm()) / rate
-            directions = lacking.directions
-            if -values[0] > _CLEARLY * max(lacking.size, rounding, _NEGLIGIBLE) * values.abs().max():
-                rate, directions = 2 * rate, start[:, :0]
-            elif lacking.size <= max(_TOLERANCE, rounding) or len(space) == room or not directions.shape[1]:
-                return _Discounted(values, operator.rotation @ vectors, rate)
-    raise OverflowError
+def _time_limited(space: Subspace, sizes: Tensor, start: Tensor, horizon: float, rate: float) -> Tensor:
+    """A factor of P in the subspace's coordinates, which are X's eigenvectors. `sizes` are its eigenvalues' roots."""
+    drift, couplings = space.projection()
+    # Where X is the identity, each direction of P gets the same relative accuracy.
+    # A mode that outgrows the discount is the projection's own, since X has converged and is positive. It is left out.
+    left, right = slow_part(drift * sizes / sizes.unsqueeze(1), rate / 2)
+    left, right = left / sizes, sizes.unsqueeze(1) * right
+    if not len(left):
+        return right
+    operator = Projected.of(left @ drift @ right, [A.between(left, right) for A in couplings])
+    inside = operator.rotation.T @ left @ (space.V.T @ start)
+    if space.pencil.is_linear:
+        P = integration.of_linear(operator, inside @ inside.T, horizon)
+    else:
+        tolerance = max(_TARGET * math.exp(DISCOUNT - rate * horizon), 10 * _NEGLIGIBLE)  # growth must not hide the rest
+        P = integration.of_bilinear(operator, inside @ inside.T, horizon, rate, tolerance)
+    if not P.norm().isfinite():
+        raise FloatingPointError
+    values, vectors = torch.linalg.eigh(P)
+    return right @ operator.rotation @ vectors[:, values > 0] * values[values > 0].sqrt()
 
 
-def _restrict(space: Subspace, X: _Discounted) -> Tensor:
-    """Keep the span of X's leading eigenvectors, and return the roots of their eigenvalues.
+def _factor_on(space: Subspace, X: Discounted, start: Tensor, horizon: float, shifts: Shifts, first: float) -> Factor:
+    """P on the part of the subspace that X fills. `first` is the rate that the discount began at."""
+    sizes = X.values.abs()
+    kept = sizes > max(_NEGLIGIBLE, X.negative / 100) * sizes.max()
+    space = space.part(X.vectors[:, kept])
+    root = _time_limited(space, sizes[kept].sqrt(), start, horizon, X.rate)
+    if not root.any():
+        raise FloatingPointError
+    operator = Projected.of(*space.projection())
+    turned = operator.rotation.T @ root
+    residual = correction(space, operator, turned @ turned.T, start, X.rate, shifts, TIGHTEST).size + X.negative
+    # If the rate had to rise, Z grows faster than half of it.
+    growth = X.rate / 2 - 2 * max(0.0, operator.eigenvalues.real.max()) if X.rate > first else 0.0
+    return Factor(space.V @ root, residual, X.rate, growth * horizon)
 
-    On such a span the projection grows no faster than the discount, but for eigenvectors that are lost in X's error.
-    """
-    drift = X.vectors.T @ space.projection()[0] @ X.vectors
-    floor = max(_NEGLIGIBLE * X.values[-1], -X.values[0])
-    kept = X.values > floor
-    while (X.values > 10 * floor).any() and 2 * schur(drift[kept][:, kept])[2].real.max() > X.rate:
-        floor = 10 * floor
-        kept = X.values > floor
-    kept[-1] = True
-    space.restrict(X.vectors[:, kept])
-    return X.values[kept].abs().sqrt()
 
-
-def gramian_factor(pencil: Pencil, start: Tensor, horizon: float, shifts: Shifts, room: int) -> Factor:
+def gramian_factor(pencil: Pencil, start: Tensor, horizon: float, rate: float, shifts: Shifts, room: int) -> Factor:
     """The Gramian of E x' = (A_0 + Σ u_i A_i) x from the states `start` (n, ·), over the horizon.
 
-    The subspace has at most `room` vectors.
+    The discount starts at `rate`, and the subspace has at most `room` vectors.
 
     Raises:
         OverflowError: it grows by more than 1e20.
+        FloatingPointError: the solves break down at this discount.
     """
     if not start.any():
         return Factor(start[:, :0], 0.0)
-    space = Subspace(pencil)
-    X = _grow(space, start, horizon, shifts, room)
-    sizes = _restrict(space, X)
-    drift, couplings = space.projection()
-
-    # Where X is the identity, each direction of P gets the same relative accuracy.
-    shrink, stretch = torch.diag(1 / sizes), torch.diag(sizes)
-    scaled = Projected.of(shrink @ drift @ stretch, [transformed(A, shrink, stretch) for A in couplings])
-    inside = scaled.rotation.T @ shrink @ (space.V.T @ start)
-    tolerance = max(_INTEGRATED * math.exp(DISCOUNT - X.rate * horizon), 10 * _NEGLIGIBLE)
-    if pencil.is_linear:
-        P = integration.of_linear(scaled, inside @ inside.T, horizon)
-    else:
-        P = integration.of_bilinear(scaled, inside @ inside.T, horizon, X.rate, tolerance)
-    if not P.norm().isfinite():
-        raise OverflowError
-    values, vectors = torch.linalg.eigh(P)
-    positive = values > tolerance * values[-1]
-    root = stretch @ scaled.rotation @ vectors[:, positive] * values[positive].sqrt()
-
-    operator = Projected.of(drift, couplings)
-    turned = operator.rotation.T @ root
-    residual = correction(space, operator, turned @ turned.T, start, X.rate, shifts, _TOLERANCE / 10).size
-    # Z outgrew half the rate, if that was ever tried.
-    growth = X.rate / 2 - 2 * max(0.0, operator.eigenvalues.real.max()) if X.rate * horizon > 1.5 * DISCOUNT else 0.0
-    return Factor(space.V @ root, residual, growth * horizon)
+    space, highest = Subspace(pencil, room), MOST_DISCOUNT / horizon
+    X = grown(space, first_directions(start), start, (rate, highest), shifts, _TARGET / 10)
+    factor = _factor_on(space, X, start, horizon, shifts, rate)
+    if factor.residual <= _TARGET or X.error <= TIGHTEST or space.is_full:
+        return factor
+    X = grown(space, X.lacking.directions, start, (X.rate, highest), shifts, TIGHTEST)
+    return min(factor, _factor_on(space, X, start, horizon, shifts, rate), key=lambda each: each.residual)

@@ -5,10 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from sigbilinear import devices
 from sigbilinear.kernels.implicit import krylov
 from sigbilinear.reduction import series
-from sigbilinear.reduction.low_rank.projected import Projected, multiplied_out
+from sigbilinear.reduction.low_rank.projected import Projected
 
 _STEP_NORM = 3 * series.STEP_NORM  # longer steps take fewer terms in all, and lose digits that are not needed here
 # What the implicit method costs, in terms of the series: at the least, and for each radian that a lasting mode turns.
@@ -43,7 +42,7 @@ def _implicitly(operator: Projected, Z: Tensor, horizon: float, growth: float, t
 
     def euler_for(tau: float) -> krylov.EulerStep:
         def step(P: Tensor, forced: bool) -> Tensor:
-            return operator.discounted(P.view_as(Z) / tau + forced * Z, 1 / tau, tolerance / 10).view_as(P)
+            return operator.discounted(P.view_as(Z) / tau + forced * Z, 1 / tau, tolerance / 10).reshape(1, -1)
 
         return step
 
@@ -54,10 +53,16 @@ def _implicitly(operator: Projected, Z: Tensor, horizon: float, growth: float, t
     return P.view_as(Z)
 
 
+def _rate(A: Tensor) -> float:
+    """‖A^16‖^(1/16), which sets the length of a power series. It can be far below ‖A‖."""
+    norm = float(A.norm())
+    return norm * float(torch.linalg.matrix_power(A / norm, 16).norm()) ** (1 / 16) if norm else 0.0
+
+
 def of_bilinear(operator: Projected, Z: Tensor, horizon: float, growth: float, tolerance: float) -> Tensor:
     """P if Z grows more slowly than the rate `growth`: implicitly, unless the series is less work."""
-    couplings = [multiplied_out(A) for A in operator.couplings]
-    drift, *gains = (float(devices.svd(A)[1][0]) for A in (operator.drift, *couplings))
+    couplings = operator.couplings
+    drift, gains = _rate(operator.drift), [_rate(A.to_dense()) for A in couplings]
     steps = max(1, math.ceil((2 * drift + sum(gain**2 for gain in gains)) * horizon / _STEP_NORM))
     cost, by_series = series.cheapest(len(Z), 1 + len(couplings), steps, horizon)
     lasting = operator.eigenvalues[operator.eigenvalues.real * horizon > math.log(tolerance)]

@@ -17,7 +17,6 @@ from sigbilinear.reduction.low_rank.shifts import Shifts
 from sigbilinear.reduction.low_rank.system import SparseRealisation
 from sigbilinear.reduction.low_rank.units import balanced_units, common_units, rough_sizes
 
-ACCEPTED = 1e-4  # the largest residual that counts as converged
 _NOTABLE_GROWTH = 8.0  # the logarithm of what the couplings alone add to a Gramian's growth
 _ENOUGH_ROWS = 512  # of the transposed system's runs, each of which takes dozens of solves
 _SAMPLED = 1e-7  # the tolerance of those runs, and the smallest direction of their states that is kept
@@ -25,11 +24,13 @@ _SAMPLED = 1e-7  # the tolerance of those runs, and the smallest direction of th
 
 @dataclass(frozen=True)
 class Roots:
-    """R and L, (n, ·), with P = R Rᵀ and Q = L Lᵀ, and the larger of their relative residuals."""
+    """R and L, (n, ·), with P = R Rᵀ and Q = L Lᵀ. The other fields are the larger of the two `Factor`s'."""
 
     R: Tensor
     L: Tensor
     residual: float
+    rate: float
+    coupled_growth: float
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def _sides(
     # With its sources, since they give the constant state its weight.
     seen = rough_sizes(forwards.transposed(), ends, rate, shifts)
     if for_balancing:
-        first, second = balanced_units(reached, seen), balanced_units(seen, reached)
+        first, second = balanced_units(forwards, reached, seen, rate), balanced_units(backwards, seen, reached, rate)
     else:
         first, second = (common_units(sizes, forwards.has_constant_state) for sizes in (reached, seen))
     return (
@@ -65,19 +66,38 @@ def _sides(
 
 def _roots(system: SparseRealisation, sides: tuple[_Side, _Side], factors: list[galerkin.Factor]) -> Roots:
     R, L = (factor.root.mul_(side.units) for side, factor in zip(sides, factors, strict=True))
-    residual = max(factor.residual for factor in factors)
-    if residual > ACCEPTED:
+    worst = (max(getattr(factor, name) for factor in factors) for name in ("residual", "rate", "coupled_growth"))
+    return Roots(R, system.pencil.transposed().times_mass(L), *worst)
+
+
+def _for_balancing(
+    system: SparseRealisation, sides: tuple[_Side, _Side], factors: list[galerkin.Factor], keep_constant: bool
+) -> Roots:
+    """With the residual relative to the largest Hankel value, which is small if what is reached is hardly seen."""
+    sizes = math.prod(_norm(factor.root) for factor in factors)
+    roots = _roots(system, sides, factors)
+    largest = _norm(roots.L[keep_constant:].T @ roots.R[keep_constant:])
+    return replace(roots, residual=roots.residual * sizes / largest) if largest else roots
+
+
+def _norm(X: Tensor) -> float:
+    return float(torch.linalg.eigvalsh(X.T @ X)[-1].clamp(min=0).sqrt()) if X.numel() else 0.0
+
+
+def _unless_converged_warn(roots: Roots) -> Roots:
+    if roots.residual > galerkin.ACCEPTED:
         checks.warn(
-            f"The Gramians did not converge: their relative residual is {residual:.1e}, at ranks {R.shape[1]} and "
-            f"{L.shape[1]}. The Hankel values are rough, and a reduced system may be poor, so compare it with the "
-            "model by check=(u, dt). A shorter time, weaker inputs or more damping lower the rank that is needed."
+            f"The Gramians did not converge: their relative residual is {roots.residual:.1e}, at ranks "
+            f"{roots.R.shape[1]} and {roots.L.shape[1]}. The Hankel values are rough, and a reduced system may be "
+            "poor, so compare it with the model by check=(u, dt). Another horizon, weaker inputs or more damping may "
+            "help."
         )
-    return Roots(R, system.pencil.transposed().times_mass(L), residual)
+    return roots
 
 
-def _factor(side: _Side, horizon: float, shifts: Shifts, room: int) -> galerkin.Factor:
+def _factor(side: _Side, horizon: float, rate: float, shifts: Shifts, room: int) -> galerkin.Factor:
     try:
-        return galerkin.gramian_factor(side.pencil, side.start, horizon, shifts, room)
+        return galerkin.gramian_factor(side.pencil, side.start, horizon, rate, shifts, room)
     except (UnresolvedError, NotSolvedError) as error:
         raise ValueError(
             f"The Gramians did not converge over horizon={horizon:g}. {error} Shorten it, or give data=(u, dt)."
@@ -85,33 +105,50 @@ def _factor(side: _Side, horizon: float, shifts: Shifts, room: int) -> galerkin.
 
 
 def factor_of(system: SparseRealisation, S0: Tensor, horizon: float) -> galerkin.Factor:
-    """The reachability Gramian alone, of a driven system. It raises `OverflowError` if it grows too fast."""
-    shifts = Shifts()
-    side, _ = _sides(system, S0, galerkin.DISCOUNT / horizon, shifts, keep_constant=False)
-    factor = _factor(side, horizon, shifts, _room(system, S0))
+    """The reachability Gramian alone, of a driven system. It raises an `ArithmeticError` if it grows too fast."""
+    shifts, rate = Shifts(), galerkin.DISCOUNT / horizon
+    side, _ = _sides(system, S0, rate, shifts, keep_constant=False)
+    factor = _factor(side, horizon, rate, shifts, _room(system, S0))
     return replace(factor, root=factor.root * side.units)
 
 
 def time_limited_roots(
     system: SparseRealisation, S0: Tensor, horizon: float, keep_constant: bool, for_balancing: bool = True
 ) -> Roots:
-    """Those of a driven system. They are accurate in what matters `for_balancing`, or else each in its own norm."""
-    shifts = Shifts()
-    sides = _sides(system, S0, galerkin.DISCOUNT / horizon, shifts, keep_constant, for_balancing)
-    try:
-        factors = [_factor(side, horizon, shifts, _room(system, S0)) for side in sides]
-    except OverflowError:
+    """Those of a driven system. They are accurate in what matters `for_balancing`, or else each in its own norm.
+
+    What happens after the horizon, such as growth or waves that travel on, can keep them from converging. A higher
+    discount sees less of that, so the work is done again with one for as long as that helps.
+    """
+    rate, best = galerkin.DISCOUNT / horizon, None
+    while rate * horizon < galerkin.MOST_DISCOUNT:
+        shifts = Shifts()
+        sides = _sides(system, S0, rate, shifts, keep_constant, for_balancing)
+        try:
+            factors = [_factor(side, horizon, rate, shifts, _room(system, S0)) for side in sides]
+        except FloatingPointError:
+            rate *= 2
+            continue
+        except OverflowError:
+            break
+        roots = _for_balancing(system, sides, factors, keep_constant) if for_balancing else _roots(system, sides, factors)
+        if best is not None and best.residual <= min(roots.residual, 1):
+            break
+        best, rate = roots, max(2 * rate, roots.rate)
+        if best.residual <= galerkin.ACCEPTED:
+            break
+    if best is None:
         raise ValueError(
             f"The Gramians overflow over horizon={horizon:g}: they grow by more than 1e20, which hides all but the "
             "fastest growth. Shorten it, lower input_scale, or give data=(u, dt)."
-        ) from None
-    if (growth := max(factor.coupled_growth for factor in factors)) > _NOTABLE_GROWTH:
-        checks.warn(
-            f"At this input_scale the inputs alone make the Gramians grow more than {math.exp(growth):.0e}-fold over "
-            "the horizon, so a reduced system describes little else. Unless the inputs are white noise that strong, "
-            "lower input_scale, or give data=(u, dt)."
         )
-    return _roots(system, sides, factors)
+    if best.coupled_growth > _NOTABLE_GROWTH:
+        checks.warn(
+            f"At this input_scale the inputs alone make the Gramians grow more than {math.exp(best.coupled_growth):.0e}"
+            "-fold over the horizon, so a reduced system describes little else. Unless the inputs are white noise that "
+            "strong, lower input_scale, or give data=(u, dt)."
+        )
+    return _unless_converged_warn(best)
 
 
 def _room(system: SparseRealisation, S0: Tensor) -> int:
@@ -159,4 +196,4 @@ def sampled_roots(system: SparseRealisation, batches: list[runs.Batch], keep_con
     P, Q = (_RootOfMoments(S0, _room(system, S0)) for _ in sides)
     time = samples.add_states(P.add, forwards, batches, cut=True)
     pulses = samples.add_adjoints(Q.add, backwards, sides[1].start.T, batches, cut=True, enough=_ENOUGH_ROWS)
-    return _roots(system, sides, [P.factor(time), Q.factor(pulses)])
+    return _unless_converged_warn(_for_balancing(system, sides, [P.factor(time), Q.factor(pulses)], keep_constant))

@@ -1,5 +1,6 @@
 """A system seen from a subspace: its Galerkin projection, and the residual that a Gramian there leaves outside."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import torch
@@ -31,7 +32,7 @@ class _Coupling:
             left, right = U[self.rows].T, self.block @ V[self.columns]
         else:
             left, right = (self.block.T @ U[self.rows]).T, V[self.columns]
-        return (left, right) if 2 * len(right) < len(left) else (left @ right,)
+        return Product.of(left, right)
 
     def add_product(self, total: Tensor, V: Tensor, X: Tensor) -> None:
         """total += A_i V X."""
@@ -39,10 +40,10 @@ class _Coupling:
 
 
 class Subspace:
-    """An orthonormal basis V (n, k) that can grow, for the system x' = F_0 x + Σ u_i F_i x with F_i = E⁻¹ A_i."""
+    """An orthonormal basis V (n, k) that can grow to `room` vectors, for x' = (F_0 + Σ u_i F_i) x with F_i = E⁻¹ A_i."""
 
-    def __init__(self, pencil: Pencil) -> None:
-        self.pencil = pencil
+    def __init__(self, pencil: Pencil, room: int) -> None:
+        self.pencil, self._room = pencil, room
         self._couplings = [_Coupling.of(A) for A in pencil.A[1:] if len(A.values())]
         self.V = self._dual = torch.zeros(pencil.order, 0, dtype=torch.float64, device=pencil.device)
         self._generator = torch.Generator().manual_seed(0)
@@ -50,21 +51,30 @@ class Subspace:
     def __len__(self) -> int:
         return self.V.shape[1]
 
+    @property
+    def is_full(self) -> bool:
+        return len(self) >= self._room
+
     def outside(self, X: Tensor) -> Tensor:
         """The part of X (n, ·) that is orthogonal to the subspace."""
         return torch.addmm(X, self.V, self.V.T @ X, alpha=-1)
 
     def extend(self, directions: Tensor) -> None:
-        """Add columns that are orthogonal to the subspace and to each other, but for rounding."""
+        """Add columns that are orthogonal to the subspace and to each other, but for rounding, while there is room."""
+        directions = directions[:, : self._room - len(self)]
+        if not directions.shape[1]:
+            return
         new = torch.linalg.qr(self.outside(directions / directions.norm(dim=0))).Q
         self.V = torch.cat([self.V, new], dim=1)
         plain = self.pencil.E is None
         self._dual = self.V if plain else torch.cat([self._dual, self.pencil.over_mass(new, transposed=True)], dim=1)
 
-    def restrict(self, columns: Tensor) -> None:
-        """Keep the part that these orthonormal coordinates (k, ·) span."""
-        self.V = self.V @ columns
-        self._dual = self.V if self.pencil.E is None else self._dual @ columns
+    def part(self, columns: Tensor) -> "Subspace":
+        """The part that these orthonormal coordinates (k, ·) span."""
+        part = copy(self)
+        part.V = self.V @ columns
+        part._dual = part.V if self.pencil.E is None else self._dual @ columns
+        return part
 
     def projection(self) -> tuple[Tensor, list[Product]]:
         """Vᵀ F_0 V, and the Vᵀ F_i V that are not zero."""

@@ -17,6 +17,18 @@ def schur(matrix: Tensor) -> tuple[Tensor, Tensor, np.ndarray]:
     return torch.from_numpy(T).to(matrix.device), torch.from_numpy(U).to(matrix.device), values
 
 
+def slow_part(matrix: Tensor, limit: float) -> tuple[Tensor, Tensor]:
+    """(left, right) with left · right = I, where right · left is the projector on the modes with Re λ ≤ limit."""
+    import scipy.linalg
+
+    T, U, count = scipy.linalg.schur(matrix.cpu().numpy(), sort=lambda real, imaginary: real <= limit)
+    slow, fast = slice(count), slice(count, None)
+    left = U[:, slow].T
+    if 0 < count < len(T):
+        left = left + scipy.linalg.solve_sylvester(T[slow, slow], -T[fast, fast], T[slow, fast]) @ U[:, fast].T
+    return torch.from_numpy(left).to(matrix.device), torch.from_numpy(U[:, slow]).to(matrix.device)
+
+
 def _halves(T: np.ndarray) -> tuple[slice, slice]:
     middle = len(T) // 2
     middle += T[middle, middle - 1] != 0
