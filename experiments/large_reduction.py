@@ -14,7 +14,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import large_systems
-import numpy as np
 import scipy.io
 import torch
 from memory import peak_memory
@@ -22,7 +21,6 @@ from memory import peak_memory
 import sigbilinear as sb
 
 ORDERS = 10, 20, 40
-LEVELS, STEPS_A_LEVEL = 10, 5
 
 
 def dense(plant: sb.SparseSystem) -> sb.BilinearSystem:
@@ -42,11 +40,6 @@ CASES = {
     "chain-2000": (lambda data: large_systems.chain(1000, stiffness=1.0), 100.0, 1.0, (0, 2)),
     "plate-250000": (lambda data: large_systems.plate(500), 1.0, 0.5, (0, 2)),
 }
-
-
-def levels(runs: int, inputs: int, low: float, high: float) -> torch.Tensor:
-    drawn = np.random.default_rng(0).uniform(low, high, (runs, LEVELS, inputs))
-    return torch.from_numpy(drawn.repeat(STEPS_A_LEVEL, axis=1))
 
 
 def worst_error(y: torch.Tensor, other: torch.Tensor) -> float:
@@ -73,8 +66,9 @@ def measure(name: str, data: Path) -> dict:
     balancing = sb.balance(plant, horizon, scale)
     systems = [balancing.truncate(min(order, balancing.rank)) for order in ORDERS]
     result = {"seconds": time.perf_counter() - begun, "GB": peak_memory() / 1e9, "residual": balancing.residual}
-    u, dt = levels(1 if plant.order > 10**5 else 4, plant.inputs, *extent), horizon / LEVELS / STEPS_A_LEVEL
-    begun, y = time.perf_counter(), plant(u, dt)
+    u = large_systems.levels(1 if plant.order > 10**5 else 4, plant.inputs, *extent)
+    dt, begun = horizon / u.shape[1], time.perf_counter()
+    y = plant(u, dt)
     result["step"] = (time.perf_counter() - begun) / u[..., 0].numel()
     result |= {"rank": balancing.rank, "errors": [worst_error(y, small(u, dt)) for small in systems]}
     if name == "rail-linear" and find_spec("pymor"):
@@ -101,7 +95,9 @@ def main(names: list[str], data: Path | None, out: Path) -> None:
         print(f"{name:<20} {sizes}  {errors}  {row['step']:.3f}", flush=True)
         if "pymor" in row:
             seconds, error = row["pymor"]
-            print(f"{'  pyMOR':<20} {seconds:7.1f}, error {error:.1e} at 20; ours takes {row['seconds'] / seconds:.2f}×")
+            print(
+                f"{'  pyMOR':<20} {seconds:7.1f}, error {error:.1e} at 20; ours takes {row['seconds'] / seconds:.2f}×"
+            )
 
 
 if __name__ == "__main__":

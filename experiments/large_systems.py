@@ -3,8 +3,15 @@
 import numpy as np
 import scipy.io
 import scipy.sparse as sparse
+import torch
 
 import sigbilinear as sb
+
+
+def levels(runs: int, inputs: int, low: float, high: float, seed: int = 0) -> torch.Tensor:
+    """Inputs of ten random levels, each held for five steps."""
+    drawn = np.random.default_rng(seed).uniform(low, high, (runs, 10, inputs))
+    return torch.from_numpy(drawn.repeat(5, axis=1))
 
 
 def rail(path, linear: bool = False) -> sb.SparseSystem:

@@ -12,6 +12,7 @@ import pytest
 import torch
 from oracles import random_feedback
 from simulated_cuda import CUDA, SimulatedCuda
+from sparse_oracles import random_sparse
 
 import sigbilinear as sb
 from sigbilinear.kernels import cuda
@@ -169,6 +170,19 @@ def test_certificates_and_optimising(device, name):
     assert bound == pytest.approx(expected)
     with pytest.raises(ValueError, match="model is on cuda:0 and small is on cpu"):
         sb.error_bound(build().to(device), build(), 1.0, 1.0)
+
+
+@pytest.mark.parametrize("order", [6, 130], ids=["made dense", "low rank"])
+@pytest.mark.parametrize("on_data", [False, True])
+def test_a_sparse_system_is_run_and_reduced(device, order, on_data):
+    def results(plant, u):
+        options = {"data": (u, DT)} if on_data else {"horizon": 0.1, "input_scale": 0.5}
+        return plant(u, DT), sb.reduce(plant, order=3, **options)(u, DT)
+
+    u, plant = normal(1, 2, 2), random_sparse(order)
+    expected = results(plant, u)
+    for ours, theirs in zip(results(plant.to(device), u.to(device)), expected, strict=True):
+        assert_matches(ours, theirs)
 
 
 def test_infer_state(device):

@@ -9,6 +9,7 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from oracles import randn, random_feedback, random_model, random_system
 from simulated_cuda import MPS, SimulatedMps
+from sparse_oracles import random_sparse
 
 import sigbilinear as sb
 from sigbilinear.layers.identified import IdentifiedSystem
@@ -72,6 +73,13 @@ def test_reduce(name, on_data):
         return sb.reduce(model, order=4, **options)(u, DT)
 
     assert_same_there(work, MODELS[name]())
+
+
+def test_a_sparse_system_is_run_and_reduced():
+    def work(plant, u, y):
+        return torch.stack([model(u[0, :2], DT) for model in (plant, sb.reduce(plant, 3, 0.1))])
+
+    assert_same_there(work, random_sparse(130))
 
 
 def test_certificates_and_optimising():

@@ -65,9 +65,8 @@ def _file_table(stream: BinaryIO, source: str, keys: Sequence[Key], options: Opt
         return arrays.npy_table(stream, source)
     if start.startswith(b"PAR1\x15"):
         return ParquetTable(stream, source)
-    if start.startswith((b"\x89HDF", b"MATLAB 7.3 MAT")):
+    if start.startswith((b"\x89HDF", *matlab.HDF5_HEADINGS)):
         return matlab.hdf5_table(stream, source, opened)
-    # Files of version 4 start with a small number, and have no signature.
-    if start.startswith(b"MATLAB 5.0 MAT") or (source.lower().endswith(".mat") and b"\0\0" in start[:4]):
+    if matlab.is_mat(start, source):
         return matlab.mat_table(stream, source)
     return TextTable(stream, source, keys, options)

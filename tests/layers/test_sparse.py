@@ -3,6 +3,7 @@ import math
 import pickle
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -15,6 +16,8 @@ from sparse_oracles import as_dense, random_sparse
 
 import sigbilinear as sb
 from experiments import large_systems
+from sigbilinear.kernels.implicit import pencil
+from sigbilinear.kernels.implicit.factors import Factors
 
 U = randn(3, 6, 2)
 ONE, SAME = np.ones((3, 1)), sparse.identity(3)
@@ -132,6 +135,21 @@ def test_a_million_states_take_no_square_array_even_as_the_readout():
     same = sparse.identity(10**6)
     plant = sb.SparseSystem(-same, [same], np.ones(10**6), same, 2 * same)
     assert relative_error(plant([[0.5]], 1.0), torch.full((1, 10**6), 1 - math.exp(-0.25)).double()) < 1e-7
+
+
+def test_ever_new_inputs_leave_few_factors_alive(monkeypatch):
+    alive, most = weakref.WeakSet(), []
+
+    def counted(matrix):
+        alive.add(factors := Factors(matrix))
+        most.append(len(alive))
+        return factors
+
+    plant, u = large_systems.plate(6), randn(40, 2)
+    monkeypatch.setattr(pencil, "Factors", counted)
+    monkeypatch.setattr(pencil, "_KEPT_BYTES", 10**6)
+    assert relative_error(plant(u, 0.01), exact_outputs(as_dense(plant), u, 0.01)) < 1e-7
+    assert len(most) == 40 and max(most) <= 16
 
 
 def with_entry(matrix, value):

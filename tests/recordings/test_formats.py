@@ -44,6 +44,13 @@ def matlab_73(path, **arrays):
         stream.write(b"MATLAB 7.3 MAT-file")
 
 
+def test_the_first_heading_of_matlabs_hdf5_files(tmp_path):
+    path = tmp_path / "early.mat"
+    matlab_73(path, u=np.arange(5.0), y=np.arange(5.0) ** 2)
+    path.write_bytes(path.read_bytes().replace(b"MATLAB 7.3", b"MATLAB 7.0", 1))
+    assert read_recording(path, "u", "y", dt=1.0).y[:, 0].tolist() == [0, 1, 4, 9, 16]
+
+
 def workbook(path, **sheets):
     book = openpyxl.Workbook()
     book.remove(book.active)

@@ -225,11 +225,12 @@ def test_what_cannot_be_done_is_said(plate):
 
 
 def test_a_truncation_with_an_unstable_mode_of_its_own_is_said():
-    """The output of a delay line has not begun to fall by the horizon, so one state takes it for growth."""
+    """The output of a delay line has not begun to fall by the horizon, and the balanced states take that for growth."""
     n = 300
     plant = sb.SparseSystem(n * (sparse.eye(n, k=-1) - sparse.eye(n)), None, n * np.eye(n, 1), np.eye(1, n, n - 1))
     with pytest.warns(UserWarning, match="unstable mode that the model lacks"):
-        assert sb.reduce(plant, 2, 0.95).A[0, 1, 1] * 0.95 > 5
+        small = sb.reduce(plant, 30, 0.9)
+    assert torch.linalg.eigvals(small.A[0]).real.max() > 6
 
 
 @pytest.mark.parametrize("silent", ["B", "C"])

@@ -16,7 +16,9 @@ def pressure_and_gap(sparse):
     if sparse:
         plate = large_systems.plate(18)
         A, B = scipy.linalg.block_diag(plate.A.to_dense(), -np.diag(rates)), np.r_[plate.B.to_dense()[:, 0], np.ones(6)]
-        return sb.SparseSystem(A, None, B, scipy.linalg.block_diag(1e5 * plate.C.to_dense(), [0, 0, 0, 1e-3, -2e-3, 1e-2]))
+        return sb.SparseSystem(
+            A, None, B, scipy.linalg.block_diag(1e5 * plate.C.to_dense(), [0, 0, 0, 1e-3, -2e-3, 1e-2])
+        )
     A = np.zeros((2, 7, 7))
     A[0, 1:, 1:], A[1, 1:, 0] = -np.diag(rates), 1
     return sb.BilinearSystem(A, np.c_[[0, 0], C], np.eye(7)[0])
@@ -28,7 +30,9 @@ def errors(model, small):
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-@pytest.mark.parametrize("options", [{"data": (U, DT)}, {"horizon": 2.4}, {"horizon": 2.4, "check": (U, DT)}], ids=" ".join)
+@pytest.mark.parametrize(
+    "options", [{"data": (U, DT)}, {"horizon": 2.4}, {"horizon": 2.4, "check": (U, DT)}], ids=" ".join
+)
 def test_a_small_output_is_named_and_output_scale_keeps_it(sparse, options):
     model = pressure_and_gap(sparse)
     with pytest.warns(UserWarning, match="Output 1 .* output_scale"):

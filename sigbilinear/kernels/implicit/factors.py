@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
 
 _PIVOT = 0.01  # a diagonal entry serves as the pivot if it is this share of the largest in its column
+_RESERVED = 60  # entries of the factors that SuperLU allocates for each of the matrix
 
 
 class SingularError(ValueError):
@@ -56,7 +57,8 @@ class Factors:
             self._lu = splu(matrix, **(symmetric if on_diagonal else {}))
         except RuntimeError as error:
             raise SingularError(f"The matrix cannot be factorised: {error}") from None
-        self.size = self._lu.nnz * (matrix.dtype.itemsize + 4)  # in bytes, with the indices
+        entry = matrix.dtype.itemsize + 4  # in bytes, with its index
+        self.size, self.reserved = entry * self._lu.nnz, entry * max(self._lu.nnz, _RESERVED * matrix.nnz)
 
     def solve(self, right: Tensor, transposed: bool = False) -> Tensor:
         """The matrix's inverse, or that of its transpose, times `right` (n, k)."""

@@ -29,8 +29,8 @@ _ABSURD = 1e6  # a larger hλ is that of a very fast mode, whose eigenvalue of H
 # exp(z) − 1 ≈ Re Σ weight · z / (z − pole): the approximant of degrees 2 and 3, with one of its conjugate poles.
 _NUMERATOR, _DENOMINATOR = Polynomial([60, 24, 3]), Polynomial([60, -36, 9, -1])
 _PADE = [
-    (complex(pole), complex((2 if pole.imag else 1) * _NUMERATOR(pole) / _DENOMINATOR.deriv()(pole) / pole))
-    for pole in _DENOMINATOR.roots()
+    (pole, complex((2 if pole.imag else 1) * _NUMERATOR(pole) / _DENOMINATOR.deriv()(pole) / pole))
+    for pole in map(complex, _DENOMINATOR.roots().tolist())
     if pole.imag >= 0
 ]
 
@@ -63,7 +63,8 @@ def _coordinates(H: Tensor) -> tuple[Tensor, float]:
     squarings = math.ceil(math.log2(1 + float(exponents.abs().where(lasting, 0.0).max()))) + 6
     short = (RATIO / 2**squarings * (step - identity)).to(torch.complex128)
     # The change rather than the flow: next to the identity, the slow modes would be rounded away.
-    change = sum(weight * torch.linalg.solve_ex(short - pole * step, short).result for pole, weight in _PADE).real
+    fractions = [weight * torch.linalg.solve_ex(short - pole * step, short).result for pole, weight in _PADE]
+    change = torch.stack(fractions).sum(0).real
     for _ in range(squarings):
         change = torch.baddbmm(change, change, change, beta=2)
     return change[:, :size, size], _EPS * 2**squarings

@@ -16,7 +16,7 @@ from sigbilinear.kernels.implicit.factors import Factors, to_torch
 Solver = Callable[[Tensor], Tensor]
 
 _KEPT_BYTES = 2**31  # of factors, for use again
-_KEPT_FACTORS = 256
+_FEW_FACTORS, _MOST_FACTORS = 16, 256
 
 
 class _Factorisations:
@@ -42,12 +42,18 @@ class _Factorisations:
         other.A = [(matrix @ rest).tocsc() for matrix in self.A]
         return other
 
+    def _is_full(self) -> bool:
+        """A few factors count by what they fill, and more by what they reserve, which some systems charge for."""
+        kept = self._kept.values()
+        size = sum(each.size if len(kept) < _FEW_FACTORS else each.reserved for each in kept)
+        return size > _KEPT_BYTES or len(kept) >= _MOST_FACTORS
+
     def of(self, weights: Sequence[complex]) -> Factors:
         """The factors of w_0 E + Σ w_{i+1} A_i, without the constant state."""
         terms = [(weight, block) for weight, block in zip(weights, self._blocks, strict=True) if weight and block.nnz]
         key = tuple((weight, id(block)) for weight, block in terms)
         if key not in self._kept:
-            while len(self._kept) >= _KEPT_FACTORS or sum(each.size for each in self._kept.values()) > _KEPT_BYTES:
+            while self._is_full():
                 self._kept.popitem(last=False)
             self._kept[key] = Factors(sum(weight * block for weight, block in terms))
         self._kept.move_to_end(key)

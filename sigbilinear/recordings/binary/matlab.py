@@ -20,6 +20,7 @@ _DAY_NUMBERS = (730486, 748749)  # as datenum counts
 _HEADER_BYTES, _COMPRESSED = 128, 15
 _NUMERIC = ("double", "single", "logical", "int", "uint")
 _OBJECT = "is a MATLAB object, such as a table, which only MATLAB can open; use writetable, or save its columns"
+HDF5_HEADINGS = b"MATLAB 7.3 MAT", b"MATLAB 7.0 MAT"  # the first releases with HDF5 wrote 7.0
 
 
 def is_mat(start: bytes, source: str) -> bool:

@@ -1,7 +1,7 @@
 """The discounted Gramian X = ∫_0^∞ exp(−μt) Z dt on a subspace that grows until it holds X.
 
-Its equation, μX − 𝓛(X) = Z(0), is algebraic. Each round solves its projection, and adds the correction that the residual
-calls for to the subspace. The rate μ doubles while X is not positive, which is to say that Z grows faster.
+Its equation, μX − 𝓛(X) = Z(0), is algebraic. Each round solves its projection, and adds the correction that the
+residual calls for to the subspace. The rate μ doubles while X is not positive, which is to say that Z grows faster.
 """
 
 import math

@@ -59,7 +59,9 @@ def _time_limited(space: Subspace, sizes: Tensor, start: Tensor, horizon: float,
     if space.pencil.is_linear:
         P = integration.of_linear(operator, inside @ inside.T, horizon)
     else:
-        tolerance = max(_TARGET * math.exp(DISCOUNT - rate * horizon), 10 * _NEGLIGIBLE)  # growth must not hide the rest
+        tolerance = max(
+            _TARGET * math.exp(DISCOUNT - rate * horizon), 10 * _NEGLIGIBLE
+        )  # growth must not hide the rest
         P = integration.of_bilinear(operator, inside @ inside.T, horizon, rate, tolerance)
     if not P.norm().isfinite():
         raise FloatingPointError

@@ -131,7 +131,9 @@ def time_limited_roots(
             continue
         except OverflowError:
             break
-        roots = _for_balancing(system, sides, factors, keep_constant) if for_balancing else _roots(system, sides, factors)
+        roots = (
+            _for_balancing(system, sides, factors, keep_constant) if for_balancing else _roots(system, sides, factors)
+        )
         if best is not None and best.residual <= min(roots.residual, 1):
             break
         best, rate = roots, max(2 * rate, roots.rate)

@@ -40,7 +40,7 @@ class _Coupling:
 
 
 class Subspace:
-    """An orthonormal basis V (n, k) that can grow to `room` vectors, for x' = (F_0 + Σ u_i F_i) x with F_i = E⁻¹ A_i."""
+    """An orthonormal basis V (n, k) of at most `room` vectors, for x' = (F_0 + Σ u_i F_i) x with F_i = E⁻¹ A_i."""
 
     def __init__(self, pencil: Pencil, room: int) -> None:
         self.pencil, self._room = pencil, room

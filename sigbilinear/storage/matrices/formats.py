@@ -12,7 +12,7 @@ import scipy.sparse
 from sigbilinear import checks
 from sigbilinear.recordings.binary.arrays import npy_variables
 from sigbilinear.recordings.binary.libraries import failures_of
-from sigbilinear.recordings.binary.matlab import is_mat
+from sigbilinear.recordings.binary.matlab import HDF5_HEADINGS, is_mat
 from sigbilinear.storage.matrices import market, matlab
 from sigbilinear.storage.matrices.variables import REMEDY, Unusable, Variable, numbers
 
@@ -45,7 +45,7 @@ def _content(stream: BinaryIO, source: str) -> Any:
     """A list of names and values, or the value of a file that has one matrix and no name for it."""
     start = stream.read(_START)
     stream.seek(0)
-    if start.startswith((b"MATLAB 7.3 MAT", b"MATLAB 7.0 MAT")):  # the first releases with HDF5 wrote 7.0
+    if start.startswith(HDF5_HEADINGS):
         return matlab.read_hdf5(stream, source)
     if is_mat(start, source):
         return matlab.read_mat(stream, source)
