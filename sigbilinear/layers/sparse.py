@@ -175,6 +175,11 @@ class SparseSystem(BilinearModule):
         raise ValueError("A SparseSystem takes samples of u, not a function of time. Call it on samples, or reduce it.")
 
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
+        # SciPy's solves cannot be traced. A decorator would load the compiler with this module.
+        run = torch.compiler.disable(self._implicit_run) if torch.compiler.is_compiling() else self._implicit_run
+        return run(u, dt, state)
+
+    def _implicit_run(self, u: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         if (dt < 0).any():
             raise ValueError(f"dt must not be negative; got {float(dt.detach().min()):g}.")
         held, lengths, x, C = (devices.float64(part.detach()) for part in (u, dt, state, self.C))

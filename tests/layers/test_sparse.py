@@ -152,6 +152,12 @@ def test_ever_new_inputs_leave_few_factors_alive(monkeypatch):
     assert len(most) == 40 and max(most) <= 16
 
 
+def test_it_runs_inside_a_compiled_network():
+    plant = random_sparse()
+    compiled = torch.compile(lambda u: plant(u.tanh(), 0.1).square(), backend="eager")
+    assert torch.equal(compiled(U), plant(U.tanh(), 0.1).square())
+
+
 def with_entry(matrix, value):
     matrix = sparse.lil_matrix(matrix, dtype=type(value))
     matrix[-1, 0] = value
