@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import exact_outputs, randn, relative_error
 from sparse_oracles import as_dense, random_sparse
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import sigbilinear as sb
 from experiments import large_systems
@@ -156,6 +157,20 @@ def test_it_runs_inside_a_compiled_network():
     plant = random_sparse()
     compiled = torch.compile(lambda u: plant(u.tanh(), 0.1).square(), backend="eager")
     assert torch.equal(compiled(U), plant(U.tanh(), 0.1).square())
+
+
+def test_scipys_threads_rest_during_a_run_only(monkeypatch):
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each.get("threading_layer") == "pthreads"}
+
+    seen, plant = set(), random_sparse()
+    if not threads():
+        pytest.skip("SciPy has no threads of its own here")
+    monkeypatch.setattr(pencil, "Factors", lambda matrix: seen.update(threads()) or Factors(matrix))
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        plant(U, 0.1)
+        assert (seen, threads()) == ({1}, before)
 
 
 def with_entry(matrix, value):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sigbilinear.kernels.implicit.krylov import EulerStep, flow
 from sigbilinear.kernels.implicit.pencil import Pencil
+from sigbilinear.kernels.implicit.threads import scipy_on_one_thread
 
 _NUMBERS_AT_ONCE = 2**16  # in the states of the runs that take a step together
 
@@ -31,6 +32,7 @@ def _euler(pencil: Pencil, u: list[tuple[float, ...]], h: list[float], constant:
     return step
 
 
+@scipy_on_one_thread()
 def rollout(
     pencil: Pencil, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, tolerance: float
 ) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from sigbilinear import checks, runs
 from sigbilinear.kernels.implicit.krylov import UnresolvedError
 from sigbilinear.kernels.implicit.pencil import Pencil
+from sigbilinear.kernels.implicit.threads import scipy_on_one_thread
 from sigbilinear.reduction import samples
 from sigbilinear.reduction.low_rank import galerkin
 from sigbilinear.reduction.low_rank.correction import leading
@@ -104,6 +105,7 @@ def _factor(side: _Side, horizon: float, rate: float, shifts: Shifts, room: int)
         ) from None
 
 
+@scipy_on_one_thread()
 def factor_of(system: SparseRealisation, S0: Tensor, horizon: float) -> galerkin.Factor:
     """The reachability Gramian alone, of a driven system. It raises an `ArithmeticError` if it grows too fast."""
     shifts, rate = Shifts(), galerkin.DISCOUNT / horizon
@@ -112,6 +114,7 @@ def factor_of(system: SparseRealisation, S0: Tensor, horizon: float) -> galerkin
     return replace(factor, root=factor.root * side.units)
 
 
+@scipy_on_one_thread()
 def time_limited_roots(
     system: SparseRealisation, S0: Tensor, horizon: float, keep_constant: bool, for_balancing: bool = True
 ) -> Roots:
@@ -187,6 +190,7 @@ class _RootOfMoments:
         return galerkin.Factor(root / total.sqrt(), _SAMPLED + (self._dropped / largest if largest else 0.0))
 
 
+@scipy_on_one_thread()
 def sampled_roots(system: SparseRealisation, batches: list[runs.Batch], keep_constant: bool) -> Roots:
     """Those of `samples`, from implicit runs."""
     duration = max(float(batch.dt.sum(1).max()) for batch in batches if batch.dt.numel())
