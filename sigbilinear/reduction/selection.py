@@ -28,10 +28,11 @@ _NOTABLE = 0.01  # an output's relative error, where no tol says
 
 @dataclass(frozen=True)
 class Distance:
-    """For each output on the check data, the size of a system's error, and that of the model's output."""
+    """For each output, the size of a system's error and that of the model's output; and the inputs, in words."""
 
     errors: Tensor
     sizes: Tensor
+    inputs: str = "the check data"
 
     @property
     def relative(self) -> float:
@@ -64,7 +65,7 @@ def _by_gramians(balancing: Balancing, order: int) -> Distance:
     """With no data, each output's part in the dropped states stands for its error."""
     dropped = balancing._balanced.dropped
     assert dropped is not None
-    return Distance(dropped[min(order - balancing._keeps_constant, len(dropped) - 1)], dropped[0])
+    return Distance(dropped[min(order - balancing._keeps_constant, len(dropped) - 1)], dropped[0], "white noise")
 
 
 def warn_of_a_small_output(distance: Distance, order: int, tol: float | None) -> None:
@@ -75,8 +76,8 @@ def warn_of_a_small_output(distance: Distance, order: int, tol: float | None) ->
         worst = int(shares.argmax())
         checks.warn(
             f"Output {worst} (counting from 0) is only {float(distance.sizes[worst] / distance.sizes.max()):.1e} of "
-            f"the largest, and the system of order {order} leaves an error of about {float(shares[worst]):.1%} on it. "
-            "If it matters, give the size of each output as output_scale."
+            f"the largest, and the system of order {order} leaves an error of about {float(shares[worst]):.1%} on it, "
+            f"for {distance.inputs}. If it matters, give the size of each output as output_scale."
         )
 
 
