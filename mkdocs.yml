@@ -14,10 +14,12 @@ nav:
       - tutorials/layer.md
       - tutorials/log.md
       - tutorials/reduced.md
+      - tutorials/plate.md
   - Guides:
       - sequences.md
       - models.md
       - reduction.md
+      - large_systems.md
       - identification.md
       - forecasting.md
       - control.md
