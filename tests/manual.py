@@ -105,10 +105,10 @@ def agrees(shown: str, printed: str, tolerance: float | None = None) -> bool:
         if part == "...":
             pattern += ".*?"
         elif re.fullmatch(_NUMBER, part):
-            pattern += rf"\s*(?<![\d.])((?>{_NUMBER}))\s*"
+            pattern += rf"(?<![\d.])((?>{_NUMBER}))"
             numbers.append(part)
         else:
-            pattern += r"\s*" + r"\s+".join(map(re.escape, part.split())) + r"\s*"
+            pattern += r"\s*+" + r"\s+".join(map(re.escape, part.split())) + r"\s*+"  # a table's spaces never backtrack
     match = re.fullmatch(pattern, printed, re.DOTALL)
     if match is None:
         return False

@@ -184,7 +184,7 @@ def test_a_blow_up_is_warned_of(reduce):
     ],
 )
 def test_an_error_names_a_flag_and_changes_no_file(reduce, flags, message):
-    Path("small").write_text("old")
+    Path("small").write_text("old", encoding="utf-8")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert re.search(message, reduce(f"--plot p.png {flags}", 1).err)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before

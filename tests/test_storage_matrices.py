@@ -198,7 +198,7 @@ def test_it_says_what_was_read_and_what_was_not():
     assert reading.origins["N"] == "from N1, N2"
     assert reading.ignored == "title, mesh.points, D"
     one_each(WHOLE, "rail/{}.mtx")
-    Path("rail/README").write_text("A steel rail.")
+    Path("rail/README").write_text("A steel rail.", encoding="utf-8")
     assert assert_read(["rail"]).ignored == "README"
 
 
