@@ -50,6 +50,11 @@ class Balanced:
     offset: tuple[float, ...] = ()
     growth_limit: float = math.inf
 
+    @property
+    def tails(self) -> Tensor:
+        """For each Hankel value, the sum of it and all after it."""
+        return self.values.flip(0).cumsum(0).flip(0)
+
     def truncated(self, order: int) -> Realisation:
         A, C, s0 = self.system.A, self.system.C, self.system.s0
         return replace(self.system, A=A[:, :order, :order].contiguous(), C=C[:, :order], s0=s0[:order])

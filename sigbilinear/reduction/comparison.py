@@ -53,8 +53,7 @@ class Comparison:
         """What to descend towards: the model, or if that is large or stiff, a truncation that is far closer to it."""
         if (exact := self.yardstick.exact(self._scale)) is not None:
             return exact
-        values = self.balancing._balanced.values
-        tails = values.flip(0).cumsum(0).flip(0)[order - self.balancing._keeps_constant :]
+        tails = self.balancing._balanced.tails[order - self.balancing._keeps_constant :]
         closer = self.balancing.truncate(order + int((tails > _GUIDE * tails[:1]).sum()))
         return Reference(self._started(closer), self.yardstick.horizon, self.yardstick.offset)
 

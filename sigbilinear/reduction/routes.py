@@ -40,7 +40,8 @@ def for_runs(system: System, batches: list[runs.Batch], sampling: bool) -> Syste
         return system
     order, entries = len(system.s0), int(system.A.any(dim=0).count_nonzero())
     batches = [batch for batch in batches if batch.dt.numel()]
-    longest, strongest = (max(float(each.abs().max()) for each in parts) for parts in _steps_and_inputs(batches))
+    longest = max(float(batch.dt.abs().max()) for batch in batches)
+    strongest = max(float(batch.u.abs().max()) for batch in batches)
     stiffness = longest * norm_bound(system.A[0].abs() + strongest * system.A[1:].abs().sum(0))
     # An explicit step sums a series in many parts, or else squares a matrix. An implicit one factorises and solves.
     explicit = 10 * order**2 * min(stiffness, order * math.log2(2 + stiffness))
@@ -48,7 +49,3 @@ def for_runs(system: System, batches: list[runs.Batch], sampling: bool) -> Syste
     rows, repeats = sum(batch.dt.numel() for batch in batches), samples.repeats(batches) if sampling else 1
     is_slow = explicit * repeats > max(implicit, QUICK / 10 / rows)
     return SparseRealisation.of(system) if is_slow else system
-
-
-def _steps_and_inputs(batches: list[runs.Batch]) -> tuple[list, list]:
-    return [batch.dt for batch in batches], [batch.u for batch in batches]

@@ -93,10 +93,10 @@ def last_hankel_value(balancing: Balancing, order: int) -> float | None:
 
 def _hankel_tails(balancing: Balancing) -> list[float]:
     """For each order up to the rank, the share of the Hankel values that it drops. Their own error sets a floor."""
-    values = balancing._balanced.values
-    tails = [*(values.flip(0).cumsum(0).flip(0) / values.sum()).tolist(), 0.0]
+    balanced = balancing._balanced
+    tails = [*(balanced.tails / balanced.values.sum()).tolist(), 0.0]
     floor = torch.finfo(balancing.hankel_values.dtype).eps
-    if balancing._balanced.residual is not None:
+    if balanced.residual is not None:
         floor = max(floor, balancing.residual, RESOLUTION)
     return [max(tail, floor) for tail in tails[-max(1, balancing.rank) :]]
 

@@ -14,7 +14,7 @@ from sigbilinear.kernels.implicit.pencil import Pencil
 from sigbilinear.reduction.low_rank import integration
 from sigbilinear.reduction.low_rank.correction import correction
 from sigbilinear.reduction.low_rank.discounted import TIGHTEST, Discounted, first_directions, grown
-from sigbilinear.reduction.low_rank.projected import Projected
+from sigbilinear.reduction.low_rank.projected import Product, Projected
 from sigbilinear.reduction.low_rank.shifts import Shifts
 from sigbilinear.reduction.low_rank.subspace import Subspace
 from sigbilinear.reduction.low_rank.sylvester import slow_part
@@ -45,9 +45,10 @@ class Factor:
     coupled_growth: float = 0.0
 
 
-def _time_limited(space: Subspace, sizes: Tensor, start: Tensor, horizon: float, rate: float) -> Tensor:
+def _time_limited(
+    space: Subspace, drift: Tensor, couplings: list[Product], sizes: Tensor, start: Tensor, horizon: float, rate: float
+) -> Tensor:
     """A factor of P in the subspace's coordinates, which are X's eigenvectors. `sizes` are its eigenvalues' roots."""
-    drift, couplings = space.projection()
     # Where X is the identity, each direction of P gets the same relative accuracy.
     # A mode that outgrows the discount is the projection's own, since X has converged and is positive. It is left out.
     left, right = slow_part(drift * sizes / sizes.unsqueeze(1), rate / 2)
@@ -74,10 +75,11 @@ def _factor_on(space: Subspace, X: Discounted, start: Tensor, horizon: float, sh
     sizes = X.values.abs()
     kept = sizes > max(_NEGLIGIBLE, X.negative / 100) * sizes.max()
     space = space.part(X.vectors[:, kept])
-    root = _time_limited(space, sizes[kept].sqrt(), start, horizon, X.rate)
+    drift, couplings = space.projection()
+    root = _time_limited(space, drift, couplings, sizes[kept].sqrt(), start, horizon, X.rate)
     if not root.any():
         raise FloatingPointError
-    operator = Projected.of(*space.projection())
+    operator = Projected.of(drift, couplings)
     turned = operator.rotation.T @ root
     residual = correction(space, operator, turned @ turned.T, start, X.rate, shifts, TIGHTEST).size + X.negative
     # If the rate had to rise, Z grows faster than half of it.
