@@ -1,19 +1,34 @@
-"""An outcome as a report in words: what was chosen and why, how far to trust it, and what to try next."""
+"""A course as a report in words: what was chosen and why, how far to trust it, and what to try next."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
+from sigbilinear.identification import settings
+from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.candidate import Candidate
-from sigbilinear.identification.course import Outcome
+from sigbilinear.identification.committee import Committee
 from sigbilinear.identification.data.dataset import Dataset
-from sigbilinear.identification.record import Entry
+from sigbilinear.identification.entry import Field
+from sigbilinear.identification.judging.validation import EXACT, Scored, best
 from sigbilinear.layers.report import Report, Stage
 
+_STAGES = "given", "linear", "fading memory", "reduced", "refined", "feedback"
 _USELESS = 0.95  # of the outputs' spread
-_NOTABLE_LUCK = 1.01
-_WORTH_TRYING = 0.8  # times the chosen model's error
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`chosen` has so many states of delay `lines`. It `grows` if an input is held at the end of its range."""
+
+    field: Field
+    leaders: Committee
+    rows: dict[str, Scored]
+    chosen: Scored
+    lines: int
+    grows: bool = False
 
 
 def percent(share: float) -> str:
@@ -24,100 +39,115 @@ def kind(model: Candidate) -> str:
     return "feedback" if model.signals else "linear" if model.is_linear else "bilinear"
 
 
-def _stage(entry: Entry, order: int, data: Dataset) -> Stage:
-    model, rmse = entry.model, entry.scored.rmse.nan_to_num(math.inf, math.inf) * data.scaling.y_scale
-    parts = (
-        "sampled" if model.sampled else "continuous",
-        f"{model.signals} signals" if model.signals else "",
-        entry.detail,
-    )
-    return Stage(entry.stage, order, entry.error, tuple(rmse.tolist()), ", ".join(filter(None, parts)))
+def rows(field: Field, leaders: Committee) -> dict[str, Scored]:
+    """The best model of each stage. Recipes enter different folds, so errors are measured against the committee's."""
+
+    def comparable(team: dict[int, Scored]) -> Scored:
+        pairs = ((each.rmse, leaders.rmse_on(k)) for k, each in team.items())
+        ratios = [(ours + EXACT / 100) / (theirs + EXACT / 100) for ours, theirs in pairs if theirs is not None]
+        first = next(iter(team.values()))
+        return replace(first, rmse=leaders.rmse * torch.stack(ratios).log().mean(dim=0).exp()) if ratios else first
+
+    found: dict[str, Scored] = {}
+    if field.given is not None:
+        members = {k: field.race.members.get((field.teachers[0], k)) for k in range(len(field.race.folds))}
+        given = {k: member.starts[0] for k, member in members.items() if member and member.starts}
+        found["given"] = comparable(given or {0: field.given})
+    for recipe in field.race.regrets():
+        team = field.race.team(recipe)
+        models = {k: member.best for k, member in team.items() if member.best}
+        if recipe.stage == "linear" or not all(each.candidate.is_linear for each in models.values()):
+            found.setdefault(recipe.stage, comparable(models))
+        if recipe.name == "signature" and 0 in team:
+            *reduced, whole = team[0].starts
+            found |= {"fading memory": comparable({0: whole}), "reduced": comparable({0: best(reduced or [whole])})}
+    return found
 
 
-def _without_luck(outcome: Outcome) -> Outcome:
-    def raised(entry: Entry) -> Entry:
-        return entry.with_rmse(outcome.luck * entry.scored.rmse)
-
-    stages = {name: raised(entry) for name, entry in outcome.stages.items()}
-    return replace(outcome, chosen=raised(outcome.chosen), stages=stages, rival=outcome.rival and raised(outcome.rival))
-
-
-def uselessness(outcome: Outcome, data: Dataset) -> list[str]:
+def uselessness(chosen: Scored, data: Dataset) -> list[str]:
     """The warning that the model explains nothing, if it does not."""
-    if not data.y.nan_to_num().any() or (outcome.chosen.error < _USELESS and outcome.chosen.model.order > 1):
+    if not data.y.nan_to_num().any() or (chosen.error < _USELESS and chosen.candidate.order > 1):
         return []
     return [
-        f"No model was found that predicts better than the outputs' mean: the error is {outcome.chosen.error:.0%} of "
-        "their spread. Check that u holds what drives y, that their rows line up, and that the budget is enough. "
+        f"No model was found that predicts held-out data better than the outputs' mean: the error is {chosen.error:.0%} "
+        "of their spread. Check that u holds what drives y, that their rows line up, and that the budget is enough. "
         "If a controller set u, pass closed_loop=True."
     ]
 
 
 def _why(outcome: Outcome) -> str:
-    model, chosen, linear = outcome.model, outcome.chosen, outcome.stages["linear"]
+    model, seats = outcome.chosen.candidate, outcome.leaders.seats
     text = f"Chosen: a {kind(model)} system with {model.order} states."
-    if any(outcome.delays):
-        steps = ", ".join(map(str, outcome.delays))
-        text += f" Of these, {model.order - chosen.model.order} hold the inputs' dead times of {steps} steps."
-    if outcome.averaged:
-        text += " The data is too short to pick one model by, so this one stands for the mean of several."
-    elif outcome.rival is not None:
-        rival = outcome.rival
-        text += f" A larger {kind(rival.model)} one reached {percent(rival.error)}, which is not clearly better."
-    text += f" Its error is {percent(chosen.error)} of the outputs' spread"
+    if outcome.lines:
+        steps = ", ".join(map(str, outcome.field.delays))
+        text += f" Of these, {outcome.lines} hold the inputs' dead times of {steps} steps."
+    if len(seats) > 1:
+        names = "; ".join(dict.fromkeys(seat.recipe.name for seat in seats))
+        text += f" It follows a committee of {len(seats)} models ({names})."
+    text += f" Its error is {percent(outcome.chosen.error)} of the outputs' spread"
     if not model.is_linear:
-        return f"{text}, where a linear model has {percent(linear.error)}."
-    tried = " No nonlinear model that was tried did clearly better." if len(outcome.stages) > 1 else ""
+        return f"{text}, where a linear model has {percent(outcome.rows['linear'].error)}."
+    tried = " No nonlinear model that was tried did clearly better." if len(outcome.rows) > 1 else ""
     return f"{text}.{tried}"
 
 
-def _trust(outcome: Outcome, data: Dataset) -> str:
-    if data.in_sample:
-        source = "is that of the fit, since nothing could be held out, so new data may do far worse"
-    elif outcome.averaged:
-        source = (
-            "joins the error on each part of the data, held out in turn, with the models' disagreement on new input"
-        )
-    else:
-        source = f"is that of free runs over {int((data.lengths - data.held).sum()):,} rows that were held out"
-    if outcome.luck >= _NOTABLE_LUCK:
-        source += f", raised by {outcome.luck - 1:.0%} for the luck of choosing there"
-    text = f"Trust: the error {source}. The model holds for inputs of the recorded size and speed."
-    if any(outcome.delays):
-        text += f" To set the state, pass infer_state well over {max(outcome.delays)} rows, the longest dead time."
+def _trust(outcome: Outcome) -> str:
+    field, folds = outcome.field, len({seat.fold for seat in outcome.leaders.seats})
+    source = "is that of the fit, since nothing could be held out, so new data may do far worse"
+    if not field.data.poor:
+        source = f"is that of free runs over {folds} held-out part{'s' * (folds > 1)} of the data"
+    text = f"Trust: the error {source}. It holds for input like the recorded one; for other input, simulate has a band."
+    if any(field.delays):
+        text += f" To set the state, pass well over {max(field.delays)} rows, the longest dead time."
     if outcome.grows:
         text += " It runs away if an input is held at the end of its range, which the data only touched."
     return text
 
 
-def _next(outcome: Outcome, data: Dataset, feedback: bool) -> str:
-    ideas, teacher = [], outcome.stages.get("feedback")
-    if not feedback and teacher is not None and teacher.error < _WORTH_TRYING * outcome.chosen.error:
+def _next(outcome: Outcome) -> str:
+    field, ideas, teacher = outcome.field, [], outcome.rows.get("feedback")
+    if not field.task.feedback and teacher is not None and settings.WITHIN * teacher.error < outcome.chosen.error:
         ideas.append(f"pass feedback=True, since a feedback system reached {percent(teacher.error)}")
-    if outcome.gaining:
+    if any(field.race.members[seat.recipe, seat.fold].gains_fast for seat in outcome.leaders.seats[:1]):
         ideas.append("allow more time, since the error was still falling")
-    if outcome.averaged or data.in_sample or outcome.grows:
+    if field.data.poor or outcome.grows:
         ideas.append("record for longer, with steps of several sizes and lengths")
     ideas.append("look at the residuals with sigbilinear.plots.plot_identification")
     return f"Next: {'; '.join(ideas)}."
 
 
-def report(
-    entries: dict[str, Entry], chosen: Entry, lines: int, data: Dataset, notes: tuple[str, ...], effort: float | None
-) -> Report:
-    """Each model gets so many states of delay `lines`. Without an `effort`, the search was interrupted."""
-    stages = {name: _stage(entry, entry.model.order + lines, data) for name, entry in entries.items()}
-    lengths = (data.lengths - data.lead).tolist()
-    held_out = tuple(zip(lengths if data.in_sample else data.held.tolist(), lengths, strict=True))
-    return Report(tuple(stages.values()), stages[chosen.stage], effort is None, effort, notes, held_out)
+def _held_out(field: Field) -> tuple[tuple[int, int], ...]:
+    """For each recording, where the last stretch begins that the first fold held out, and its length."""
+    data, fold = field.data, field.first.fold.data
+    ends = (data.starts + data.lengths - 1).unsqueeze(1)
+    piece = torch.searchsorted(fold.starts, ends[:, 0], right=True) - 1
+    lengths = data.lengths - data.lead
+    first = lengths if data.poor else fold.starts[piece] + fold.held[piece] - data.starts
+    return tuple(zip(first.tolist(), lengths.tolist(), strict=True))
 
 
-def report_of(outcome: Outcome, data: Dataset, feedback: bool, doubts: list[str], effort: float | None) -> Report:
-    outcome = _without_luck(outcome)
-    notes = (
-        _why(outcome),
-        _trust(outcome, data),
-        *(f"Warning: {doubt}" for doubt in doubts),
-        _next(outcome, data, feedback),
+def report(outcome: Outcome, notes: list[str], budget: Budget) -> Report:
+    """The chosen model takes the row of its kind."""
+    field, model = outcome.field, outcome.chosen.candidate
+
+    def stage(name: str, scored: Scored, lines: int) -> Stage:
+        model, rmse = scored.candidate, scored.rmse.nan_to_num(math.inf, math.inf) * field.data.scaling.y_scale
+        parts = "sampled" if model.sampled else "continuous", f"{model.signals} signals" * (model.signals > 0)
+        detail = ", ".join(filter(None, (*parts, scored.origin)))
+        return Stage(name, model.order + lines, scored.error, tuple(rmse.tolist()), detail)
+
+    stages = {name: stage(name, scored, outcome.lines) for name, scored in outcome.rows.items()}
+    name = "feedback" if model.signals else "linear" if model.is_linear else "refined"
+    if field.given is not None and outcome.chosen.rmse is outcome.rows["given"].rmse:
+        name = "given"
+    stages[name] = stage(name, outcome.chosen, 0)
+    listed = tuple(stages[each] for each in _STAGES if each in stages)
+    effort = None if budget.interrupted else budget.granted
+    return Report(
+        listed, stages[name], budget.interrupted, effort, tuple(notes), _held_out(field), field.task.closed_loop
     )
-    return report(outcome.stages, outcome.chosen, outcome.model.order - outcome.chosen.model.order, data, notes, effort)
+
+
+def report_of(outcome: Outcome, warnings: list[str], budget: Budget) -> Report:
+    notes = [_why(outcome), _trust(outcome), *(f"Warning: {warning}" for warning in warnings), _next(outcome)]
+    return report(outcome, notes, budget)

@@ -6,20 +6,20 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 
 from sigbilinear import checks, frames, runs
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.identification import plans, result
-from sigbilinear.identification.budget import Budget, Exhausted
+from sigbilinear.identification import result
+from sigbilinear.identification.budget import Budget
+from sigbilinear.identification.course import course
 from sigbilinear.identification.data import preparation
 from sigbilinear.identification.data.dataset import Dataset
-from sigbilinear.identification.plans import Task
-from sigbilinear.identification.search import Options
+from sigbilinear.identification.task import Task
+from sigbilinear.identification.workers import plain_cpu
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
@@ -31,16 +31,8 @@ _DEFAULT_ORDER = 40
 
 
 @contextmanager
-def _on_the_cpu(inference: bool) -> Iterator[None]:
-    """Plain CPU tensors, whatever the caller's mode. A device context slows every call, so it is set only if needed."""
-    device = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with torch.inference_mode(inference), torch.no_grad(), torch.autocast("cpu", enabled=False), device:
-        yield
-
-
-@contextmanager
 def _interruptible(budget: Budget) -> Iterator[None]:
-    """A first Ctrl-C ends the budget, so that the search stops between two operations. A second one is raised."""
+    """A first Ctrl-C ends the budget, and waits if what is under way cannot be left out. A second one is raised."""
     if (
         threading.current_thread() is not threading.main_thread()
         or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
@@ -51,6 +43,8 @@ def _interruptible(budget: Budget) -> Iterator[None]:
     def note(*_: object) -> None:
         budget.interrupted = True
         signal.signal(signal.SIGINT, signal.default_int_handler)
+        if budget.can_stop:
+            raise KeyboardInterrupt
 
     signal.signal(signal.SIGINT, note)
     try:
@@ -64,33 +58,28 @@ def _budget(time_budget: float, effort: float | None, progress: bool) -> Budget:
     return Budget(seconds, None if effort is None else checks.positive_number("effort", effort, or_zero=True), progress)
 
 
+def _workers(n_jobs: int | None) -> int | None:
+    if n_jobs is not None and checks.whole_number("n_jobs", n_jobs, least=-(2**31)) == 0:
+        raise ValueError("n_jobs must not be 0. Pass the number of workers, or -1 for one on each core.")
+    return n_jobs and int(n_jobs)
+
+
 def _found(
     batches: list[runs.Batch],
     shared_start: bool | None,
     screen: bool,
-    closed_loop: bool,
     budget: Budget,
     task_for: Callable[[Dataset], Task],
 ) -> Result:
-    with _on_the_cpu(inference=True), budget.in_force(), _interruptible(budget):
-        data, doubts = preparation.prepare(batches, shared_start, screen)
-        for doubt in doubts:
-            checks.warn(doubt)
-        plan = (plans.in_closed_loop if closed_loop else plans.by_free_runs)(data, task_for(data))
-        for doubt in plan.doubts:
-            checks.warn(doubt)
-        budget.binding = True
-        try:
-            with suppress(Exhausted):
-                plan.work()
-        except KeyboardInterrupt:  # under a handler of the caller's own, as in a notebook
-            budget.interrupted = True
-        effort = budget.finish()
-        found = plan.conclude(doubts + plan.doubts, None if budget.interrupted else effort)
-    with _on_the_cpu(inference=False):
+    with plain_cpu(), budget.running(), budget.bar, _interruptible(budget):
+        data, warnings = preparation.prepare(batches, shared_start, screen)
+        for warning in warnings:
+            checks.warn(warning)
+        found = course(data, task_for(data), warnings, budget)
+    with plain_cpu(inference=False):
         system = result.in_user_units(found, data)
-    for doubt in found.doubts:
-        checks.warn(doubt)
+    for warning in found.warnings:
+        checks.warn(warning)
     if budget.shown:
         budget.bar.write(str(found.report), file=sys.stderr)
     return system
@@ -120,11 +109,13 @@ def identify(
     shared_start: bool | None = None,
     screen: bool = True,
     progress: bool = True,
+    n_jobs: int | None = None,
 ) -> Result:
     """A small system that simulates the recorded plant, in the recordings' units.
 
-    Linear and nonlinear models of growing size are fitted, and judged by free runs over a held-out part of the data.
-    The smallest that is as good as the best and stays bounded is returned; its `report` says how far to trust it.
+    Linear and nonlinear models of growing size are fitted, and judged by free runs over held-out parts of the data.
+    The best form a committee, and the smallest system that follows it is returned. Its `report` says how far to trust
+    it, and its `simulate` does so for a given input.
     Ctrl-C returns the best so far. The search runs on the CPU; the result has u's dtype and device.
 
     Args:
@@ -137,24 +128,26 @@ def identify(
         feedback: whether the result may be a `FeedbackSystem`. Otherwise it is a `BilinearSystem`.
         closed_loop: whether u was set from the measured y. The system and its disturbance are then fitted together, to
             the error of a forecast of one step, and the system may be unstable.
-        effort: a budget of work in place of `time_budget`, such as an earlier `report.effort`. With the same data,
-            options and number of threads, it gives the same model bit for bit.
+        effort: a budget of work in place of `time_budget`, such as an earlier `report.effort`. With the same data
+            and options, it gives the same model bit for bit, for any `n_jobs`.
         sampled: True for a system that takes this dt only, False for one in continuous time, None to validate both.
         shared_start: whether all recordings start from one state. By default it is judged from their first outputs.
         screen: whether wild and stuck outputs are left out, with a warning.
         progress: show a progress bar and the report on standard error.
+        n_jobs: worker processes, as in joblib: -1 is one for each core, and None is one, or what
+            `joblib.parallel_config` says. Each uses one thread.
     """
     room = math.inf if max_order is None else checks.whole_number("max_order", max_order)
-    options = Options(max_order or _DEFAULT_ORDER, None if sampled is None else bool(sampled), bool(feedback))
-    random = np.random.default_rng(checks.whole_number("seed", seed, least=0))
+    form = None if sampled is None else bool(sampled)
+    options = bool(feedback), bool(closed_loop), checks.whole_number("seed", seed, least=0), _workers(n_jobs)
     budget, batches = _budget(time_budget, effort, progress), runs.read_batches(u, y, dt)
 
     def task_for(data: Dataset) -> Task:
         if sampled and not data.uniform:
             raise ValueError("sampled=True needs steps of one length, and those of dt differ. Leave sampled unset.")
-        return Task(options, room, bool(feedback), random)
+        return Task(max_order or _DEFAULT_ORDER, room, form, *options)
 
-    system = _found(batches, shared_start, screen, closed_loop, budget, task_for)
+    system = _found(batches, shared_start, screen, budget, task_for)
     system.input_names, system.output_names = frames.names_of(_first(u)), frames.names_of(_first(y))
     precisions = [part.dtype for part in (batches[0].u, batches[0].y) if part.dtype in (torch.float32, torch.float64)]
     device = _first(u).device if isinstance(_first(u), torch.Tensor) else "cpu"
@@ -175,6 +168,7 @@ def refine(
     shared_start: bool | None = None,
     screen: bool = True,
     progress: bool = True,
+    n_jobs: int | None = None,
 ) -> Result:
     """A copy of the system, fitted further to the error of its free run. The arguments are `identify`'s.
 
@@ -187,7 +181,7 @@ def refine(
             f"system must be a BilinearSystem or a FeedbackSystem; got {type(system).__name__}. Reduce a model first."
         )
     require_finite({f"The system's {name}": value.detach() for name, value in system.named_parameters()})
-    random = np.random.default_rng(checks.whole_number("seed", seed, least=0))
+    options = bool(feedback), bool(closed_loop), checks.whole_number("seed", seed, least=0), _workers(n_jobs)
     names = getattr(system, "input_names", None), getattr(system, "output_names", None)
     u, y = frames.each_in_order("u", u, names[0]), frames.each_in_order("y", y, names[1])
     budget, batches = _budget(time_budget, effort, progress), runs.read_batches(u, y, dt, system.inputs, system.outputs)
@@ -196,10 +190,9 @@ def refine(
 
     def task_for(data: Dataset) -> Task:
         given = result.as_candidate(system, data)
-        options = Options(max(2, given.order), given.sampled, bool(feedback or given.signals), teachers=False)
-        return Task(options, given.order, bool(feedback), random, given)
+        return Task(max(2, given.order), given.order, given.sampled, *options, given)
 
-    refined = _found(batches, shared_start, screen, closed_loop, budget, task_for)
+    refined = _found(batches, shared_start, screen, budget, task_for)
     refined.input_names = names[0] or frames.names_of(_first(u))
     refined.output_names = names[1] or frames.names_of(_first(y))
     if isinstance(system, Identified):

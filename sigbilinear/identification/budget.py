@@ -1,8 +1,8 @@
 """Work, counted in units of effort. This is the only place that reads the clock.
 
-The search is one fixed sequence of operations, each of which is paid for before it is done, by a formula in its sizes.
-A budget only decides where that sequence is cut. A time budget is turned into an effort at the moment it runs out, so
-that the same effort cuts at the same place again. One unit is about a second on one desktop core.
+Each operation is paid for by a formula in its sizes. One unit is about a second on one desktop core.
+The course learns of its budget only by asking whether that reaches some effort. A time budget answers by the clock, and
+never against an earlier answer. So the largest effort that it granted gives the same answers, and the same model, again.
 """
 
 import math
@@ -10,75 +10,52 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 
 from numba.core import event
 
+from sigbilinear.identification import settings
 from sigbilinear.progress import progress_bar
 
-_SEARCH_SHARE = 0.85  # of a time budget; the rest is for finishing
-_FINISHING_SHARE = 0.12  # of the effort spent on the search
-_LEAST_FINISHING = 0.02
 _CALL = 2e-4  # the effort of any operation, however small
 _DECIMALS = 3
 
-_current: ContextVar["Budget | None"] = ContextVar("budget", default=None)
+_meter: ContextVar["Meter | None"] = ContextVar("meter", default=None)
 
 
 class Exhausted(Exception):
-    """The next operation cannot be paid for."""
+    """The next operation would pass the meter's limit."""
 
 
-class Budget:
-    """`effort` if it is given, and otherwise `seconds`, not counting those in which kernels are compiled."""
+@dataclass
+class Meter:
+    """The effort that is spent while it is `running`, and the time in which kernels are compiled."""
 
-    def __init__(self, seconds: float, effort: float | None, show: bool) -> None:
-        self.spent, self.interrupted, self.binding, self.shown = 0.0, False, False, show
-        self._seconds, self._limit, self._timed = seconds, effort, effort is None
-        self._begun, self._compiling = time.monotonic(), event.TimingListener()
-        total, unit = (seconds, "s") if effort is None else (effort, "units")
-        layout = "{desc} {bar} {n:.0f}/{total:.0f} " + unit + "{postfix}"
-        self.bar = progress_bar("identify", total, show, bar_format=layout)
+    limit: float = math.inf
+    spent: float = 0.0
+    _compiler: event.TimingListener = field(default_factory=event.TimingListener)
 
     @contextmanager
-    def in_force(self) -> Iterator[None]:
-        token = _current.set(self)
+    def running(self) -> Iterator["Meter"]:
+        token = _meter.set(self)
         try:
-            with self.bar, event.install_listener("numba:compile", self._compiling):
-                yield
+            with event.install_listener("numba:compile", self._compiler):
+                yield self
         finally:
-            _current.reset(token)
+            _meter.reset(token)
 
-    def _elapsed(self) -> float:
-        return time.monotonic() - self._begun - (self._compiling.duration if self._compiling.done else 0.0)
-
-    def _rounded(self) -> float:
-        return (math.floor(self.spent * 10**_DECIMALS) + 1) / 10**_DECIMALS
-
-    def spend(self, effort: float) -> None:
-        """Until the budget is `binding`, which it is once there is a model to return, work is only counted."""
-        elapsed = self._elapsed()
-        if self.binding:
-            if self._limit is None and elapsed * (1 + effort / max(self.spent, _CALL)) > _SEARCH_SHARE * self._seconds:
-                self._limit = self._rounded()
-            if self.interrupted or (self._limit is not None and self.spent + effort > self._limit):
-                raise Exhausted
-        self.spent += effort
-        self.bar.update(min(self.bar.total, elapsed if self._timed else self.spent) - self.bar.n)
-
-    def left(self) -> float:
-        return 0.0 if self._limit is None else self._limit - self.spent
-
-    def finish(self) -> float:
-        """End the search, allow the work of finishing, and give the effort that repeats the search."""
-        effort = self._rounded() if self._limit is None else self._limit
-        self._limit = self.spent + max(_LEAST_FINISHING, _FINISHING_SHARE * self.spent)
-        return effort
+    @property
+    def compiling(self) -> float:
+        return self._compiler.duration if self._compiler.done else 0.0
 
 
 def spend(effort: float) -> None:
-    """Pay for an operation from the budget in force, if there is one."""
-    if (budget := _current.get()) is not None:
-        budget.spend(_CALL + effort)
+    """Pay for an operation before it is done."""
+    if (meter := _meter.get()) is None:
+        return
+    if not meter.spent + effort <= meter.limit:
+        raise Exhausted
+    meter.spent += _CALL + effort
 
 
 def spend_on_algebra(operations: float, calls: int = 1) -> None:
@@ -86,22 +63,49 @@ def spend_on_algebra(operations: float, calls: int = 1) -> None:
     spend(1e-10 * operations + 1e-5 * calls)
 
 
-def spent() -> float:
-    budget = _current.get()
-    return 0.0 if budget is None else budget.spent
+class Budget(Meter):
+    """The course's own meter, with `effort` if that is given, and otherwise `seconds` beside those of compiling."""
 
+    def __init__(self, seconds: float, effort: float | None, show: bool) -> None:
+        super().__init__()
+        self.interrupted, self.can_stop, self.shown = False, False, show
+        self._seconds, self._timed = seconds, effort is None
+        self.granted, self._refused = (0.0, math.inf) if effort is None else (effort, effort)
+        self._begun, self._marks = time.monotonic(), [(0.0, 0.0)]
+        total, unit = (seconds, "s") if effort is None else (effort, "units")
+        layout = "{desc} {bar} {n:.0f}/{total:.0f} " + unit + "{postfix}"
+        self.bar = progress_bar("identify", total, show, bar_format=layout)
 
-def left() -> float:
-    """The effort that remains for finishing."""
-    budget = _current.get()
-    return math.inf if budget is None else budget.left()
+    @contextmanager
+    def until_interrupted(self) -> Iterator[None]:
+        """Work that Ctrl-C may end at any point."""
+        try:
+            self.can_stop = True
+            yield
+        except KeyboardInterrupt:
+            self.interrupted = True
+        finally:
+            self.can_stop = False
 
+    def add(self, effort: float, compiling: float) -> None:
+        """Count the work of a round, in which other processes compiled for so long."""
+        self.spent += effort
+        self._begun += compiling
 
-@contextmanager
-def for_free() -> Iterator[None]:
-    """For the little that must be done whatever the budget."""
-    token = _current.set(None)
-    try:
-        yield
-    finally:
-        _current.reset(token)
+    def _elapsed(self) -> float:
+        return time.monotonic() - self._begun - self.compiling
+
+    def _expected_time(self, effort: float) -> float:
+        """At which the effort will be reached, at the pace of the later half of the work so far."""
+        now = self._elapsed()
+        spent, then = max(mark for mark in self._marks if 2 * mark[0] <= self.spent)
+        self._marks.append((self.spent, now))
+        return now + (effort - self.spent) * (now - then) / max(_CALL, self.spent - spent)
+
+    def reaches(self, effort: float) -> bool:
+        effort = math.ceil(effort * 10**_DECIMALS) / 10**_DECIMALS
+        in_time = self._expected_time(effort) <= (1 - settings.FINISHING) * self._seconds
+        if self.granted < effort < self._refused:
+            self.granted, self._refused = (effort, self._refused) if in_time else (self.granted, effort)
+        self.bar.update(min(self.bar.total, self._elapsed() if self._timed else self.spent) - self.bar.n)
+        return effort <= self.granted and not self.interrupted

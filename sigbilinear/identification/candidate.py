@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sigbilinear.estimation import inference
 from sigbilinear.identification import budget
 from sigbilinear.kernels import ops
 from sigbilinear.kernels.signals import STEP_SLACK
-from sigbilinear.layers import inference
 
 STIFFEST = 100.0  # a system whose steps have a larger norm is too slow to be of use
 FIRST_NOISE = 0.03  # what a measurement is trusted to, before a model's error is known
@@ -47,6 +47,11 @@ class Candidate:
     @property
     def order(self) -> int:
         return self.A.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of starts with one shape, only the best is worth fitting."""
+        return (self.order,)
 
     @property
     def signals(self) -> int:
@@ -96,7 +101,7 @@ class Candidate:
 
     def run(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         """The outputs, or without a readout the states, and the last state."""
-        budget.spend(dt.numel() * self.step_effort(len(u)))
+        budget.spend(steps_in(dt) * self.step_effort(len(u)))
         state = state.expand(len(u), -1)
         if not self.signals:
             return ops.rollout(u, dt, state, readout, self.A, self.sampled)
@@ -161,6 +166,11 @@ class Candidate:
 
     def whitened(self) -> "Candidate":
         return self.transformed(self.whitening()) if self.order > 1 else self
+
+
+def steps_in(dt: Tensor) -> float:
+    """The work of these steps, in steps of the median length. A long one is cut into parts."""
+    return float(dt.clamp(min=1).sum())
 
 
 def moments_of(states: Tensor, dt: Tensor) -> Tensor:

@@ -1,30 +1,19 @@
 """Between candidates and the modules that users hold."""
 
-from dataclasses import dataclass, replace
+from copy import deepcopy
+from dataclasses import replace
 
 import torch
 from torch.nn.functional import pad
 
-from sigbilinear.identification.candidate import FIRST_NOISE, STIFFEST, Candidate, moments_of
+from sigbilinear.identification.candidate import FIRST_NOISE, Candidate
 from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.task import Found
 from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSystem
-from sigbilinear.layers.report import Report
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction.realisation import Realisation
-
-_SAMPLE = 20_000  # rows
-
-
-@dataclass(frozen=True)
-class Found:
-    """A model with white states and its disturbance, in unit scale; the report; and the warnings still to be given."""
-
-    model: Candidate
-    disturbance: Disturbance | None
-    report: Report
-    doubts: list[str]
 
 
 def _disturbance_in_user_units(disturbance: Disturbance, data: Dataset) -> Disturbance:
@@ -66,6 +55,7 @@ def in_user_units(found: Found, data: Dataset) -> IdentifiedSystem | IdentifiedF
     system.output_error.copy_(model.noise * scaling.y_scale)
     system.input_range.copy_(scaling.u_mean + scaling.u_scale * torch.stack(data.u[:-1].aminmax(dim=0)))
     system._disturbance = found.disturbance and _disturbance_in_user_units(found.disturbance, data)
+    system._doubt = deepcopy(found.doubt)  # it was made in inference mode
     system.report = found.report
     return system
 
@@ -88,11 +78,3 @@ def as_candidate(system: BilinearSystem | FeedbackSystem, data: Dataset) -> Cand
     K = torch.cat([pad(K, (added, 0)) * s0[0], L * scaling.u_scale], dim=1)
     K[:, 0] += b + L @ scaling.u_mean
     return replace(model, K=K, rectifying=system.rectifying, max_step=(system.max_step or scaling.step) / scaling.step)
-
-
-def with_moments(model: Candidate, data: Dataset) -> Candidate:
-    """The model with the moments of its states under the recorded inputs."""
-    if not model.stiffness <= STIFFEST:
-        return model
-    sample = data.segments(data.longest, _SAMPLE)
-    return replace(model, moments=moments_of(model.run(sample.u, sample.dt, model.start, None)[0], sample.dt))

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from sigbilinear import checks, devices, runs
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.layers import forecasting, inference, linearisation
+from sigbilinear.estimation import inference
+from sigbilinear.layers import forecasting, linearisation
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.filtering import FilterState

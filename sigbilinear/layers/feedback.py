@@ -7,9 +7,10 @@ from torch import Tensor, nn
 
 from sigbilinear import checks, devices
 from sigbilinear.checks import ArrayLike
+from sigbilinear.estimation import inference
 from sigbilinear.kernels import ops, reference
 from sigbilinear.kernels.signals import MOST_SUBSTEPS, vector_field
-from sigbilinear.layers import inference, ode
+from sigbilinear.layers import ode
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.matrices import require_finite
 

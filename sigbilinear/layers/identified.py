@@ -7,11 +7,13 @@ from torch import Tensor
 
 from sigbilinear import checks, devices, frames
 from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear.estimation.doubt import Doubt
+from sigbilinear.estimation.inference import Prior
+from sigbilinear.layers import simulation
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.filtering import on_cpu
-from sigbilinear.layers.inference import Prior
 from sigbilinear.layers.report import Report, Stage
 from sigbilinear.layers.system import BilinearSystem
 
@@ -37,6 +39,7 @@ class Identified(DenseSystem):
     output_error: Tensor
     table_options: dict[str, str | int | bool] | None = None  # the format in which the command line read the data
     _disturbance: Disturbance | None = None  # as it stays in systems that were stored without one
+    _doubt: Doubt | None = None  # likewise
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
@@ -61,6 +64,19 @@ class Identified(DenseSystem):
         u is (..., L, inputs) and y is (..., L, outputs), with NaN where not measured.
         """
         return super().infer_state(u, y, dt)
+
+    def simulate(self, u: ArrayLike, dt: Steps, start: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+        """A free run, and the size of error to expect against a measurement: a mean and a standard deviation.
+
+        Both are (..., L, outputs), without gradients. The band widens where the training data did not settle the model.
+
+        Args:
+            u: (..., L, inputs), held constant over each step.
+            dt: a number, or step lengths that broadcast to (..., L).
+            start: (..., rows, outputs), the outputs of the first rows, from which the state is inferred. Without it the
+                run starts at `s0`, and the band allows for the plant having been elsewhere.
+        """
+        return simulation.simulate(self, u, dt, start)
 
     def _outputs_in_order(self, y: ArrayLike) -> ArrayLike:
         return cast(ArrayLike, frames.in_order("y", y, self.output_names))

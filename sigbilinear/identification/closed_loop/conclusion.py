@@ -7,26 +7,29 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sigbilinear.identification import advice, budget
+from sigbilinear.identification import advice, bands
+from sigbilinear.identification.budget import Budget, Exhausted, Meter
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.closed_loop import starts
-from sigbilinear.identification.closed_loop.course import Course, fitter_of, started
+from sigbilinear.identification.closed_loop.loss import fitter_of, predictor_of, started
+from sigbilinear.identification.committee import Committee
 from sigbilinear.identification.data.control import Loop
 from sigbilinear.identification.data.dataset import Dataset, Segments
+from sigbilinear.identification.entry import Field
 from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.judging import stability
-from sigbilinear.identification.judging.validation import Validation
+from sigbilinear.identification.judging.validation import Validation, overall
 from sigbilinear.identification.prediction import calibration
 from sigbilinear.identification.prediction.fit import Fit
-from sigbilinear.identification.prediction.marquardt import Marquardt
+from sigbilinear.identification.prediction.likelihood import Likelihood
 from sigbilinear.identification.prediction.predictor import Predictor
-from sigbilinear.identification.result import Found
+from sigbilinear.identification.task import Found
 
 _STEPS, _SETTLED = 10, 0.1
 _TIME_CONSTANTS, _RESPONSE = 3, (10, 500)  # the length of the step response that is judged, and its limits in steps
 _MOST_STEPPED = 16  # inputs
 _VAGUE = 0.25  # of the step response: two standard errors that are worth a warning
-_SHARE, _LEAST_EFFORT = 0.04, 0.2  # of the search's effort, for the parameters' covariance
+_SHARE, _LEAST_EFFORT = 0.04, 0.2  # of the race's effort, for the last fit and again for its covariance
 _VALUES_PER_PARAMETER, _CUBE = 4, 1e10  # that this takes at least; and their number cubed for a unit of effort
 _LEAST_DOUBT = 1e-6
 _GROWS = 1e-3  # in a step
@@ -61,8 +64,8 @@ def _doubt_of_response(predictor: Predictor, covariance: Tensor, steps: int) -> 
     return float((2 * variance.sqrt() / (y[1:] - y[0]).norm()).nan_to_num(math.inf, math.inf))
 
 
-def _last(fitter: Marquardt) -> Fit:
-    with suppress(budget.Exhausted, torch.linalg.LinAlgError):
+def _last(fitter: Likelihood, effort: float) -> Fit:
+    with suppress(Exhausted, torch.linalg.LinAlgError), Meter(effort).running():
         fitter.run(_STEPS, _SETTLED)
     return fitter.fit
 
@@ -88,19 +91,19 @@ def _doubts(loop: Loop, steps: int, doubt: float | None) -> list[str]:
     return []
 
 
-def _why(model: Candidate, growth: float, loop: Loop) -> str:
+def _why(model: Candidate, growth: float, is_delayed: bool) -> str:
     text = f"Chosen: a {advice.kind(model)} system with {model.order} states, fitted together with its disturbance."
     if growth > _GROWS:
         text += " It is unstable, so a free run drifts away from any recording."
-    if loop.same_row:
+    if is_delayed:
         text += " Each row's u was set from that row's y, so it acts from the next row on: the system holds that delay."
     return text
 
 
-def _trust(data: Dataset, stable: Candidate | None, steps: int, doubt: float | None) -> str:
-    rows = "the fitted rows" if data.in_sample else "the rows that were held out"
+def _trust(data: Dataset, error: float, steps: int, doubt: float | None) -> str:
+    rows = "the fitted rows" if data.poor else "the rows that were held out"
     text = f"Trust: the errors are those of forecasts of one step on {rows}."
-    if stable is not None and (error := Validation(data)(stable).error) < math.inf:
+    if error < math.inf:
         text += f" A free run there is off by {advice.percent(error)} of the outputs' spread, the disturbance included."
     if doubt is not None:
         size = advice.percent(max(doubt, _LEAST_DOUBT))
@@ -117,33 +120,39 @@ def _started_model(fit: Fit, data: Dataset) -> Candidate:
     return replace(model, start=coordinates.mean_start(model, data))
 
 
-def concluded(course: Course, data: Dataset, loop: Loop, doubts: list[str], effort: float | None) -> Found:
-    """The choice, fitted to the held-out rows too as far as the budget allows. `data` is as it was recorded."""
-    chosen, whole = course.choice(), course.data.whole
-    effort_of_doubt = max(_LEAST_EFFORT, _SHARE * budget.spent())
-    with budget.for_free():
-        fit = started(chosen.fit.whitened().predictor, whole)
-        fitter = fitter_of(fit if math.isfinite(fit.deviance) else chosen.fit, whole)
-    fit = _last(fitter) if chosen.model.order > 1 else fitter.fit
-    with budget.for_free():
-        growth = _growth(fit.predictor)
-        steps = int(max(_RESPONSE[0], min(_RESPONSE[1], data.longest / 10, _TIME_CONSTANTS / (abs(growth) + 1e-9))))
-        doubt: float | None = math.inf
-        if chosen.model.order > 1:
-            covariance = _covariance(fit, whole, effort_of_doubt)
-            doubt = None if covariance is None else _doubt_of_response(fit.predictor, covariance, steps)
-        if loop.same_row:
-            later = started(starts.delayed(fit.predictor), data.whole)
-            fit = later if chosen.model.is_linear else _last(Marquardt(later, stability.slowest_rate(data)))
-        fit = fit.with_moments().whitened()
-        model, disturbance = _started_model(fit, data), calibration.calibrated(fit, data)
-        new = _doubts(loop, steps, doubt)
-        trust = _trust(data, None if growth > _GROWS else model, steps, doubt if course.has_order and not new else None)
-    notes = [_why(model, growth, loop), trust]
-    notes += [f"Warning: {each}" for each in doubts + new]
-    if not course.ended:
-        before = "" if course.has_order else " before the order was settled"
-        notes.append(f"Next: allow more time, since the search was cut{before}.")
-    stages = course.by_stage() | {chosen.entry.stage: chosen.entry}
-    report = advice.report(stages, chosen.entry, model.order - chosen.model.order, data, tuple(notes), effort)
-    return Found(model, disturbance, replace(report, closed_loop=True), new)
+def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
+    """A system that may be unstable can give no lessons. So the student is the leading member, fitted to all rows."""
+    data, recorded, effort = field.data, field.recorded, max(_LEAST_EFFORT, _SHARE * budget.spent)
+    rows, leader = advice.rows(field, leaders), leaders.seats[0].scored
+    fit, doubt = started(predictor_of(leader.candidate), data), None
+    if leader.candidate.order > 1:
+        fit = _last(fitter_of(fit.with_moments().whitened(), data), effort)
+    growth = _growth(fit.predictor)
+    steps = int(max(_RESPONSE[0], min(_RESPONSE[1], data.longest / 10, _TIME_CONSTANTS / (abs(growth) + 1e-9))))
+    if leader.candidate.order == 1:
+        doubt = math.inf
+    elif (covariance := _covariance(fit, data, effort)) is not None:
+        doubt = _doubt_of_response(fit.predictor, covariance, steps)
+    if any(field.delays):
+        fit = started(starts.delayed(fit.predictor), recorded)
+        fit = fit if leader.candidate.is_linear else _last(Likelihood(fit, stability.slowest_rate(data)), effort)
+    fit = fit.with_moments().whitened()
+    model = _started_model(fit, recorded)
+    # An unstable system has no error of a free run that lasts. Its band starts at that of one step.
+    judged = replace(field.first.fold.data, u=recorded.u)
+    free_run = Validation(judged)(model).rmse if growth <= _GROWS else torch.full_like(leader.rmse, math.inf)
+    members = [replace(seat.scored.candidate, noise=model.noise) for seat in leaders.seats]
+    kept = bands.doubt_of(data, field.delays, free_run.where(free_run.isfinite(), model.noise), members, 3 * steps)
+    warnings = _doubts(field.loop, steps, doubt)
+    has_order = field.first.is_finished or field.given is not None
+    trust = _trust(data, overall(free_run), steps, doubt if has_order and not warnings else None)
+    notes = [_why(model, growth, any(field.delays)), trust, *(f"Warning: {each}" for each in field.warnings + warnings)]
+    if field.race.shares():
+        notes.append(
+            f"Next: allow more time, since the search was cut{' before the order was settled' * (not has_order)}."
+        )
+    chosen = replace(leader, candidate=model, rmse=leaders.rmse)
+    report = advice.report(
+        advice.Outcome(field, leaders, rows, chosen, model.order - leader.candidate.order), notes, budget
+    )
+    return Found(model, calibration.calibrated(fit, recorded), kept, report, warnings)

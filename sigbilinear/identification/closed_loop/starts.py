@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from sigbilinear.reduction.balancing import balanced
 
 _LAGS = 1, 2, 4, 8, 16, 32
 _SINGULAR = 1e-3  # of a step's largest singular value: the gain cannot act through what is smaller
+_SHARES = 0.9, 0.0  # of the gain: a load starts with the first that is stable
 _DOUBT = 1e-6  # of each state, beside the inputs' effect
 
 
@@ -54,9 +56,11 @@ def linear(data: Dataset, orders: list[int]) -> Iterator[Predictor]:
 
 
 def under_load(data: Dataset, orders: list[int], pole: float) -> Iterator[Predictor]:
-    """The same for the data without what a load with this pole would add, which takes no state of the system then."""
+    """The same with a load of this pole, from the data without what that adds. It takes no state of the system then."""
     earlier = torch.arange(len(data.y)) - pad(data.places > 0, (0, 1)).long()
-    return linear(replace(data, u=data.u - pole * data.u[earlier], y=data.y - pole * data.y[earlier]), orders)
+    for start in linear(replace(data, u=data.u - pole * data.u[earlier], y=data.y - pole * data.y[earlier]), orders):
+        options = (replace(start, gains=(1 - share) * start.gains).with_pole(pole, share) for share in _SHARES)
+        yield from islice((each for each in options if each.radius < 1), 1)
 
 
 def stabilised(model: Candidate) -> Predictor:

@@ -1,7 +1,7 @@
 """Recordings in unit scale, with the part that is held out, and batches of segments cut from them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -64,7 +64,7 @@ class Dataset:
         shared_start: every recording starts from the same state.
         uniform: all steps are equal.
         window: the rows from which a state is inferred.
-        poor: the input is too poor to settle any but a linear model.
+        poor: nothing can be held out, so only a linear model is fitted.
         lead: rows of rest that were put before each recording.
         late: which inputs were shifted by more than the others.
     """
@@ -82,6 +82,10 @@ class Dataset:
     poor: bool = False
     lead: int = 0
     late: tuple[bool, ...] = ()
+
+    def __getstate__(self) -> dict[str, object]:
+        """What is cached stays behind when the data goes to a worker."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
     def starts(self) -> Tensor:
@@ -121,18 +125,6 @@ class Dataset:
     def correlation_times(self) -> Tensor:
         """For each input, about the number of steps over which it keeps its value."""
         return 2 / self.u[:-1].diff(dim=0).square().mean(dim=0).clamp(min=1e-12)
-
-    @cached_property
-    def whole(self) -> "Dataset":
-        """The same data with the held-out rows fitted too."""
-        return replace(self, fitted=self.lengths)
-
-    @cached_property
-    def fitted_part(self) -> "Dataset":
-        """The fitted rows alone."""
-        kept, lengths = pad(self.is_fitted[:-1], (0, 1), value=True), self.fitted[self.fitted > 0]
-        u, dt, y = self.u[kept], self.dt[kept], self.y[kept]
-        return replace(self, u=u, dt=dt, y=y, lengths=lengths, fitted=lengths, held=lengths)
 
     def rows(self, first: Tensor, lengths: Tensor) -> Tensor:
         """Row numbers (B, L) of the stretches that begin at `first`, padded with the number of the padding row."""

@@ -87,6 +87,6 @@ def shifted(data: Dataset, delays: tuple[int, ...]) -> Dataset:
     u, y = data.u.clone(), data.y.clone()
     for i, delay in enumerate(delays):
         u[:-1, i] = data.u[rows - data.places.clamp(max=delay), i]
-    if not data.in_sample:
+    if not data.poor:
         y[:-1][data.places < longest] = math.nan
     return replace(data, u=u, y=y, late=tuple(delay > min(delays) for delay in delays))

@@ -73,39 +73,17 @@ def _start_is_shared(u: Tensor, y: Tensor, lengths: Tensor) -> bool:
     return bool(spreads[0].norm() < _ALIKE * torch.maximum(spreads[1], spreads[2]).norm())
 
 
-def _input_doubts(u: Tensor) -> list[str]:
-    doubts, varying = [], u[:, u.any(dim=0)]
-    if varying.shape[1] < u.shape[1]:
-        doubts.append(
-            f"Input {(~u.any(dim=0)).nonzero().flatten().tolist()} of u is constant, so the data cannot determine its "
-            "effect; the model ignores it."
-        )
-    if varying.shape[1] > 1 and torch.linalg.eigvalsh(varying.T @ varying)[0] < 1e-10 * len(u):
-        doubts.append(
-            "Some inputs of u are duplicates or combinations of the others, so the data cannot determine their "
-            "separate effects; the model holds only while they stay so related."
-        )
-    return doubts
-
-
-def _split(data: Dataset) -> tuple[Dataset, list[str]]:
-    """The data with its held-out part, if it can have one that tells anything."""
-    sines, varying, doubts = excitation.only_sines(data, 2), data.u.any(dim=0), []
-    if sines.any():
-        doubts.append(
-            f"Poor excitation: input {sines.nonzero().flatten().tolist()} of u holds only one or two frequencies, so "
-            "the model cannot be trusted at any other, nor on steps. Record steps of random size and length."
-        )
-    data = splitting.split(data)
-    data = replace(data, poor=data.in_sample or bool(sines.any() and (excitation.only_sines(data, 1) == varying).all()))
-    if data.in_sample and varying.any():
-        data = excitation.rested(data)
-        doubts.append(
-            "Poor excitation: the input moves, or an output is measured, in one part of the recording only, as in a "
-            "single step test. So nothing can be held out, the model is linear, and its error is that of the fit. "
-            "Record more steps, up and down and of several sizes."
-        )
-    return data, doubts
+def _if_poor(data: Dataset) -> tuple[Dataset, list[str]]:
+    """The data, marked if it has no part that could be held out."""
+    if splitting.folds(data):
+        return data, []
+    data = replace(data, poor=True)
+    doubt = (
+        "Poor excitation: the input moves, or an output is measured, in one part of the recording only, as in a "
+        "single step test. So nothing can be held out, the model is linear, and its error is that of the fit. "
+        "Record more steps, up and down and of several sizes."
+    )
+    return (excitation.rested(data), [doubt]) if data.u.any() else (data, [])
 
 
 def prepare(batches: list[runs.Batch], shared_start: bool | None, screen: bool = True) -> tuple[Dataset, list[str]]:
@@ -130,5 +108,7 @@ def prepare(batches: list[runs.Batch], shared_start: bool | None, screen: bool =
     typical = int(lengths.median())
     window = min(_WINDOWS[1], max(typical // 10, min(_WINDOWS[0], typical // 3)))
     padded = pad(u, (0, 0, 0, 1)), pad(dt, (0, 1)), pad(y, (0, 0, 0, 1), value=math.nan)
-    data, poor = _split(Dataset(*padded, lengths, lengths, torch.zeros_like(lengths), scaling, shared, uniform, window))
-    return data, doubts + _input_doubts(u) + poor
+    data, poor = _if_poor(
+        Dataset(*padded, lengths, lengths, torch.zeros_like(lengths), scaling, shared, uniform, window)
+    )
+    return data, doubts + poor

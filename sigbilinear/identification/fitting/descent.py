@@ -1,15 +1,13 @@
 """Stochastic gradient descent on the free-run error, for models with too many parameters for Gauss–Newton."""
 
 import math
-from collections.abc import Generator
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from sigbilinear.identification import budget
-from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of
+from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of, steps_in
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.fitting.soap import Soap
@@ -17,7 +15,7 @@ from sigbilinear.identification.judging import stability
 from sigbilinear.kernels import ops
 
 _LANES, _ROWS = 16, 4096  # of a minibatch: a multiple of the first, and about the second
-_WINDOWS = 128, 1024  # the fewest and the most steps that a gradient reaches back
+_LEAST_REACH = 128  # steps that a gradient reaches back
 _SAMPLE = 20_000  # rows on which the states are measured
 _RATE, _WARM_UP = 0.12, 50  # the first step size, and the steps in which it is reached
 _ROUND, _ROUND_SHARE = 100, 0.15  # a round's steps, at least, and as a share of those before it
@@ -51,12 +49,11 @@ class _Lanes:
     long as the plant remembers.
     """
 
-    def __init__(self, model: Candidate, data: Dataset, memory: int, random: np.random.Generator) -> None:
-        self._data, self._random, self._memory = data, random, memory
-        window = min(max(_WINDOWS[0], 4 * memory), _WINDOWS[1], data.longest)
+    def __init__(self, model: Candidate, data: Dataset, memory: int, reach: int) -> None:
+        self._data, self._memory = data, memory
+        window = min(max(_LEAST_REACH, 4 * memory), reach, data.longest)
         self._first, self._lengths = data.cuts(window)
-        self._columns = data.u.float(), data.dt.float(), data.train.float()
-        count = _LANES * max(1, round(_ROWS / _LANES / window))
+        count = min(len(self._first), _LANES * max(1, round(_ROWS / _LANES / window)))
         self._opens = data.places[self._first] == 0
         options = self._opens.nonzero().flatten() if data.shared_start else torch.arange(len(self._first))
         self._at = options[(torch.arange(count) * len(options)) // count]
@@ -66,7 +63,7 @@ class _Lanes:
         """u, dt, y, and which runs begin at `start`."""
         at, data = self._at, self._data
         rows, opens = data.rows(self._first[at], self._lengths[at]), self._opens[at]
-        u, dt, y = (column[rows] for column in self._columns)
+        u, dt, y = (column[rows].float() for column in (data.u, data.dt, data.y))
         self.state[opens], self._age[opens] = start, 0
         if not data.shared_start:
             y[self._age + torch.arange(rows.shape[1]) < min(3 * self._memory, data.longest // 8)] = math.nan
@@ -80,18 +77,12 @@ class Descent:
     has_all_data, ridge, settled = True, 0.0, False
 
     def __init__(
-        self,
-        start: Candidate,
-        data: Dataset,
-        memory: int,
-        rate: float,
-        probe: stability.Probe,
-        random: np.random.Generator,
+        self, start: Candidate, data: Dataset, memory: int, probe: stability.Probe, rate: float, reach: int
     ) -> None:
-        self._data, self._memory, self._random = data, memory, random
-        self._sample = data.segments(data.longest if data.shared_start else _WINDOWS[1], _SAMPLE)
+        self._data, self._memory, self._reach = data, memory, reach
+        self._sample = data.segments(data.longest if data.shared_start else reach, _SAMPLE)
         self._safe = coordinates.natural(start, data, self._sample)[0]
-        self._rate, self._steps = _RATE * rate, 0
+        self._rate, self._steps, self._averaged = _RATE * rate, 0, 0
         self._probe = probe
         self._allowed = (torch.tensor(start.coupled)[:, None, None] | (torch.arange(start.order) == 0)).float()
         self._shapes = _step_shapes(self._safe, data, memory).float()
@@ -102,14 +93,14 @@ class Descent:
         self._parts = [part.float().contiguous() for part in (model.A, model.C, model.offset_K, model.start[None])]
         A, C, K, start = self._parts
         self._optimisers = [Soap(part) for part in (A[:, 1:].transpose(0, 1).flatten(1), C, K, start[:, 1:])]
-        self._lanes, self._age, self._usual = _Lanes(model, self._data, self._memory, self._random), 0, math.inf
+        self._lanes, self._age, self._usual = _Lanes(model, self._data, self._memory, self._reach), 0, math.inf
 
     def _gradients(self) -> tuple[Tensor, ...] | None:
         """Of the root mean square error of a minibatch, in A, C, K and the start. None if the model blew up."""
         (A, C, K, start), model = self._parts, self._safe
         u, dt, measured, shared = self._lanes.next(start[0])
         width = len(A) * model.order
-        budget.spend((4 if model.signals else 1.5) * dt.numel() * model.step_effort(len(u)))
+        budget.spend((4 if model.signals else 1.5) * steps_in(dt) * model.step_effort(len(u)))
         budget.spend_on_algebra(width**2 * 2 * model.order + 200 * u.numel(), 60)
         options = (K, model.rectifying, model.max_step) if model.signals else ()
         args = u, dt, self._lanes.state, C, A, *options, model.sampled
@@ -139,7 +130,7 @@ class Descent:
         sizes = [(self._shapes @ part[:, 1:]).norm() for part in (gradient, push)]
         return (push * (sizes[0] / sizes[1].clamp(min=1e-20)).clamp(max=1)).nan_to_num(0, 0, 0)
 
-    def _step(self) -> bool:
+    def _descend(self) -> bool:
         gradients, (A, C, K, start), model = self._gradients(), self._parts, self._safe
         if gradients is None:
             return False
@@ -158,18 +149,25 @@ class Descent:
             start[:, 1:] -= size * self._optimisers[3].direction(gradients[3][:, 1:])
         return True
 
-    def round(self, gained: bool) -> Generator[None, None, Candidate]:
-        self._rate /= 1 if gained else 2
-        steps, means = max(_ROUND, int(_ROUND_SHARE * self._steps)), [part.double() for part in self._parts]
-        for step in range(steps):
-            self._steps += 1
-            if not self._step():
-                self._rate *= _AFTER_BLOW_UP
-                self._restart()
-            for mean, part in zip(means, self._parts, strict=True):
-                mean.lerp_(part.double(), 2 / (step + 2))
-            yield
-        (A, C, K, start), model, sample = means, self._safe, self._sample
+    def step(self, gaining: bool) -> Candidate | None:
+        """One minibatch, and at the end of a round its model."""
+        if self._averaged == 0:
+            self._rate /= 1 if gaining else 2
+            self._means = [part.double() for part in self._parts]
+        if not self._descend():
+            self._rate *= _AFTER_BLOW_UP
+            self._restart()
+        self._steps += 1
+        self._averaged += 1
+        for mean, part in zip(self._means, self._parts, strict=True):
+            mean.lerp_(part.double(), 2 / (self._averaged + 1))
+        if self._averaged < max(_ROUND, _ROUND_SHARE * self._steps):
+            return None
+        self._averaged = 0
+        return self._mean_model()
+
+    def _mean_model(self) -> Candidate:
+        (A, C, K, start), model, sample = self._means, self._safe, self._sample
         if model.signals:
             model = replace(model, K=torch.cat([K[:, : model.order], K[:, model.order + 1 :]], dim=1))
         else:

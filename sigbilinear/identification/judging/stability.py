@@ -138,7 +138,6 @@ class Probe:
     def _shuffled(self, steps: int) -> Iterator[Tensor]:
         random = np.random.default_rng(0)
         for done in range(0, steps, _PIECE):
-            budget.spend(_LANES * _PIECE * _SHUFFLING)
             yield self._data.u[self._data.shuffled_rows(_LANES, min(_PIECE, steps - done), _STRETCH, random)]
 
     @cached_property

@@ -1,11 +1,13 @@
 """Judging a model as it will be used: a free run over held-out rows, from a state inferred from a short window."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sigbilinear.identification.candidate import STIFFEST, Candidate
 from sigbilinear.identification.data.dataset import Dataset
@@ -28,11 +30,29 @@ def overall(rmse: Tensor) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Scored:
-    """A candidate with its held-out RMSE (p,), and the sum of its squared errors in each block of held-out rows."""
+    """A candidate with its held-out RMSE (p,), and the sum of its squared errors in each block of held-out rows.
+
+    Attributes:
+        origin: in words, where it came from.
+        horizon, ridge: the length of the segments on which it was last fitted, and the ridge. Zero if it had none.
+        criterion: what it is ranked by, if not by its error.
+    """
 
     candidate: Candidate
     rmse: Tensor
     blocks: Tensor
+    origin: str = ""
+    horizon: int = 0
+    ridge: float = 0.0
+    criterion: float | None = None
+
+    def with_errors(self, other: "Scored") -> "Scored":
+        """Its history with another's model and errors."""
+        return replace(other, origin=self.origin, horizon=self.horizon, ridge=self.ridge)
+
+    @property
+    def loss(self) -> float:
+        return math.log(max(EXACT, self.error)) if self.criterion is None else self.criterion
 
     @cached_property
     def error(self) -> float:
@@ -43,6 +63,19 @@ class Scored:
         ours, theirs = (blocks / blocks.sum().clamp(min=1e-300) for blocks in (self.blocks, best.blocks))
         chance = float((ours - theirs).norm().nan_to_num()) / 2
         return self.error <= best.error * (1 + min(_TOLERANCES[1], max(_TOLERANCES[0], chance))) + EXACT
+
+
+def best(models: Iterable[Scored]) -> Scored:
+    return min(models, key=lambda scored: scored.loss)
+
+
+def simplest(models: list[Scored]) -> Scored:
+    """The smallest model that the held-out data cannot tell from the best."""
+    leader = best(models)
+    if leader.criterion is not None:  # which has a price on size
+        return leader
+    good = [scored for scored in models if scored is leader or scored.matches(leader)]
+    return min(good, key=lambda scored: (scored.candidate.size, scored.error))
 
 
 class Validation:
@@ -61,16 +94,21 @@ class Validation:
         every = max(1, min(len(first) // _STARTS, len(first) * int(lengths.max()) // _MOST_ROWS))
         self.runs = data.stretches(first[::every], lengths[::every], data.y)
         rows = data.rows(first[::every], lengths[::every])
-        self._scored = data.is_held[rows].unsqueeze(-1) & ~self.runs.y.isnan()
-        self._scored[:, : self._window + lead] = False
+        measured = (~self.runs.y.isnan()).any(dim=-1).cumsum(dim=1)
+        # Where outputs are missing, a window grows to hold as many, though to no more than a third of its run's.
+        early = pad(measured, (1, -1)) < (measured[:, -1:] // 3).clamp(min=1).clamp(max=self._window)
+        early[:, : self._window] = True
+        self._window = int(early.sum(dim=1).max())
+        self._shown = self.runs.y.masked_fill(~early.unsqueeze(-1), math.nan)[:, : self._window]
+        unscored = early | (torch.arange(rows.shape[1]) < early.sum(dim=1, keepdim=True) + lead)
+        self._scored = (data.is_held[rows] & ~unscored).unsqueeze(-1) & ~self.runs.y.isnan()
         rank = rows.unique(return_inverse=True)[1].flatten()
-        self._rows = len(rows[self._scored.any(dim=-1)].unique())
         self._block = rank * _BLOCKS // (int(rank.max()) + 1)
 
     def outputs(self, candidate: Candidate) -> Tensor:
-        u, dt, y = self.runs.u, self.runs.dt, self.runs.y
+        u, dt = self.runs.u, self.runs.dt
         window = slice(None), slice(self._window)
-        states = candidate.inferred(u[window], dt[window], y[window]) if self._window else candidate.start
+        states = candidate.inferred(u[window], dt[window], self._shown) if self._window else candidate.start
         return candidate.run(u, dt, states, candidate.C)[0]
 
     def of_outputs(self, candidate: Candidate, outputs: Tensor) -> Scored:
@@ -98,10 +136,3 @@ class Validation:
             return self(replace(candidate, noise=trust * candidate.noise)).error * (_TRUST_GAIN if trust == 1 else 1)
 
         return min(1.0, *_TRUSTS, key=error) if self._window else 1.0
-
-    def independent_errors(self, candidate: Candidate) -> float:
-        """About how many independent numbers a model's held-out errors amount to, given how alike neighbours are."""
-        errors = torch.where(self._scored, self.outputs(candidate) - self.runs.y, 0.0).nan_to_num(0, 0, 0)
-        spectrum = torch.fft.fft(errors, 2 * errors.shape[1], dim=1).abs().square().sum(dim=(0, 2))
-        alike = len(spectrum) * spectrum.square().sum() / spectrum.sum().square().clamp(min=1e-300)
-        return self._rows / max(1.0, float(alike))

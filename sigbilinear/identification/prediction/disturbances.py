@@ -22,7 +22,7 @@ from sigbilinear.identification.judging import stability
 from sigbilinear.identification.prediction import calibration
 from sigbilinear.identification.prediction.autoregression import autoregression
 from sigbilinear.identification.prediction.fit import Fit
-from sigbilinear.identification.prediction.marquardt import Marquardt
+from sigbilinear.identification.prediction.likelihood import Likelihood
 from sigbilinear.identification.prediction.predictor import Predictor, errors_of
 from sigbilinear.layers.disturbance import Disturbance
 
@@ -86,7 +86,7 @@ def _predictors(white: Fit, lags: int, data: Dataset) -> Iterator[tuple[Predicto
     if (outputs := errors.y.shape[-1]) <= _DRIFT_OUTPUTS:
         start = white.with_predictor(none.with_pole(*_DRIFT)).first(_DRIFT_VALUES // outputs)
         with suppress(torch.linalg.LinAlgError):
-            found = Marquardt(start, rate).run(_STEPS, _SETTLED).predictor
+            found = Likelihood(start, rate).run(_STEPS, _SETTLED).predictor
             yield found, found.size
 
 
@@ -97,7 +97,7 @@ def fitted(model: Candidate, data: Dataset, rmse: Tensor, effort: float) -> Dist
     """
     rows = min(_ROWS[1], max(_ROWS[0], _ROWS_PER_EFFORT * effort / len(rmse)))
     rows = int(min(rows, max(_FEWEST_ROWS, _RUNNING * max(1.0, effort) / model.step_effort(1))))
-    errors = _errors(model, data.whole, rmse, rows)
+    errors = _errors(model, data, rmse, rows)
     if not errors.u.isfinite().all():
         return None
     if not data.uniform or errors.u.shape[-1] > _MOST_DRIVING:  # lags of the inputs hold at one step length only

@@ -1,8 +1,9 @@
 """Filter banks and fading-memory signatures with a readout by least squares, and their balanced truncations."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,12 +11,13 @@ from torch import Tensor
 
 from sigbilinear import regression, runs
 from sigbilinear.identification import budget
-from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of
+from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of, steps_in
 from sigbilinear.identification.data.dataset import Dataset, Segments
 from sigbilinear.identification.judging import stability
 from sigbilinear.identification.judging.validation import overall
 from sigbilinear.identification.starts import designs, subspace
 from sigbilinear.identification.starts.designs import KINDS, Design
+from sigbilinear.identification.starts.memo import Memo
 from sigbilinear.kernels import ops
 from sigbilinear.reduction.balancing import balanced_on_data
 from sigbilinear.reduction.realisation import Realisation, of_words
@@ -82,7 +84,7 @@ def fitted(design: Design, data: Dataset, pieces: Segments) -> Fit | None:
         return None
     words = grammar.system()
     system = of_words(words, data.y.new_zeros(outputs, words.size), 1.0 if design.sampled else None)
-    budget.spend(pieces.dt.numel() * _step_effort(system, design.sampled))
+    budget.spend(steps_in(pieces.dt) * _step_effort(system, design.sampled))
     budget.spend_on_algebra(pieces.dt.numel() * words.size * (words.size / 2 + 150) + 20 * words.size**3, 500)
     x = system.run(pieces.u, pieces.dt, system.s0, None)[0]
     part = _FOLDS * torch.arange(x.shape[1]) // pieces.dt.count_nonzero(dim=1).unsqueeze(1)
@@ -103,37 +105,38 @@ def fitted(design: Design, data: Dataset, pieces: Segments) -> Fit | None:
     return Fit(design, replace(system, C=regression.readout(train.spectra(), ridge, cutoff)), rmse)
 
 
-def linear_fit(data: Dataset, pieces: Segments, stride: int, max_order: int, sampled: bool) -> Fit | None:
+def linear_fit(data: Dataset, pieces: Segments, stride: int, max_order: int, sampled: bool, memo: Memo) -> Fit | None:
     """The best linear filter bank among those with the subspace method's poles at this time scale."""
-    basis, outputs, best, misses = subspace.observability(data, stride, max_order), data.y.shape[1], None, 0
+    basis = memo(("basis", stride), partial(subspace.observability, data, stride, max_order))
+    outputs, best, misses = data.y.shape[1], None, 0
     # The subspace method leaves feedthrough, and all that is faster than its stride, to these poles.
     fast = [designs.INSTANT, *(-2.0 / step for step in STRIDES if 1 < step <= stride)]
     for order in _LINEAR_ORDERS:
         if basis is None or order > min(max(1, max_order - 1), len(basis) - outputs) or misses == _PATIENCE:
             break
         poles = designs.stable([*subspace.poles_of(basis, order, outputs, stride), *fast], stability.slowest_rate(data))
-        trial = fitted(Design(poles, sampled, data.shared_start), data, pieces)
+        trial = memo((stride, order), partial(fitted, Design(poles, sampled, data.shared_start), data, pieces))
         best, misses = (trial, 0) if trial and (best is None or trial.beats(best)) else (best, misses + 1)
     return best
 
 
-def fading_fit(base: Design, data: Dataset, pieces: Segments) -> Generator[float | None, None, Fit | None]:
-    """The best design from deepening and widening `base` while it gains. Each pause gives its error so far."""
+def fading_fits(base: Design, data: Dataset, pieces: Segments, memo: Memo) -> Iterator[Fit | None]:
+    """The best design so far, after each trial at deepening and widening `base` while that gains."""
     families = [replace(base, depth=depth, kind=kind) for depth in (2, 3, 5) for kind in KINDS]
     alive: dict[Design, Fit | None] = dict.fromkeys(families)
     best = None
     for time_depth in 0, 1, 2, 4, 8:
         for family, last in list(alive.items()):
-            trial = fitted(replace(family, time_depth=time_depth + (family.kind == "static")), data, pieces)
+            design = replace(family, time_depth=time_depth + (family.kind == "static"))
+            trial = memo(design, partial(fitted, design, data, pieces))
             alive[family] = trial
             if trial is None or (last is not None and time_depth > 1 and not trial.beats(last)):
                 del alive[family]
             if trial is not None and (best is None or trial.beats(best)):
                 best = trial
-            yield best.error if best else None
+            yield best
         ranked = sorted(alive.items(), key=lambda item: item[1].error if item[1] else math.inf)
         alive = dict(ranked[: len(ranked) // 2 + 1])
-    return best
 
 
 def orders_up_to(limit: int, growth: float) -> list[int]:
@@ -144,7 +147,9 @@ def orders_up_to(limit: int, growth: float) -> list[int]:
 def truncations(fit: Fit, data: Dataset, pieces: Segments, orders: list[int]) -> list[Candidate]:
     """The fit balanced on the data and cut to `orders`, up to its rank, with unstable modes damped."""
     sampled, size = fit.design.sampled, len(fit.system.s0)
-    budget.spend(0.05 + 3 * _ROWS * (_step_effort(fit.system, sampled) + 5e-11 * size**2) + 3e-9 * size**3)
+    budget.spend(
+        0.02 + 3 * steps_in(pieces.dt) * (_step_effort(fit.system, sampled) + 5e-11 * size**2) + 3e-9 * size**3
+    )
     balanced = balanced_on_data(fit.system, [runs.Batch(pieces.u, pieces.u[..., :0], pieces.dt)], True)
     coupled, results = (True, *[fit.design.depth > 1] * data.u.shape[1]), []
     for order in sorted({min(order, len(balanced.values) + 1) for order in orders}):

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from sigbilinear.identification.candidate import Candidate, moments_of
 from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.judging.validation import Scored, Validation
 
 _MOST_APPROXIMATING = 48  # states of one line in continuous time
 _SAMPLE = 10_000  # rows on which the lines' states are measured
@@ -64,10 +65,19 @@ def with_delays(model: Candidate, delays: tuple[int, ...], states: int, data: Da
         whole = replace(
             whole, max_step=min(model.max_step, 1 / float(torch.linalg.eigvals(A[0]).abs().max().ceil().clamp(min=1)))
         )
-    sample = data.whole.segments(_SAMPLE, _SAMPLE)
+    sample = data.segments(_SAMPLE, _SAMPLE)
     moments = moments_of(whole.run(sample.u, sample.dt, start, None)[0], sample.dt)
     # The model's own moments keep the directions that only its starting states excite.
     mean = torch.cat([model.moments[0], moments[0, r:]])
     own = torch.outer(mean, mean)
     own[:r, :r] = model.moments
     return replace(whole, moments=(moments.nan_to_num(0, 0, 0) + own) / 2)
+
+
+def lined(scored: Scored, delays: tuple[int, ...], room: float, data: Dataset, fold: Dataset) -> Scored:
+    """With delay lines, in so many states in all. Lines that are not exact may raise its error, as seen on the fold."""
+    model, needed = scored.candidate, sum(line_lengths(delays, len(scored.rmse)))
+    whole = with_delays(model, delays, int(min(needed, room - model.order)), data)
+    if whole.sampled and whole.order == model.order + needed:
+        return replace(scored, candidate=whole)
+    return replace(scored, candidate=whole, rmse=Validation(fold, 2 * max(delays))(whole).rmse.maximum(scored.rmse))

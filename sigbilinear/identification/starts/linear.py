@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -11,13 +11,13 @@ from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.judging import stability
 from sigbilinear.identification.judging.validation import Scored, Validation
 from sigbilinear.identification.starts import arx, closed_form, designs, growth, subspace
+from sigbilinear.identification.starts.memo import Memo
 
 _FIRST_LAGS = 1, 2, 4, 16  # noise on the output biases the short ones
 _ORDER_GROWTH = 1.3
 _WORTHWHILE = 1.3  # times the lowest error so far
 _TOO_COARSE = 1.5  # times the best error: a time scale that is so much worse is the last to be tried
 _NOTHING_LINEAR = 0.8  # a linear model's error, against the output's spread
-_SHORT_STEP = 0.1  # radians that the strongest mode turns, or its share that fades, in a step
 
 
 def mean_model(data: Dataset, sampled: bool) -> Candidate:
@@ -28,45 +28,36 @@ def mean_model(data: Dataset, sampled: bool) -> Candidate:
     )
 
 
-@dataclass
-class LinearStarts:
-    """Gives scored models, `sampled` or in continuous time, and for each the name of its method."""
+def starts(data: Dataset, validation: Validation, max_order: int, sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+    """Scored models, `sampled` or in continuous time, in small batches. The first has the cheapest."""
+    lowest, errors, orders = math.inf, {}, closed_form.orders_up_to(max_order, _ORDER_GROWTH)
 
-    data: Dataset
-    validation: Validation
-    max_order: int
-    sampled: bool
-    _lowest: float = math.inf
+    def scored(models: list[Candidate], origin: str) -> list[Scored]:
+        models = [model if model.sampled == sampled else growth.in_continuous_time(model) for model in models]
+        return [replace(validation.of_start(model, _WORTHWHILE * lowest), origin=origin) for model in models]
 
-    def _scored(self, models: list[Candidate], method: str) -> Iterator[tuple[Scored, str]]:
-        for model in models:
-            model = model if model.sampled == self.sampled else growth.in_continuous_time(model)
-            scored = self.validation.of_start(model, _WORTHWHILE * self._lowest)
-            self._lowest = min(self._lowest, scored.error)
-            yield scored, method
+    def of_arx(lags: int, orders: list[int], cut: slice = slice(None)) -> list[Scored]:
+        return memo(("ARX", lags, *orders), lambda: scored(arx.arx_models(data, lags, orders)[cut], "ARX"))
 
-    def first(self) -> Iterator[tuple[Scored, str]]:
-        """The cheapest, which are tried whatever the budget."""
-        yield self.validation(mean_model(self.data, self.sampled)), "the outputs' mean"
-        for lags in _FIRST_LAGS:
-            yield from self._scored(arx.arx_models(self.data, lags, [self.max_order]), "ARX")
-
-    def others(self) -> Iterator[tuple[Scored, str]]:
-        data, orders, errors = self.data, closed_form.orders_up_to(self.max_order, _ORDER_GROWTH), {}
-        for lags in arx.LAGS:
-            for scored, method in self._scored(arx.arx_models(data, lags, [self.max_order]), "ARX"):
-                errors[lags] = scored.error
-                yield scored, method
-        for lags in sorted(errors, key=errors.__getitem__)[:2]:
-            yield from self._scored(arx.arx_models(data, lags, orders)[:-1], "ARX")
-        best, pieces = None, closed_form.pieces_of(data)
-        for stride in closed_form.STRIDES:
-            fit = closed_form.linear_fit(data, pieces, stride, self.max_order, self.sampled)
-            if fit is None or (best is not None and fit.error > _TOO_COARSE * best.error):
-                break
-            best = fit if best is None or fit.beats(best) else best
-        if best is not None:
-            yield from self._scored(closed_form.truncations(best, data, pieces, orders), "subspace")
+    mean = memo("mean", lambda: replace(validation(mean_model(data, sampled)), origin="the outputs' mean"))
+    yield [mean, *(each for lags in _FIRST_LAGS for each in of_arx(lags, [max_order]))]
+    for lags in arx.LAGS:
+        found = of_arx(lags, [max_order])
+        errors[lags] = min((each.error for each in found), default=math.inf)
+        lowest = min(lowest, errors[lags])
+        if lags not in _FIRST_LAGS:
+            yield found
+    for lags in sorted(errors, key=errors.__getitem__)[:2]:
+        yield of_arx(lags, orders, slice(-1))
+    best, pieces = None, closed_form.pieces_of(data)
+    for stride in closed_form.STRIDES:
+        fit = closed_form.linear_fit(data, pieces, stride, max_order, sampled, memo)
+        if fit is None or (best is not None and fit.error > _TOO_COARSE * best.error):
+            break
+        best = fit if best is None or fit.beats(best) else best
+        yield []
+    if best is not None:
+        yield scored(closed_form.truncations(best, data, pieces, orders), "subspace")
 
 
 @dataclass(frozen=True)
@@ -75,10 +66,6 @@ class Dynamics:
 
     poles: tuple[complex, ...]
     memory: int
-
-    @property
-    def short_steps(self) -> bool:
-        return abs(self.poles[0]) < _SHORT_STEP
 
 
 def _strongest_poles(linear: Candidate) -> list[complex]:

@@ -10,8 +10,8 @@ segment, so that their number costs nothing. A bilinear system also pays for eac
 """
 
 import math
-from collections.abc import Generator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -20,23 +20,20 @@ from torch.nn.functional import pad
 
 from sigbilinear import regression
 from sigbilinear.identification import budget
-from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of
+from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of, steps_in
 from sigbilinear.identification.data.dataset import Dataset
-from sigbilinear.identification.fitting import coordinates
+from sigbilinear.identification.fitting import coordinates, marquardt
 from sigbilinear.identification.judging import stability
 from sigbilinear.kernels.cpu.gram import upper_gram
 from sigbilinear.kernels.cpu.jacobian.products import Products, products
 
 _SKETCH_ROWS = 5  # for each parameter: enough for the curvature to be right within a factor of three
 _FLOAT32_RANGE = 1e5  # the largest curvature over the least, up to which a Gram matrix in float32 will do
-_ATTEMPTS = 8  # at a step, each more damped than the last
-_DAMPING = (0.6, 0.2), (0.25, 0.5), (0.0, 1.5)  # above this share of the expected gain, the damping changes so
-_SETTLED = 0.01  # the relative gain below which an iteration ends a round
-_ITERATIONS = 4  # in a round
+_SETTLED = 0.01  # the relative gain below which an iteration has settled
+_ITERATIONS = 4  # between two checks on held-out data
 _RIDGE_STEP, _LEAST_RIDGE = 4.0, 1e-5
 _GROWTH_PRICE = 2.0  # a mode that stops fading at all costs about a third of the error
 _START_DAMPING = 1e-5  # relative: what float32 cannot tell of a starting state is left alone
-_NEGLIGIBLE = 1e-5  # a relative gain
 _LEAST_RMSE = 1e-9
 
 
@@ -53,7 +50,7 @@ class _Point:
     growth_gradients: Tensor
 
 
-class GaussNewton:
+class Shooting:
     """One fit, on about `rows` rows in segments of at most `horizon`."""
 
     def __init__(
@@ -67,7 +64,7 @@ class GaussNewton:
         random: np.random.Generator,
     ) -> None:
         self._data, self._random, self.ridge = data, random, ridge
-        self._probe, self.settled, self._lower = probe, False, 1.0
+        self._probe, self.settled = probe, False
         self._segments = segments = data.segments(horizon, rows)
         self.has_all_data = int(segments.dt.count_nonzero()) < rows or rows >= data.fitted_rows
         self._shared = segments.opens & data.shared_start
@@ -77,8 +74,8 @@ class GaussNewton:
         self._scales = coordinates.scales(self._start, speeds)
         self._origin = coordinates.flattened(self._start)
         self._point = self._at(torch.zeros_like(self._origin), starts[:, 1:].masked_fill(self._shared.unsqueeze(1), 0))
-        self._damping = math.nan
-        self._is_scaled = False
+        self._damping, self._is_scaled = self._rows * ridge, False
+        self._checked, self._busy = self._rmse(), 0
 
     def _at(self, theta: Tensor, starts: Tensor) -> _Point:
         candidate, segments = coordinates.unflattened(self._start, self._origin + self._scales * theta), self._segments
@@ -108,7 +105,7 @@ class GaussNewton:
         n, size = model.order - 1, len(point.theta)
         compression = max(1.0, segments.y.numel() / (_SKETCH_ROWS * size))
         adjoints = n + 8 * len(model.C) / compression
-        budget.spend(segments.dt.numel() * model.stages**0.75 * (3e-7 + 1.5e-10 * adjoints * size))
+        budget.spend(steps_in(segments.dt) * model.stages**0.75 * (3e-7 + 1.5e-10 * adjoints * size))
         W = coordinates.of_matrices(model, model.A).view(n, -1)
         K = model.K if model.signals else model.K.new_zeros(0, model.order + model.inputs)
         system = W, model.terms, K, model.C, model.rectifying, None if model.sampled else model.max_step
@@ -145,55 +142,45 @@ class GaussNewton:
 
     def _iterate(self, weights: Tensor, pull: float) -> float:
         """One step, if any lowers the cost. Gives the relative gain."""
-        point, cost = self._point, self._cost(self._point, weights, pull)
+        point, cost = self._point, partial(self._cost, weights=weights, pull=pull)
         rows, priced, gradient, shift, follow = self._linearised(weights)
-        largest, size = float(rows.square().sum(dim=0).max()), len(gradient)
-        if not math.isfinite(largest + float(gradient.sum())):
-            return 0.0
-        if math.isnan(self._damping):
-            self._damping = pull
-        precise = largest > _FLOAT32_RANGE * (pull + self._damping)
-        budget.spend_on_algebra((0.4 if precise else 0.2) * len(rows) * size**2, 10)
+        precise = float(rows.square().sum(dim=0).max()) > _FLOAT32_RANGE * (pull + self._damping)
+        budget.spend_on_algebra((0.4 if precise else 0.2) * len(rows) * len(gradient) ** 2, 10)
         curvature = regression.symmetric(upper_gram(rows.double() if precise else rows)).double() + priced.T @ priced
-        gradient = gradient + pull * point.theta
-        for attempt in range(_ATTEMPTS):
-            budget.spend_on_algebra(size**3 / 6 + 30 * size**2, 10)
-            factor, failed = torch.linalg.cholesky_ex(curvature + (pull + self._damping) * torch.eye(size))
-            if not failed:
-                step = -torch.cholesky_solve(gradient.unsqueeze(1), factor).squeeze(1)
-                trial = self._at(point.theta + step, point.starts - shift / 2**attempt - follow @ step)
-                gain = cost - self._cost(trial, weights, pull)
-                if gain > 0:
-                    expected = float(step @ (self._damping * step - gradient))
-                    self._damping *= next(factor for share, factor in _DAMPING if gain > share * expected)
-                    self._point = trial
-                    return gain / cost
-                if -float(step @ gradient) < _NEGLIGIBLE * cost:
-                    return 0.0
-            self._damping = max(self._damping, pull / 2) * 4 * 1.5**attempt
-        self._damping = math.nan
-        return 0.0
+        curvature.diagonal().add_(pull)
 
-    def round(self, gained: bool) -> Generator[None, None, Candidate]:
-        """The model once its error has fallen noticeably. The ridge falls whenever the fit has settled under it."""
-        rmse = self._rmse()
-        if not rmse.isfinite().all():
-            self.settled = True
-            return self._start
-        # The weights are those of the sum of the outputs' RMSEs, so that a noisy one does not drown the others.
-        weights, busy = (rmse * rmse.mean()).rsqrt(), 0
-        while busy < _ITERATIONS and not self.settled:
-            self.ridge, self._damping = max(_LEAST_RIDGE, self.ridge / self._lower), self._damping / self._lower
-            gain = self._iterate(weights, self._rows * self.ridge)
-            self._lower = 1.0 if gain > _SETTLED else _RIDGE_STEP
-            at_floor = self.ridge == _LEAST_RIDGE
-            busy, self.settled = busy + (gain > _SETTLED or at_floor), at_floor and gain < _SETTLED / 100
-            if gain <= _SETTLED and not at_floor and self._rmse().sum() < (1 - _SETTLED) * rmse.sum():
-                break
-            yield
+        def moved(change: Tensor, share: float) -> _Point:
+            return self._at(point.theta + change, point.starts - share * shift - follow @ change)
+
+        near = marquardt.Quadratic(
+            curvature, gradient + pull * point.theta, torch.ones_like(gradient), cost(point), moved
+        )
+        self._point, fall, self._damping = marquardt.step(point, cost, near, self._damping, 2 * pull)
+        return fall / near.squares if fall else 0.0
+
+    def _model(self) -> Candidate:
         model, states = self._point.candidate, self._point.states
         if not model.signals:
             model = replace(model, A=stability.damped(model.A, model.sampled, stability.slowest_rate(self._data)))
         if not self._data.shared_start and self._segments.opens.any():
             model = replace(model, start=states[self._segments.opens, 0].mean(dim=0))
         return replace(model, moments=moments_of(states[:, 1:], self._segments.dt), noise=self._rmse())
+
+    def step(self, gaining: bool) -> Candidate | None:
+        """An iteration, and the model if its error has fallen noticeably. The ridge falls whenever the fit settles."""
+        if not self._checked.isfinite().all():
+            self.settled = True
+            return self._start
+        # The weights are those of the sum of the outputs' RMSEs, so that a noisy one does not drown the others.
+        weights = (self._checked * self._checked.mean()).rsqrt()
+        gain = self._iterate(weights, self._rows * self.ridge)
+        resting, at_floor = gain <= _SETTLED, self.ridge == _LEAST_RIDGE
+        self.settled = at_floor and gain < _SETTLED / 100
+        self._busy += at_floor or not resting
+        if resting:
+            self.ridge, self._damping = max(_LEAST_RIDGE, self.ridge / _RIDGE_STEP), self._damping / _RIDGE_STEP
+        fell = resting and not at_floor and self._rmse().sum() < (1 - _SETTLED) * self._checked.sum()
+        if not (fell or self.settled or self._busy >= _ITERATIONS):
+            return None
+        self._checked, self._busy = self._rmse(), 0
+        return self._model()

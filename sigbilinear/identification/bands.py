@@ -1,0 +1,78 @@
+"""What a model keeps for its bands, and the warnings that follow from it."""
+
+import torch
+from torch import Tensor
+
+from sigbilinear.estimation import doubt
+from sigbilinear.estimation.doubt import Doubt, Witness
+from sigbilinear.identification import settings
+from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.judging.validation import EXACT, overall
+
+_MOST_NUMBERS = 100_000  # of the witnesses together, which keeps a model's file below a few megabytes
+_MOST_ROWS, _MOST_RECORDINGS = 100_000, 500
+_NAMED = 0.2  # of the largest: a weight from which an input counts as part of a combination
+
+
+def _witnesses(members: list[Candidate]) -> tuple[Witness, ...]:
+    found, numbers = [], 0
+    for model in members[: settings.WITNESSES]:
+        numbers += model.size + model.order**2
+        K = model.offset_K if model.signals else model.A.new_zeros(0, model.order + 1 + model.inputs)
+        parts = model.A, model.C, K, model.rectifying, model.max_step, model.sampled
+        if numbers <= _MOST_NUMBERS:
+            found.append(Witness(*parts, model.prior.centre, model.prior.directions, model.noise))
+    return tuple(found)
+
+
+def _curvature(data: Dataset, times: Tensor, error: float) -> Tensor:
+    """Of the sum of squared errors, in the weights of a linear response to the lagged inputs.
+
+    What came before a recording is not known, so its first input counts as no step, unless all start from one state.
+    """
+    lengths = data.lengths[:_MOST_RECORDINGS].clamp(max=_MOST_ROWS // min(len(data.lengths), _MOST_RECORDINGS))
+    runs = data.stretches(data.starts[: len(lengths)], lengths, data.y)
+    features = doubt.lagged(runs.u, times, runs.u[:, :1] * (not data.shared_start))[~runs.y.isnan().all(dim=-1)]
+    return features.T @ features / max(error, 1e3 * EXACT) ** 2
+
+
+def doubt_of(data: Dataset, delays: tuple[int, ...], error: Tensor, members: list[Candidate], memory: int) -> Doubt:
+    """For `data` whose inputs are shifted by the delays, a held-out `error` (p,), and the committee's members."""
+    times, scaling = doubt.lag_times(memory, data.u.shape[1]), data.scaling
+    silent = doubt.silence(_curvature(data, times, min(1.0, overall(error))), len(times))
+    means, scales = torch.cat([scaling.u_mean, scaling.y_mean]), torch.cat([scaling.u_scale, scaling.y_scale])
+    rest = scaling.step, delays, max(1, data.window), data.shared_start
+    return Doubt(error.nan_to_num(1e100, 1e100), _witnesses(members), times, silent, means, scales, *rest)
+
+
+def step_doubts(kept: Doubt) -> Tensor:
+    """(m, times): the standard deviation of the response to a step in one input alone, after each of the lags' times."""
+    responses = 1 - (-kept.times.unsqueeze(1).clamp(min=1) / kept.times).exp()
+    return (responses @ kept.silent[1:].unflatten(0, (-1, len(kept.times)))).norm(dim=-1)
+
+
+def undetermined(kept: Doubt, data: Dataset) -> list[str]:
+    """A warning for each reason why the data leaves the response to a step in some input open."""
+    is_open = step_doubts(kept)[:, :3].amax(dim=1) > settings.UNDETERMINED
+    varies, u = data.u.any(dim=0), data.u[:-1]
+    # The share of each input's variance that the others do not explain.
+    own = 1 / torch.linalg.inv(u.T @ u / len(u) + 1e-12 * torch.eye(u.shape[1])).diagonal()
+    is_tied = varies & (own < 0.01)
+    moves = "Record steps of random size and length"
+    if len(data.lengths) > 1 and not data.shared_start:
+        moves += ", or if every recording starts from the same state, pass shared_start=True"
+    reasons = (
+        (~varies, "Input {} of u is constant, so the data cannot determine its effect; the model ignores it."),
+        (
+            is_open & is_tied,
+            "Inputs {} of u are duplicates or combinations of each other, or nearly so. The data cannot determine "
+            "their separate effects; the model holds only while they stay so related.",
+        ),
+        (
+            is_open & varies & ~is_tied & (not data.poor),
+            "Poor excitation: input {} of u holds only one or two frequencies, or changes too slowly or too seldom. "
+            f"The data cannot determine the response to a step in it. {moves}.",
+        ),
+    )
+    return [text.format(inputs.nonzero().flatten().tolist()) for inputs, text in reasons if inputs.any()]

@@ -1,0 +1,57 @@
+"""The committee: the members of the recipes that lead. Its prediction is their median."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sigbilinear.identification import settings
+from sigbilinear.identification.entry import Field
+from sigbilinear.identification.judging.validation import Scored
+from sigbilinear.identification.recipes import Recipe
+
+
+@dataclass(frozen=True)
+class Seat:
+    recipe: Recipe
+    fold: int
+    scored: Scored
+
+
+@dataclass(frozen=True)
+class Committee:
+    """`seats` has each fold's member of the leading recipe first, and then those of the next."""
+
+    seats: list[Seat]
+
+    def is_one_of(self, recipes: list[Recipe]) -> bool:
+        """Whether it is a single member, of one of these recipes."""
+        return len(self.seats) == 1 and self.seats[0].recipe in recipes
+
+    def rmse_on(self, fold: int) -> Tensor | None:
+        errors = [seat.scored.rmse for seat in self.seats if seat.fold == fold]
+        return torch.stack(errors).quantile(0.5, dim=0) if errors else None
+
+    @property
+    def rmse(self) -> Tensor:
+        """(p,): a typical member's error on the fold that it has not seen."""
+        errors = [self.rmse_on(fold) for fold in sorted({seat.fold for seat in self.seats})]
+        return torch.stack([each for each in errors if each is not None]).mean(dim=0)
+
+
+def leading(field: Field) -> Committee:
+    """A system that is refined is its own committee, until a member has a model."""
+    race = field.race
+    regrets = {recipe: regret for recipe, regret in race.regrets().items() if recipe in field.teachers}
+    if not regrets and field.given is not None:
+        return Committee([Seat(field.teachers[0], 0, field.given)])
+    limit = min(regrets.values(), default=0.0) + math.log(settings.WITHIN)
+    seats: list[Seat] = []
+    for recipe in (recipe for recipe, regret in regrets.items() if not regret > limit):
+        for fold, member in race.team(recipe).items():
+            taken = [seat.scored.rmse for seat in seats if seat.fold == fold]
+            # A member that found nothing still has the linear model that it started from.
+            if member.best and len(taken) < settings.SEATS and not any(map(member.best.rmse.equal, taken)):
+                seats.append(Seat(recipe, fold, member.best))
+    return Committee(seats)

@@ -1,0 +1,153 @@
+"""Who enters the race, and on which data: the folds, the recipes that suit the task, and the inputs' dead times."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from sigbilinear import checks
+from sigbilinear.identification import recipes
+from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.closed_loop import loss as closed_loop
+from sigbilinear.identification.data import control, delays, splitting
+from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.fold import Fold
+from sigbilinear.identification.free_runs import FreeRuns
+from sigbilinear.identification.judging import stability
+from sigbilinear.identification.judging.validation import Scored, best, simplest
+from sigbilinear.identification.member import Member
+from sigbilinear.identification.race import Race
+from sigbilinear.identification.recipes import Recipe
+from sigbilinear.identification.starts import delay_lines
+from sigbilinear.identification.starts.memo import Memo
+from sigbilinear.identification.task import Task
+
+
+@dataclass(frozen=True)
+class Field:
+    """The race is run on `data`, which is the `recorded` data with its inputs later by their `delays`.
+
+    Attributes:
+        teachers, allowed: the recipes that may sit on the committee, and those whose models may be returned.
+        given: the model that is refined, scored on the first fold.
+        warnings: those that have been given.
+    """
+
+    task: Task
+    recorded: Dataset
+    data: Dataset
+    delays: tuple[int, ...]
+    loop: control.Loop
+    race: Race
+    teachers: list[Recipe]
+    allowed: list[Recipe]
+    given: Scored | None
+    warnings: list[str]
+
+    @property
+    def first(self) -> Member:
+        """The linear member on the first fold."""
+        return self.race.members[self.race.recipes[0], 0]
+
+
+def _versions(given: Candidate, data: Dataset, closed_loop: bool) -> list[Candidate]:
+    """The given system, and the same with its modes damped, if they grow so that its free runs cannot be fitted."""
+    A = (
+        given.A
+        if given.signals or closed_loop
+        else stability.damped(given.A, given.sampled, stability.slowest_rate(data))
+    )
+    return [given] if A is given.A else [given, replace(given, A=A)]
+
+
+def _recipes(data: Dataset, task: Task) -> list[Recipe]:
+    """The first is the linear one. Where only one form is possible, each recipe is entered once, in that form."""
+    if task.given is not None:
+        table = recipes.for_refining(_versions(task.given, data, task.closed_loop), task.feedback)
+        return closed_loop.for_refining(table) if task.closed_loop else table
+    table = [*closed_loop.TABLE] if task.closed_loop else [recipes.LINEAR, *recipes.TABLE]
+    if task.sampled is not None or not data.uniform:
+        table = [replace(each, sampled=bool(task.sampled)) for each in table if each.sampled]
+    unusable = {"feedback"} if task.closed_loop and not task.feedback else set()
+    unusable |= {"refined", "feedback"} if data.poor or task.max_order == 1 else set()
+    # A signature has products of every input, which one that comes out of a delay line cannot join.
+    return [each for each in table if each.stage not in unusable and not (each.name == "signature" and any(data.late))]
+
+
+def _race(data: Dataset, task: Task, max_order: int) -> Race:
+    loss = closed_loop.OneStep if task.closed_loop else FreeRuns
+    folds: list[Fold] = [loss(fold, max_order) for fold in ([data] if data.poor else splitting.folds(data))]
+    table = _recipes(data, task)
+    first = Member(table[0], folds[0], [], np.random.default_rng(task.seed))
+    first.step()
+    folds[0].learn(simplest(first.found))
+    return Race(table, folds, first, task.seed)
+
+
+def _with_dead_times(data: Dataset, task: Task) -> tuple[Dataset, tuple[int, ...], Race]:
+    """The inputs are shifted if that gives a better first model, or as good a one that is smaller."""
+    none, found, plain = (0,) * data.u.shape[1], delays.dead_times(data), _race(data, task, task.max_order)
+    shifted = delays.shifted(data, found)
+    if not any(found) or not (data.poor or splitting.folds(shifted)) or shifted.y.isnan().all(dim=0).any():
+        return data, none, plain
+    ours, theirs = (each.members[each.recipes[0], 0] for each in (_race(shifted, task, task.max_order), plain))
+    model = simplest(ours.found)
+    model = replace(model, rmse=delay_lines.lined(model, found, task.room, data, theirs.fold.data).rmse)
+    if model.candidate.order == 1 or simplest([*theirs.found, model]) is not model:
+        return data, none, plain
+    needed = sum(delay_lines.line_lengths(found, data.y.shape[1]))
+    order = int(min(task.max_order, max(model.candidate.order, task.room - needed)))
+    return shifted, found, _race(shifted, replace(task, sampled=task.sampled is not False), order)
+
+
+def _a_row_later(data: Dataset, task: Task, loop: control.Loop) -> tuple[Dataset, tuple[int, ...], Race]:
+    """For a log whose u answers the y of its own row."""
+    order, later = min(task.max_order, task.room - data.y.shape[1]), (1,) * data.u.shape[1]
+    if not data.uniform or task.sampled is False or order < 2:
+        raise ValueError(
+            f"Input {list(loop.same_row)} of u was set from the y of its own row, so it acts from the next row on. "
+            "Only a sampled system with a state more for each output can hold that delay. Pair each y with the u "
+            "of the row before it, as in u[:-1] and y[1:]."
+        )
+    shifted = delays.shifted(data, later)
+    return shifted, later, _race(shifted, replace(task, sampled=True), int(order))
+
+
+def _given(race: Race, task: Task) -> Scored:
+    fold = race.members[race.recipes[0], 0].fold
+    with suppress(torch.linalg.LinAlgError):
+        starts = next(race.recipes[1].starts(fold, [], race.recipes[1].sampled, Memo()))
+        if best(starts).error < math.inf:
+            return starts[0]
+    if task.closed_loop:
+        raise ValueError(
+            "No filter keeps the system near this data, so it cannot be refined. Check that its outputs show each of "
+            "its unstable modes, or call identify."
+        )
+    raise ValueError(
+        "The system overflows on this data, so it cannot be refined. Start from a stable one, or if a controller "
+        "set u, pass closed_loop=True."
+    )
+
+
+def entered(recorded: Dataset, task: Task, warnings: list[str]) -> Field:
+    loop = control.loop_of(recorded)
+    if loop.closed and not task.closed_loop:
+        warning = (
+            f"Input {list(loop.closed)} of u follows the outputs, as under a controller. A fit to free runs can then "
+            "get the gain wrong, even its sign. If u was set from the measured outputs, pass closed_loop=True."
+        )
+        checks.warn(warning)
+        warnings = [*warnings, warning]
+    if task.given is None and not task.closed_loop:
+        data, found, race = _with_dead_times(recorded, task)
+    elif task.given is None and loop.same_row:
+        data, found, race = _a_row_later(recorded, task, loop)
+    else:
+        data, found, race = recorded, (0,) * recorded.u.shape[1], _race(recorded, task, task.max_order)
+    if task.given is not None:
+        return Field(task, recorded, data, found, loop, race, *[race.recipes[1:]] * 2, _given(race, task), warnings)
+    allowed = [recipe for recipe in race.recipes if task.feedback or recipe.stage != "feedback"]
+    return Field(task, recorded, data, found, loop, race, race.recipes, allowed, None, warnings)

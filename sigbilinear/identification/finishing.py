@@ -1,0 +1,49 @@
+"""From the student to the result: a long test of boundedness, its delay lines, its disturbance and its bands."""
+
+import math
+from dataclasses import replace
+
+from sigbilinear.identification import advice, bands
+from sigbilinear.identification.budget import Budget
+from sigbilinear.identification.committee import Committee
+from sigbilinear.identification.data import splitting
+from sigbilinear.identification.entry import Field
+from sigbilinear.identification.fitting import coordinates
+from sigbilinear.identification.judging.validation import Scored
+from sigbilinear.identification.prediction import disturbances
+from sigbilinear.identification.starts import delay_lines
+from sigbilinear.identification.student import Student
+from sigbilinear.identification.task import Found
+
+_PROBING = 0.01  # of the course's effort, for each long test
+
+
+def _lasting(field: Field, leaders: Committee, student: Student, effort: float) -> Scored:
+    """The first choice that stays bounded, with the error that it adds to the committee's joined to that."""
+    probe, choices = student.fold.probe, student.choices
+    lasting = (each for each in choices if probe.lasts(each.candidate, effort))
+    chosen = next(lasting, choices[-1])
+    model = chosen.candidate
+    if not student.fold.data.in_sample:
+        model = replace(model, noise=student.fold.validation.best_trust(model) * model.noise)
+    return replace(chosen, candidate=model, rmse=leaders.rmse.hypot(chosen.rmse))
+
+
+def finished(field: Field, leaders: Committee, student: Student, budget: Budget) -> Found:
+    data, recorded, rows = field.data, field.recorded, advice.rows(field, leaders)
+    chosen = _lasting(field, leaders, student, _PROBING * budget.spent)
+    if field.given is not None and not chosen.error < rows["given"].error:
+        chosen = rows["given"]
+    grows = not student.fold.probe.holds_extremes(chosen.candidate)
+    chosen = replace(chosen, candidate=replace(chosen.candidate, start=coordinates.mean_start(chosen.candidate, data)))
+    own_order = chosen.candidate.order
+    if any(field.delays):
+        judged = next(iter(splitting.folds(recorded)), recorded)
+        chosen = delay_lines.lined(chosen, field.delays, field.task.room, recorded, judged)
+    model = chosen.candidate.whitened()
+    doubt = bands.doubt_of(data, field.delays, chosen.rmse, student.teachers, student.fold.dynamics.memory)
+    warnings = bands.undetermined(doubt, data) + advice.uselessness(chosen, data)
+    outcome = advice.Outcome(field, leaders, rows, chosen, model.order - own_order, grows)
+    report = advice.report_of(outcome, field.warnings + warnings, budget)
+    error = chosen.rmse.nan_to_num(1.0, 1.0) if math.isinf(chosen.error) else chosen.rmse
+    return Found(model, disturbances.fitted(model, recorded, error, budget.spent), doubt, report, warnings)

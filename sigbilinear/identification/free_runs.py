@@ -1,0 +1,86 @@
+"""The usual loss: on one fold, models are fitted to the error of their free runs, and judged by it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from sigbilinear.identification import settings
+from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of
+from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.fitting.descent import Descent
+from sigbilinear.identification.fitting.shooting import Shooting
+from sigbilinear.identification.fold import Method, Optimiser
+from sigbilinear.identification.judging.stability import Probe
+from sigbilinear.identification.judging.validation import Scored, Validation
+from sigbilinear.identification.starts import linear
+from sigbilinear.identification.starts.memo import Memo
+
+_SHORTEST, _ENOUGH = 32, 1000  # rows of a segment: the least, and as many as a plant with a short memory needs
+_LONGEST_WORK = 500_000  # rows of a segment times the linear model's parameters
+_ROWS_PER_PARAMETER, _LEAST_SEGMENTS = 40, 8
+_SAMPLE = 20_000  # rows on which a given model's states are measured
+
+
+@dataclass
+class FreeRuns:
+    """A `Fold`. If it has a `noise` (p,), models trust measurements so far, whatever their own errors."""
+
+    data: Dataset
+    max_order: int
+    noise: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        self.validation = Validation(self.data)
+
+    def linear_starts(self, sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+        return linear.starts(self.data, self.validation, self.max_order, sampled, memo)
+
+    def learn(self, model: Scored) -> None:
+        self.linear = model
+        self.dynamics = linear.dynamics_of(model, self.data)
+        self.probe = Probe(self.data, model.candidate, self.dynamics.memory)
+
+    @property
+    def poles(self) -> tuple[complex, ...]:
+        return self.dynamics.poles
+
+    @property
+    def horizons(self) -> list[int]:
+        """Those shorter than the plant's memory keep a drift from pulling the fit."""
+        longest, memory = self.data.longest, self.dynamics.memory
+        if self.data.shared_start or self.data.in_sample:
+            return [longest]
+        top = min(longest, max(_ENOUGH, min(4 * memory, _LONGEST_WORK // self.linear.candidate.size)))
+        return [horizon for horizon in (top // 64, top // 16, top // 4) if _SHORTEST <= horizon < 2 * memory] + [top]
+
+    def scored(self, model: Candidate) -> Scored:
+        return self.validation(model if self.noise is None else replace(model, noise=self.noise))
+
+    def of_start(self, model: Candidate) -> Scored:
+        if model.stiffness <= STIFFEST:
+            runs = self.data.segments(self.data.longest, _SAMPLE)
+            model = replace(model, moments=moments_of(model.run(runs.u, runs.dt, model.start, None)[0], runs.dt))
+        return self.validation.of_start(model)
+
+    def admits(self, scored: Scored) -> bool:
+        """Whether it stays bounded, and does not owe its fit to the error of its Runge–Kutta steps."""
+        model = scored.candidate
+        if not self.probe.passes(model):
+            return False
+        finer = replace(model, max_step=model.max_step / 2)
+        return model.sampled or not model.signals or self.validation(finer).matches(scored)
+
+    def _is_large(self, model: Candidate) -> bool:
+        long = self.data.fitted_rows > settings.LONG_DATA
+        if not (model.signals or model.is_linear) and (long or not model.sampled):
+            return model.size > settings.MOST_BILINEAR
+        return model.size > settings.MOST_PARAMETERS * (1 if long else 2)
+
+    def optimiser(self, start: Candidate, method: Method, random: np.random.Generator) -> Optimiser:
+        if method.descends or self._is_large(start):
+            return Descent(start, self.data, self.dynamics.memory, self.probe, method.rate, method.reach)
+        needed = _ROWS_PER_PARAMETER * start.size // len(start.C), _LEAST_SEGMENTS * method.horizon
+        rows = method.sample * max(settings.LONG_DATA, *needed)
+        return Shooting(start, self.data, method.horizon, rows, method.ridge, self.probe, random)

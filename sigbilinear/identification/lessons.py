@@ -1,0 +1,73 @@
+"""Lessons: the recorded input and new input like it, with the committee's median as the measurements.
+
+They have no noise, and there can be any number of them. So a student can be fitted to them without overfitting.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from sigbilinear.identification import settings
+from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.judging.validation import overall
+
+_FEWEST_RUNS, _LONGEST_RUN = 16, 4000
+_HELD_EVERY = 4  # runs
+_HUGE = 1e6
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """The held-out runs of `data` begin with recorded outputs, from which the `teachers` took their states too."""
+
+    data: Dataset
+    teachers: list[Candidate]
+
+
+def _inputs(data: Dataset, rows: int, memory: int, random: np.random.Generator) -> tuple[Tensor, Tensor, int]:
+    """The rows (runs, L) of the data that the lessons take, their input, and how many of the runs are as recorded."""
+    length, window = min(data.longest, _LONGEST_RUN), data.window
+    count = max(_FEWEST_RUNS, rows // length)
+    taken = data.shuffled_rows(count, length, max(2 * window, 2, min(2 * memory, length // 4)), random)
+    taken[::2, window:] = taken[::2, window:].flip(1)  # backwards, it has the same spectrum but new excursions
+    gains = 1 + (settings.LESSON_GAIN - 1) * torch.from_numpy(random.random(count)) ** 3  # large ones drown the rest
+    recorded = data.segments(length, count * length // 2)
+    recorded_rows = data.rows(recorded.first, recorded.dt.count_nonzero(dim=1))[: count // 2]
+    kept = len(recorded_rows)
+    taken[:kept], gains[:kept] = pad(recorded_rows, (0, length - recorded_rows.shape[1]), value=len(data.places)), 1
+    u = data.u[taken]
+    u[:, window:] *= gains[:, None, None]
+    return taken, u, kept
+
+
+def lessons(
+    members: list[Candidate], error: float, data: Dataset, rows: int, memory: int, random: np.random.Generator
+) -> Lessons:
+    """About so many rows, from those members whose error on the recordings is near the committee's `error`."""
+    taken, u, recorded = _inputs(data, rows, memory, random)
+    dt, measured, window = data.dt[taken], data.y[taken], data.window
+    first = u[:, :window], dt[:, :window], measured[:, :window]
+    starts = [each.start if data.shared_start else each.inferred(*first) for each in members]
+    runs = [each.run(u, dt, start, each.C)[0] for each, start in zip(members, starts, strict=True)]
+    outputs = torch.stack(runs).nan_to_num(_HUGE).clamp(-_HUGE, _HUGE)
+    squares = (outputs - measured)[:, :recorded].square().nanmean(dim=(1, 2))
+    errors = torch.tensor([overall(each.sqrt()) for each in squares])
+    good = errors <= settings.WITHIN * max(error, float(errors.min()))
+    y = torch.from_numpy(np.median(outputs[good].numpy(), axis=0))
+    # Far beyond the recorded outputs, as an integrator gets on new input, no member is believed.
+    low, high = data.y.nan_to_num().aminmax(dim=0)
+    strayed = ((2 * y - low - high).abs() > settings.LESSON_GAIN**2 * (high - low) + 1e-9).any(dim=-1).cumsum(dim=1) > 0
+    inside = (dt > 0) & (~strayed | (torch.arange(dt.shape[1]) < 2 * window))
+    lengths, judged = inside.sum(dim=1), slice(1, None, _HELD_EVERY)
+    fitted = lengths.clone()
+    fitted[judged] = 0
+    if not data.shared_start:
+        y[judged, :window] = measured[judged, :window]
+    u, dt, y = pad(u[inside], (0, 0, 0, 1)), pad(dt[inside], (0, 1)), pad(y[inside], (0, 0, 0, 1), value=math.nan)
+    taught = replace(data, u=u, dt=dt, y=y, lengths=lengths, fitted=fitted, held=fitted)
+    return Lessons(taught, [each for each, kept in zip(members, good, strict=True) if kept])

@@ -1,0 +1,162 @@
+"""The recipes: where a model starts, how it grows, and how it is fitted."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from sigbilinear.identification import settings
+from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.fold import Fold, Method
+from sigbilinear.identification.judging.validation import Scored, Validation, simplest
+from sigbilinear.identification.starts import closed_form, growth
+from sigbilinear.identification.starts.designs import Design
+from sigbilinear.identification.starts.memo import Memo
+
+Starts = Callable[[Fold, list[Scored], bool, Memo], Iterator[list[Scored]]]
+Growth = Callable[[Candidate, Fold, np.random.Generator], Candidate]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`starts` gives batches of models on a fold, from the linear ones known there, `sampled` or in continuous time.
+
+    Attributes:
+        stage: the row of the report that it stands in.
+        polishes: whether a start is fitted as it is before it grows.
+        roots, chains: how many of the starts are used, and the most times that a member begins from one.
+        opening: of the linear recipe, the chains after which others start from its models.
+    """
+
+    name: str
+    stage: str
+    starts: Starts = field(compare=False)
+    grow: Growth | None = field(default=None, compare=False)
+    method: Method = field(default_factory=Method)
+    polishes: bool = False
+    roots: int = settings.ROOTS
+    chains: float = math.inf
+    opening: int = 1
+    sampled: bool = True
+
+
+def by_promise(models: list[Scored]) -> list[Scored]:
+    """The best model of each order, small and good ones first."""
+    by_order = {each.candidate.shape: each for each in sorted(models, key=lambda each: -each.loss)}
+    usable = (each for each in by_order.values() if each.error < math.inf)
+    return sorted(usable, key=lambda each: each.loss + settings.ORDER_PRICE * math.log(each.candidate.order))
+
+
+def _least_squares(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+    return fold.linear_starts(sampled, memo)
+
+
+def as_known(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+    yield known
+
+
+def _in_form(fold: Fold, models: list[Scored], sampled: bool, memo: Memo) -> list[Scored]:
+    def converted(old: Scored) -> Scored:
+        return old.with_errors(fold.scored(growth.in_continuous_time(old.candidate)))
+
+    return models if models[0].candidate.sampled == sampled else memo("form", lambda: list(map(converted, models)))
+
+
+def best_linear(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+    yield _in_form(fold, [simplest(known)], sampled, memo)
+
+
+def _small_linear(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+    top = simplest(known).candidate.order + 1
+    small = by_promise([each for each in known if each.candidate.order <= top])
+    yield _in_form(fold, small[: settings.ROOTS + 1] or known[:1], sampled, memo)
+
+
+def _signature(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+    """The paper's route: a fading-memory signature with a readout by least squares, and its balanced truncations."""
+    data, fit = fold.data, None
+    pieces = memo("pieces", partial(closed_form.pieces_of, data))
+    for fit in closed_form.fading_fits(Design(fold.poles, sampled, data.shared_start), data, pieces, memo):  # noqa: B007
+        yield []
+    if fit is None:
+        return
+    # One truncation is nearly whole, to show in the report what the signature itself can do.
+    orders = [*closed_form.orders_up_to(fold.max_order, 1.5), max(64, fold.max_order)]
+    origin = f"from a signature of depth {fit.design.depth} with {len(fit.system.s0)} features"
+    validation = memo("validation", partial(Validation, data))
+    for model in memo("truncations", partial(closed_form.truncations, fit, data, pieces, orders)):
+        yield [replace(memo(model.order, partial(validation.of_start, model)), origin=origin)]
+
+
+def _with_states(model: Candidate, order: int, fold: Fold, random: np.random.Generator) -> Candidate:
+    return growth.with_states(model, min(fold.max_order, order), fold.poles, fold.data, random)
+
+
+def more_products(model: Candidate, fold: Fold, random: np.random.Generator) -> Candidate:
+    """The inputs multiply the states, of which there are more. Long data bears a larger stride."""
+    factor = random.uniform(*((2.0, 3.5) if fold.data.fitted_rows > settings.LONG_DATA else (1.3, 2.2)))
+    order = max(model.order + 2, math.ceil(factor * model.order))
+    return _with_states(growth.with_couplings(model, fold.data), order, fold, random)
+
+
+def more_signals(model: Candidate, fold: Fold, random: np.random.Generator) -> Candidate:
+    """A few signals that add to the states' rates, and perhaps more states to carry them to the output."""
+    count, spare = random.integers(3, 7 + model.signals // 2), random.integers(model.is_linear, 3 + model.order // 4)
+    if model.is_linear and random.random() < 0.5:  # one signal may be all that the plant has
+        count, spare = random.integers(1, 4), 0
+    model = growth.with_signals(_with_states(model, 3, fold, random), int(count), False, random)
+    return _with_states(model, model.order + int(spare), fold, random)
+
+
+def more_gates(model: Candidate, fold: Fold, random: np.random.Generator) -> Candidate:
+    """Signals that multiply the states, as the inputs then do. Each brings many parameters, so they come singly."""
+    count, spare = random.integers(1, 3 + model.signals // 2), random.integers(not model.signals, 3 + model.order // 4)
+    model = _with_states(growth.with_couplings(model, fold.data), 3, fold, random)
+    return _with_states(growth.with_signals(model, int(count), True, random), model.order + int(spare), fold, random)
+
+
+def many_signals(model: Candidate, fold: Fold, random: np.random.Generator) -> Candidate:
+    """As many states and signals at once as a small recurrent network has."""
+    model = growth.with_signals(_with_states(model, 2, fold, random), 32, False, random)
+    return _with_states(model, model.order + 10, fold, random)
+
+
+LINEAR = Recipe("linear", "linear", _least_squares, polishes=True, roots=5)
+TABLE = (
+    Recipe("linear, continuous", "linear", best_linear, polishes=True, sampled=False),
+    Recipe("bilinear", "refined", _small_linear, more_products),
+    Recipe("bilinear, continuous", "refined", _small_linear, more_products, polishes=True, sampled=False),
+    Recipe("signature", "refined", _signature, more_products, polishes=True),
+    Recipe("signals", "feedback", _small_linear, more_signals),
+    Recipe("signals, continuous", "feedback", _small_linear, more_signals, polishes=True, sampled=False),
+    Recipe("gates", "feedback", _small_linear, more_gates),
+    Recipe("wide", "feedback", best_linear, many_signals, Method(descends=True, rate=0.3, reach=256)),
+)
+
+
+def _cheapest(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+    yield memo("cheapest", lambda: next(fold.linear_starts(sampled, memo)))
+
+
+def _given(
+    models: list[Candidate], fold: Fold, known: list[Scored], sampled: bool, memo: Memo
+) -> Iterator[list[Scored]]:
+    yield memo("given", lambda: [fold.of_start(model) for model in models])
+
+
+def _same(model: Candidate, fold: Fold, random: np.random.Generator) -> Candidate:
+    return model
+
+
+def for_refining(given: list[Candidate], add_signals: bool) -> list[Recipe]:
+    """For a given system in one or more versions. The linear recipe only finds the plant's poles and memory."""
+    stage, starts = "feedback" if given[0].signals else "refined", partial(_given, given)
+    table = [
+        Recipe("linear", "linear", _cheapest, roots=0),
+        Recipe("given", stage, starts, _same, polishes=True),
+        Recipe("signals", "feedback", starts, more_signals),
+        Recipe("gates", "feedback", starts, more_gates),
+    ]
+    return [replace(recipe, sampled=given[0].sampled) for recipe in table[: None if add_signals else 2]]

@@ -1,0 +1,48 @@
+"""The settings of the course, each with its reason. The sizes that belong to one recipe are in `recipes`.
+
+Effort is counted in the units of `budget`. A loss is the logarithm of an error, so 0.03 is a change of 3%.
+"""
+
+# Folds
+FOLDS = 4  # the fewest whose median outvotes one that runs away, while each still fits three quarters of the data
+HELD_ROWS = 10_000  # enough to rank models by, so long data holds out less than a quarter
+EXCITED = 0.2  # the share of any input's variance that a fold must keep, or it could not learn that input's effect
+
+# One member
+GAIN = 0.03  # of the loss: less may be luck, and does not pay for a larger model
+ROOTS = 3  # starts that a member grows from in turn, since the best small model need not grow best
+ORDER_PRICE = 0.4  # a start of twice the order must cut the error by a quarter: it may spend states on nonlinearity
+MISSES = 2  # growths in a row that gain nothing, after which a member begins again from a start
+IDLE_CHAINS = 4  # such beginnings in a row that gain nothing, after which it is finished
+
+# One fit
+PATIENCE = 3  # checks in a row without a lower held-out error, which end a fit
+FLAT = 0.12  # once the later half of a fit brings less than this share of its gain, a larger model gains faster
+LONG_DATA = 6000  # rows. Levenberg–Marquardt starts on so many, and takes more only once it overfits
+MOST_PARAMETERS = 700  # for Levenberg–Marquardt on long data, and twice as many on short. Beyond, descent gains faster
+MOST_BILINEAR = 300  # the same for a bilinear system, which is nearly linear in its parameters and so suits descent
+MOST_TERMS = 1500  # that act on a state: beyond this, one step of either method takes seconds
+
+# The race
+ROUND = 0.2  # of the effort so far: the work of a round, and so the grain in which a budget is used
+ROUND_LIMITS = 0.25, 8.0  # less is all overhead, and more would be lost to Ctrl-C
+HEARING = 2.5e-4, 1.0  # effort for each fitted row, and at most, before a recipe's error counts against it
+GREED = 3.0  # a recipe's share of the work falls with this power of its error
+MOST_REGRET = 1.0  # but no further than for this loss behind the leader, since a slow starter may yet win
+FOLD_GAIN = 0.1  # about what the loss gains from more members. A first one that gains more by twice the work goes on
+
+# The committee
+WITHIN = 1.25  # times the leader's error: recipes so close err in other ways, and their median is better than either
+SEATS = 3  # for each fold
+WITNESSES = 6  # members that a model keeps for its bands; a spread from so many is right to within a third
+
+# The student
+FOLLOWS = 1.03  # a student follows the committee if it adds no more than this factor to the committee's error
+TEACHING = 0.25, 0.6  # shares of the effort, if a member has the allowed form and if none has
+LESSON_SHARE = 0.1  # of that, for running the committee on new input
+LESSON_ROWS = 8000, 20  # at least so many, and at most so many times the recorded ones
+LESSON_GAIN = 1.4  # the most by which their input is enlarged, so that a student does not go wild just beyond the data
+
+# Finishing
+FINISHING = 0.06  # of a time budget, for the disturbance model and the bands
+UNDETERMINED = 0.25  # of the outputs' spread: a doubt about an input's effect that is worth a warning

@@ -1,0 +1,61 @@
+"""One fit from one start, for as long as its held-out error falls."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from sigbilinear.identification import settings
+from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.fold import Fold, Method
+from sigbilinear.identification.judging.validation import EXACT, Scored, overall
+
+BACK_UP = 16  # times its last ridge: where a fit on more rows begins again. One of a larger model backs up twice
+_OVERFITS = 1.1  # times the error on the fitted rows
+
+
+class Trial:
+    """`best` is the best model on the way that the fold admits, or at first the `parent` that `start` was made from."""
+
+    def __init__(
+        self, fold: Fold, parent: Scored, start: Candidate, method: Method, random: np.random.Generator
+    ) -> None:
+        self.fold, self.parent, self.best, self._method, self._random = fold, parent, parent, method, random
+        self._optimiser = fold.optimiser(start, method, random)
+        self._lowest, self._misses = math.inf, 0
+        self._path: list[float] = []
+
+    @property
+    def is_over(self) -> bool:
+        patience = settings.PATIENCE + len(self._path) // 8
+        return self._optimiser.settled or self._misses >= patience or self.best.error <= EXACT
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it has gained much, but little of it lately."""
+        whole = self.parent.loss - self.best.loss
+        lately = self._path[(len(self._path) - 1) // 2] - self.best.loss if len(self._path) > 1 else math.inf
+        return whole > 3 * settings.GAIN and lately < settings.FLAT * whole
+
+    def step(self) -> None:
+        model = self._optimiser.step(self._misses == 0)
+        if model is None:
+            return
+        scored = replace(
+            self.fold.scored(model),
+            origin=self.parent.origin,
+            horizon=self._method.horizon,
+            ridge=self._optimiser.ridge,
+        )
+        if scored.loss < self.best.loss and self.fold.admits(scored):
+            self.best = scored
+        self._path.append(self.best.loss)
+        warming_up = len(self._path) <= 2 and scored.error < math.inf
+        if warming_up or scored.loss < self._lowest - settings.GAIN / 6:
+            self._lowest, self._misses = min(self._lowest, scored.loss), 0
+            return
+        self._misses += 1
+        overfits = _OVERFITS * overall(model.noise) < scored.error and scored.loss < self._lowest + math.log(2)
+        if self._misses == settings.PATIENCE - 1 and overfits and not self._optimiser.has_all_data:
+            self._method = replace(self._method, ridge=BACK_UP * scored.ridge, sample=3 * self._method.sample)
+            self._optimiser = self.fold.optimiser(model, self._method, self._random)
