@@ -50,7 +50,7 @@ def rows(field: Field, leaders: Committee) -> dict[str, Scored]:
 
     found: dict[str, Scored] = {}
     if field.given is not None:
-        members = {k: field.race.members.get((field.teachers[0], k)) for k in range(len(field.race.folds))}
+        members = {k: field.race.members.get((field.race.allowed[0], k)) for k in range(len(field.race.folds))}
         given = {k: member.starts[0] for k, member in members.items() if member and member.starts}
         found["given"] = comparable(given or {0: field.given})
     for recipe in field.race.regrets():
@@ -108,7 +108,7 @@ def _next(outcome: Outcome) -> str:
     field, ideas, teacher = outcome.field, [], outcome.rows.get("feedback")
     if not field.task.feedback and teacher is not None and settings.WITHIN * teacher.error < outcome.chosen.error:
         ideas.append(f"pass feedback=True, since a feedback system reached {percent(teacher.error)}")
-    if any(field.race.members[seat.recipe, seat.fold].gains_fast for seat in outcome.leaders.seats[:1]):
+    if any(member.gain > settings.GAIN for member in field.race.team(outcome.leaders.seats[0].recipe).values()):
         ideas.append("allow more time, since the error was still falling")
     if field.data.poor or outcome.grows:
         ideas.append("record for longer, with steps of several sizes and lengths")

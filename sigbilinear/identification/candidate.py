@@ -91,7 +91,7 @@ class Candidate:
         """The effort of one step of one run, among so many."""
         entries = self.order * (self.order * sum(self.coupled) + len(self.A) + self.signals)
         if self.signals:
-            return self.stages * (8e-8 + 4e-9 * self.signals + 2e-10 * entries)
+            return self.stages * (8e-8 + 2e-9 * self.signals + 1.2e-10 * entries)
         reach = float(self.A.flatten(1).norm(dim=1).sum().nan_to_num(math.inf))
         products = len(self.A) * (1 if self.sampled else 2) + (1 if self.sampled else 6 + 2 * min(reach, STIFFEST))
         norms = 0.0 if self.sampled else 1e-9 * self.inputs**2

@@ -43,12 +43,16 @@ class Committee:
 def leading(field: Field) -> Committee:
     """A system that is refined is its own committee, until a member has a model."""
     race = field.race
-    regrets = {recipe: regret for recipe, regret in race.regrets().items() if recipe in field.teachers}
+    regrets = {
+        recipe: regret for recipe, regret in race.regrets().items() if field.given is None or recipe in race.allowed
+    }
     if not regrets and field.given is not None:
-        return Committee([Seat(field.teachers[0], 0, field.given)])
+        return Committee([Seat(race.allowed[0], 0, field.given)])
+    # A recipe on few folds may lead by chance, and has fewer members to outvote a bad one.
+    regrets = {recipe: regret + settings.LUCK / len(race.team(recipe)) for recipe, regret in regrets.items()}
     limit = min(regrets.values(), default=0.0) + math.log(settings.WITHIN)
     seats: list[Seat] = []
-    for recipe in (recipe for recipe, regret in regrets.items() if not regret > limit):
+    for recipe in (recipe for recipe in sorted(regrets, key=regrets.__getitem__) if regrets[recipe] <= limit):
         for fold, member in race.team(recipe).items():
             taken = [seat.scored.rmse for seat in seats if seat.fold == fold]
             # A member that found nothing still has the linear model that it started from.

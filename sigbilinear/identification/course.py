@@ -1,6 +1,8 @@
 """The course of `identify` and of `refine`: recipes on folds, a race, a committee, and one student."""
 
-from sigbilinear.identification import committee, entry, finishing, race, settings, student
+from functools import partial
+
+from sigbilinear.identification import committee, entry, finishing, race, student
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.closed_loop import conclusion
 from sigbilinear.identification.data.dataset import Dataset
@@ -11,17 +13,9 @@ def course(data: Dataset, task: Task, warnings: list[str], budget: Budget) -> Fo
     # Each recipe has a place on each fold. A first linear model is found whatever the budget.
     field = entry.entered(data, task, warnings)
 
-    def for_teaching() -> float:
-        """The share of the budget that the student will need."""
-        leaders = committee.leading(field)
-        if task.closed_loop or leaders.is_one_of(field.allowed):
-            return 0.0
-        has_allowed_member = any(seat.recipe in field.allowed for seat in leaders.seats)
-        return settings.TEACHING[0 if has_allowed_member else 1]
-
     # The recipes that lead out of fold get more work, and grow by it.
     with budget.until_interrupted():
-        race.rounds(field.race.members, field.race.shares, for_teaching, budget, task.n_jobs)
+        race.rounds(field.race.members, field.race.shares, partial(student.share, field), budget, task.n_jobs)
 
     # Those that remain near the leader are the committee.
     leaders = committee.leading(field)
@@ -29,6 +23,5 @@ def course(data: Dataset, task: Task, warnings: list[str], budget: Budget) -> Fo
         return conclusion.concluded(field, leaders, budget)
 
     # The student is the smallest system of the allowed form that follows the committee.
-    effort = budget.spent * for_teaching() / (1 - for_teaching())
-    chosen = student.taught(field, leaders, effort, budget)
+    chosen = student.taught(field, leaders, budget)
     return finishing.finished(field, leaders, chosen, budget)

@@ -30,7 +30,6 @@ class Field:
     """The race is run on `data`, which is the `recorded` data with its inputs later by their `delays`.
 
     Attributes:
-        teachers, allowed: the recipes that may sit on the committee, and those whose models may be returned.
         given: the model that is refined, scored on the first fold.
         warnings: those that have been given.
     """
@@ -41,8 +40,6 @@ class Field:
     delays: tuple[int, ...]
     loop: control.Loop
     race: Race
-    teachers: list[Recipe]
-    allowed: list[Recipe]
     given: Scored | None
     warnings: list[str]
 
@@ -83,7 +80,8 @@ def _race(data: Dataset, task: Task, max_order: int) -> Race:
     first = Member(table[0], folds[0], [], np.random.default_rng(task.seed))
     first.step()
     folds[0].learn(simplest(first.found))
-    return Race(table, folds, first, task.seed)
+    allowed = [each for each in table if task.feedback or each.stage != "feedback"] if task.given is None else table[1:]
+    return Race(table, allowed, folds, first, task.seed)
 
 
 def _with_dead_times(data: Dataset, task: Task) -> tuple[Dataset, tuple[int, ...], Race]:
@@ -147,7 +145,4 @@ def entered(recorded: Dataset, task: Task, warnings: list[str]) -> Field:
         data, found, race = _a_row_later(recorded, task, loop)
     else:
         data, found, race = recorded, (0,) * recorded.u.shape[1], _race(recorded, task, task.max_order)
-    if task.given is not None:
-        return Field(task, recorded, data, found, loop, race, *[race.recipes[1:]] * 2, _given(race, task), warnings)
-    allowed = [recipe for recipe in race.recipes if task.feedback or recipe.stage != "feedback"]
-    return Field(task, recorded, data, found, loop, race, race.recipes, allowed, None, warnings)
+    return Field(task, recorded, data, found, loop, race, task.given and _given(race, task), warnings)

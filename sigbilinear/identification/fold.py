@@ -42,6 +42,7 @@ class Optimiser(Protocol):
 class Fold(Protocol):
     data: Dataset
     max_order: int
+    luck: float  # by how much a nonlinear model's loss is too low, for having been chosen on the held-out rows
 
     @property
     def poles(self) -> tuple[complex, ...]:
@@ -51,8 +52,8 @@ class Fold(Protocol):
     def horizons(self) -> list[int]:
         """Lengths of segments to fit on, ascending."""
 
-    def linear_starts(self, sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
-        """In small batches, of which the first has the cheapest."""
+    def linear_starts(self, sampled: bool, origins: set[str], memo: Memo) -> Iterator[list[Scored]]:
+        """In small batches, of which the first has the cheapest. If there are `origins`, others may be left out."""
 
     def learn(self, model: Scored) -> None:
         """Take the plant's poles and memory from a linear model."""

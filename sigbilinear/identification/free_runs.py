@@ -33,9 +33,10 @@ class FreeRuns:
 
     def __post_init__(self) -> None:
         self.validation = Validation(self.data)
+        self.luck = settings.LUCK
 
-    def linear_starts(self, sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
-        return linear.starts(self.data, self.validation, self.max_order, sampled, memo)
+    def linear_starts(self, sampled: bool, origins: set[str], memo: Memo) -> Iterator[list[Scored]]:
+        return linear.starts(self.data, self.validation, self.max_order, sampled, origins, memo)
 
     def learn(self, model: Scored) -> None:
         self.linear = model

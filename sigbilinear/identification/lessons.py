@@ -57,12 +57,14 @@ def lessons(
     outputs = torch.stack(runs).nan_to_num(_HUGE).clamp(-_HUGE, _HUGE)
     squares = (outputs - measured)[:, :recorded].square().nanmean(dim=(1, 2))
     errors = torch.tensor([overall(each.sqrt()) for each in squares])
-    good = errors <= settings.WITHIN * max(error, float(errors.min()))
+    good = errors <= settings.WITHIN * max(error, float(errors.median()))
     y = torch.from_numpy(np.median(outputs[good].numpy(), axis=0))
     # Far beyond the recorded outputs, as an integrator gets on new input, no member is believed.
     low, high = data.y.nan_to_num().aminmax(dim=0)
     strayed = ((2 * y - low - high).abs() > settings.LESSON_GAIN**2 * (high - low) + 1e-9).any(dim=-1).cumsum(dim=1) > 0
     inside = (dt > 0) & (~strayed | (torch.arange(dt.shape[1]) < 2 * window))
+    distances = (outputs[good] - y).square().mean(dim=-1).sqrt().median(dim=0).values
+    y[distances > settings.DISCORD * max(error, float(distances[:recorded][inside[:recorded]].mean()))] = math.nan
     lengths, judged = inside.sum(dim=1), slice(1, None, _HELD_EVERY)
     fitted = lengths.clone()
     fitted[judged] = 0

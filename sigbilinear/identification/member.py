@@ -15,13 +15,13 @@ from sigbilinear.identification import settings
 from sigbilinear.identification.budget import Exhausted, Meter
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.fold import Fold
-from sigbilinear.identification.judging.validation import EXACT, Scored, best, simplest
+from sigbilinear.identification.judging.validation import EXACT, Scored, best, overall, simplest
 from sigbilinear.identification.recipes import Recipe, by_promise
 from sigbilinear.identification.starts.memo import Memo
 from sigbilinear.identification.trial import BACK_UP, Trial
 
 _FIRST_PULL, _FIRST_RIDGES = 40_000, (2.0, 100.0)  # rows times a ridge under which a model barely moves; and limits
-_POLISHING_RIDGE = 0.25
+_POLISHING_RIDGE, _POLISHING_RATE = 0.25, 0.3
 
 
 class Member:
@@ -39,7 +39,7 @@ class Member:
         self.credit = self.spent = 0.0
         self.chains, self.is_finished = 0, False
         self._memo: Memo | None = Memo()
-        self._batches, self._is_first = 0, not known
+        self._batches, self._is_first = 0, recipe.is_first
         self._roots: list[Scored] = []
         self._trial: Trial | None = None
         self._idle, self._lowest = 0, math.inf
@@ -58,10 +58,22 @@ class Member:
         return math.inf if (scored := self.best) is None else scored.loss
 
     @property
-    def gains_fast(self) -> bool:
-        """Whether the later half of its work gained more than further members would."""
-        before = min((loss for spent, loss in self.history if 2 * spent <= self.spent), default=math.inf)
-        return not self.is_finished and not before - self.loss <= settings.FOLD_GAIN
+    def gain(self) -> float:
+        """The fall of the loss in the later half of the work, which is what twice the work may bring again."""
+        early = [loss for spent, loss in self.history if 2 * spent <= self.spent and loss < math.inf]
+        return 0.0 if self.is_finished or not early else max(0.0, early[-1] - self.loss)
+
+    @property
+    def gains_alone(self) -> bool:
+        """Whether more work promises more than members on other folds do. Those remove half of what it overfits."""
+        scored = self.best
+        overfit = scored.loss - math.log(max(EXACT, overall(scored.candidate.noise))) if scored else 0.0
+        return self.gain > min(settings.FOLD_GAINS[1], max(settings.FOLD_GAINS[0], overfit / 2))
+
+    @property
+    def has_opened(self) -> bool:
+        """Whether others may start from its models."""
+        return self.is_finished or self.chains >= self.recipe.opening
 
     def work(self, meter: Meter) -> None:
         """Use the credit. A step that the meter refuses is tried again in the next turn."""
@@ -150,7 +162,10 @@ class Member:
             start = self.recipe.grow(start, self.fold, self._random)
         if start.order == 1 or len(start.A) * start.order > settings.MOST_TERMS:
             return None
-        method = replace(self.recipe.method, horizon=horizon, ridge=self._ridge(start))
+        sample = 1 if self._parent.candidate.is_linear else self._parent.sample
+        method = replace(self.recipe.method, horizon=horizon, ridge=self._ridge(start), sample=sample)
+        if self._polishing and self._parent.horizon and not start.is_linear:
+            method = replace(method, rate=min(method.rate, _POLISHING_RATE))
         return Trial(self.fold, self._parent, start, method, self._random)
 
     def _end_trial(self) -> None:

@@ -14,6 +14,7 @@ from sigbilinear.identification.member import Member
 from sigbilinear.identification.recipes import Recipe
 
 Place = tuple[Recipe, int]  # a recipe, and the number of a fold
+_WORST = 1e9  # for a loss that is infinite
 
 
 def rounds(
@@ -43,64 +44,105 @@ def weight(regret: float, rank: int) -> float:
 
 
 class Race:
-    """The first recipe is the linear one, from which the others start."""
+    """The first recipe is the linear one, from whose models the others start. They are heard in their order.
 
-    def __init__(self, recipes: list[Recipe], folds: list[Fold], first: Member, seed: int) -> None:
-        self.recipes, self.folds, self._seed = recipes, folds, seed
+    Models of those that are `allowed` may be returned.
+    """
+
+    def __init__(
+        self, recipes: list[Recipe], allowed: list[Recipe], folds: list[Fold], first: Member, seed: int
+    ) -> None:
+        self.recipes, self.allowed, self.folds, self._seed = recipes, allowed, folds, seed
         self.members: dict[Place, Member] = {(recipes[0], 0): first}
         self._hearing = min(settings.HEARING[1], settings.HEARING[0] * folds[0].data.fitted_rows)
+        self._dues: dict[Recipe, float] = {}  # the work that a recipe's first member had when a second entered
+
+    def _entered(self, recipe: Recipe) -> dict[int, Member]:
+        return {k: self.members[recipe, k] for k in range(len(self.folds)) if (recipe, k) in self.members}
 
     def team(self, recipe: Recipe) -> dict[int, Member]:
-        """By fold, the recipe's members that have a model, and have had about as much work as the first."""
-        team = {k: member for k in range(len(self.folds)) if (member := self.members.get((recipe, k))) and member.best}
-        fair = team[0].spent / 2 if 0 in team else 0.0
-        return {k: member for k, member in team.items() if member.is_finished or member.spent >= fair}
+        """By fold, the recipe's members that have a model, and have had enough work to be compared with the first."""
+        fair = 0.0 if recipe == self.recipes[0] else self._dues.get(recipe, 0.0) / 2
+        members = self._entered(recipe).items()
+        return {k: member for k, member in members if member.best and (member.is_finished or member.spent >= fair)}
 
     def regrets(self) -> dict[Recipe, float]:
-        """How far each recipe's loss is behind the leader's, on the folds that it has entered. The leader is first."""
-        losses = {recipe: {k: each.loss for k, each in self.team(recipe).items()} for recipe in self.recipes}
-        lowest = [min(each.get(k, math.inf) for each in losses.values()) for k in range(len(self.folds))]
+        """How far each recipe's loss is behind the leader's. The leader is first.
+
+        Recipes have entered different folds, so each is compared, on its own, with the best of those that entered most.
+        """
+        losses = {}
+        for recipe in self.recipes:
+            luck = 0.0 if recipe.stage == "linear" else self.folds[0].luck
+            if team := self.team(recipe):
+                losses[recipe] = {k: min(member.loss, _WORST) + luck for k, member in team.items()}
+        others = [each for recipe, each in losses.items() if recipe.stage != "linear"]
+        widest = min(others or losses.values(), key=lambda each: (-len(each), fmean(each.values())))
         behind = {
-            recipe: fmean(loss - lowest[k] if loss > lowest[k] else 0.0 for k, loss in each.items())
+            recipe: fmean([loss - widest[k] for k, loss in each.items() if k in widest] or [_WORST])
             for recipe, each in losses.items()
-            if each
         }
         return {recipe: behind[recipe] - min(behind.values()) for recipe in sorted(behind, key=behind.__getitem__)}
 
-    def _entered(self, recipe: Recipe, k: int) -> Place:
-        """The place at which work for a recipe on a fold goes: its own, once that fold has a fitted linear model."""
-        linear = self.members.get((self.recipes[0], k))
-        if recipe != self.recipes[0] and not (
-            linear and (linear.chains >= linear.recipe.opening or linear.is_finished)
-        ):
-            return self._entered(self.recipes[0], k)
+    def _place(self, recipe: Recipe, k: int) -> Place:
+        """Where work for a recipe on a fold goes: to its member, once that fold has fitted linear models."""
+        first, linear = self.recipes[0], self.members.get((self.recipes[0], k))
+        if recipe != first and not (linear and linear.has_opened):
+            return self._place(first, k)
         if (recipe, k) not in self.members:
+            source = linear or self.members[first, 0]
             random = np.random.default_rng([self._seed, k, *recipe.name.encode()])
-            if linear is None:
-                self.members[recipe, k] = Member(recipe, self.folds[k], [], random)
-            else:
-                self.members[recipe, k] = Member(recipe, linear.fold, list(linear.found), random)
+            fold = linear.fold if linear else self.folds[k]
+            self.members[recipe, k] = Member(recipe, fold, list(source.found), random)
+            if k > 0 and (recipe, 0) in self.members:
+                self._dues.setdefault(recipe, self.members[recipe, 0].spent)
         return recipe, k
 
     def _next_folds(self, recipe: Recipe) -> list[int]:
-        """The first fold while that gains fast; then each other in turn, until it has had as much work; then all."""
-        team = [self.members.get((recipe, k)) for k in range(len(self.folds))]
-        if team[0] is None or team[0].gains_fast or (team[0].spent < self._hearing and not team[0].is_finished):
-            return [0]
-        going = [k for k, member in enumerate(team) if not (member and member.is_finished)]
-        spent = [member.spent if member else 0.0 for member in team]
-        return [k for k in going if spent[k] < 0.8 * spent[0]][:2] or going
+        """Those whose members gain fast or are catching up. If there are none, new ones; and in the end, all."""
+        entered, due = self._entered(recipe), max(self._hearing, self._dues.get(recipe, 0.0))
+        going = [k for k, member in entered.items() if not member.is_finished]
+        if recipe == self.recipes[0]:
+            busy = [k for k in going if not entered[k].has_opened]
+        else:
+            busy = [k for k in going if entered[k].spent < due or entered[k].gains_alone]
+        new = [k for k in range(len(self.folds)) if k not in entered]
+        return busy or new[: 2 if entered else 1] or going
+
+    def _spent(self, recipe: Recipe) -> float:
+        return sum(member.spent for member in self._entered(recipe).values())
+
+    def _prospects(self) -> dict[Recipe, float]:
+        """For the recipes that can go on, how far they may still be behind after twice the work. The best is first."""
+        regrets, prospects = self.regrets(), {}
+        best_allowed = min((regrets[recipe] for recipe in self.allowed if recipe in regrets), default=0.0)
+        for recipe in filter(self._next_folds, self.recipes):
+            gains, behind = [member.gain for member in self.team(recipe).values()], regrets.get(recipe, 0.0)
+            if len(gains) > 1 or (gains and self._spent(recipe) >= self._hearing):
+                behind -= best_allowed * (recipe in self.allowed)
+                behind = max(behind / 10, behind - fmean(gains))
+            else:  # until it has been heard, only its place in the table counts, and a start that is worse than others'
+                behind = max(0.0, behind - regrets[self.recipes[0]] - settings.LUCK)
+                behind += settings.GAIN * self.recipes.index(recipe)
+            prospects[recipe] = behind + settings.TEACHER * (recipe not in self.allowed)
+        return dict(sorted(prospects.items(), key=lambda item: item[1]))
 
     def shares(self) -> dict[Place, float]:
-        if any(member.best and member.best.error <= EXACT for member in self.members.values()):
+        """Of the next round. It goes to the recipes that have had less of all the work than their weights ask for."""
+        if any(
+            member.best and member.best.error <= EXACT
+            for recipe in self.allowed
+            for member in self.team(recipe).values()
+        ):
             return {}
-        regrets, shares = self.regrets(), dict[Place, float]()
-        going = [recipe for recipe in dict.fromkeys([*regrets, *self.recipes]) if self._next_folds(recipe)]
-        for rank, recipe in enumerate(going, start=1):
-            first = self.members.get((recipe, 0))
-            is_heard = first is not None and (first.spent >= self._hearing or first.is_finished)
-            share = weight(regrets.get(recipe, 0.0), rank) if is_heard else weight(0.0, 2)
-            for k in (folds := self._next_folds(recipe)):
-                place = self._entered(recipe, k)
-                shares[place] = shares.get(place, 0.0) + share / len(folds)
+        weights = {
+            recipe: weight(behind, rank) for rank, (recipe, behind) in enumerate(self._prospects().items(), start=1)
+        }
+        total = (1 + settings.ROUND) * sum(map(self._spent, weights)) + settings.ROUND_LIMITS[0]
+        shares: dict[Place, float] = {}
+        for recipe, share in weights.items():
+            lack = total * share / sum(weights.values()) - self._spent(recipe)
+            for k in (folds := self._next_folds(recipe) if lack > 0 else []):
+                place = self._place(recipe, k)
+                shares[place] = shares.get(place, 0.0) + lack / len(folds)
         return shares

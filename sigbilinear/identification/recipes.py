@@ -38,8 +38,12 @@ class Recipe:
     polishes: bool = False
     roots: int = settings.ROOTS
     chains: float = math.inf
-    opening: int = 1
+    opening: int = 0
     sampled: bool = True
+
+    @property
+    def is_first(self) -> bool:
+        return self.opening > 0
 
 
 def by_promise(models: list[Scored]) -> list[Scored]:
@@ -50,7 +54,9 @@ def by_promise(models: list[Scored]) -> list[Scored]:
 
 
 def _least_squares(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
-    return fold.linear_starts(sampled, memo)
+    """Only the first fold tries every method. The others take those that gave its best models."""
+    winners = [simplest(known), *by_promise(known)[: settings.ROOTS]] if known else []
+    return fold.linear_starts(sampled, {each.origin for each in winners}, memo)
 
 
 def as_known(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
@@ -117,27 +123,27 @@ def more_gates(model: Candidate, fold: Fold, random: np.random.Generator) -> Can
     return _with_states(growth.with_signals(model, int(count), True, random), model.order + int(spare), fold, random)
 
 
-def many_signals(model: Candidate, fold: Fold, random: np.random.Generator) -> Candidate:
-    """As many states and signals at once as a small recurrent network has."""
-    model = growth.with_signals(_with_states(model, 2, fold, random), 32, False, random)
-    return _with_states(model, model.order + 10, fold, random)
+def _widened(signals: int, states: int, model: Candidate, fold: Fold, random: np.random.Generator) -> Candidate:
+    model = growth.with_signals(_with_states(model, 2, fold, random), signals, False, random)
+    return _with_states(model, model.order + states, fold, random)
 
 
-LINEAR = Recipe("linear", "linear", _least_squares, polishes=True, roots=5)
+LINEAR = Recipe("linear", "linear", _least_squares, polishes=True, roots=5, opening=1)
 TABLE = (
-    Recipe("linear, continuous", "linear", best_linear, polishes=True, sampled=False),
+    Recipe("small", "feedback", _small_linear, more_signals),
     Recipe("bilinear", "refined", _small_linear, more_products),
+    Recipe("medium", "feedback", _small_linear, partial(_widened, 12, 3)),
+    Recipe("wide", "feedback", best_linear, partial(_widened, 32, 10), Method(descends=True, rate=0.3, reach=256)),
     Recipe("bilinear, continuous", "refined", _small_linear, more_products, polishes=True, sampled=False),
+    Recipe("gated", "feedback", _small_linear, more_gates),
+    Recipe("small, continuous", "feedback", _small_linear, more_signals, polishes=True, sampled=False),
     Recipe("signature", "refined", _signature, more_products, polishes=True),
-    Recipe("signals", "feedback", _small_linear, more_signals),
-    Recipe("signals, continuous", "feedback", _small_linear, more_signals, polishes=True, sampled=False),
-    Recipe("gates", "feedback", _small_linear, more_gates),
-    Recipe("wide", "feedback", best_linear, many_signals, Method(descends=True, rate=0.3, reach=256)),
+    Recipe("linear, continuous", "linear", best_linear, polishes=True, sampled=False),
 )
 
 
 def _cheapest(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
-    yield memo("cheapest", lambda: next(fold.linear_starts(sampled, memo)))
+    yield memo("cheapest", lambda: next(fold.linear_starts(sampled, set(), memo)))
 
 
 def _given(
@@ -154,7 +160,7 @@ def for_refining(given: list[Candidate], add_signals: bool) -> list[Recipe]:
     """For a given system in one or more versions. The linear recipe only finds the plant's poles and memory."""
     stage, starts = "feedback" if given[0].signals else "refined", partial(_given, given)
     table = [
-        Recipe("linear", "linear", _cheapest, roots=0),
+        Recipe("linear", "linear", _cheapest, roots=0, opening=1),
         Recipe("given", stage, starts, _same, polishes=True),
         Recipe("signals", "feedback", starts, more_signals),
         Recipe("gates", "feedback", starts, more_gates),

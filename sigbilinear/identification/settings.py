@@ -28,8 +28,10 @@ ROUND = 0.2  # of the effort so far: the work of a round, and so the grain in wh
 ROUND_LIMITS = 0.25, 8.0  # less is all overhead, and more would be lost to Ctrl-C
 HEARING = 2.5e-4, 1.0  # effort for each fitted row, and at most, before a recipe's error counts against it
 GREED = 3.0  # a recipe's share of the work falls with this power of its error
-MOST_REGRET = 1.0  # but no further than for this loss behind the leader, since a slow starter may yet win
-FOLD_GAIN = 0.1  # about what the loss gains from more members. A first one that gains more by twice the work goes on
+MOST_REGRET = 0.6  # but no further than for this loss behind the leader, since a slow starter may yet win
+FOLD_GAINS = 0.05, 0.25  # the least and the most that members on further folds are taken to gain over the first
+TEACHER = 0.2  # the handicap of a recipe whose models cannot be returned, since a student will fall short of them
+LUCK = 0.1  # nonlinear models are chosen from many more on the held-out rows, which flatters their loss by this much
 
 # The committee
 WITHIN = 1.25  # times the leader's error: recipes so close err in other ways, and their median is better than either
@@ -39,9 +41,10 @@ WITNESSES = 6  # members that a model keeps for its bands; a spread from so many
 # The student
 FOLLOWS = 1.03  # a student follows the committee if it adds no more than this factor to the committee's error
 TEACHING = 0.25, 0.6  # shares of the effort, if a member has the allowed form and if none has
-LESSON_SHARE = 0.1  # of that, for running the committee on new input
+LESSON_SHARE = 0.05  # of that, for running the committee on new input
 LESSON_ROWS = 8000, 20  # at least so many, and at most so many times the recorded ones
 LESSON_GAIN = 1.4  # the most by which their input is enlarged, so that a student does not go wild just beyond the data
+DISCORD = 3.0  # times the committee's error: where its members are so far apart, their median teaches nothing
 
 # Finishing
 FINISHING = 0.06  # of a time budget, for the disturbance model and the bands

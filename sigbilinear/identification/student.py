@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 import torch
 
-from sigbilinear.identification import lessons, race, recipes, settings
+from sigbilinear.identification import committee, lessons, race, recipes, settings
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.committee import Committee
@@ -46,18 +46,18 @@ def _ranked(models: list[Scored], error: float) -> list[Scored]:
 
 
 def _shares(students: dict[Place, Member], error: float) -> dict[Place, float]:
-    """Once one follows the committee, only those that are simpler go on."""
+    """The two nearest go on. Once one follows the committee, only those that are simpler count."""
     reached = {place: member.best for place, member in students.items() if member.best}
     followers = [each for each in reached.values() if math.hypot(error, each.error) <= settings.FOLLOWS * error + EXACT]
     bar = min(map(_simplicity, followers), default=None)
     going = [place for place, each in reached.items() if bar is None or _simplicity(each) < bar]
     losses = {place: students[place].loss for place in going if not students[place].is_finished}
-    ranking = enumerate(sorted(losses, key=losses.__getitem__), start=1)
-    return {place: race.weight(losses[place] - min(losses.values()), rank) for rank, place in ranking}
+    nearest = sorted(losses, key=losses.__getitem__)[:2]
+    return {place: race.weight(losses[place] - losses[nearest[0]], rank) for rank, place in enumerate(nearest, start=1)}
 
 
-def _lesson_rows(committee: Committee, rows: int, effort: float) -> int:
-    each_row = sum(seat.scored.candidate.step_effort(8) for seat in committee.seats) + 3e-7
+def _lesson_rows(leaders: Committee, rows: int, effort: float) -> int:
+    each_row = sum(seat.scored.candidate.step_effort(8) for seat in leaders.seats) + 3e-7
     least, most = settings.LESSON_ROWS
     return int(max(least, min(most * rows, settings.LESSON_SHARE * effort / each_row, 400_000)))
 
@@ -68,21 +68,36 @@ def _entrants(field: Field, leaders: Committee, recipe: Recipe) -> list[Scored]:
     return seated or [member.best for member in field.race.team(recipe).values() if member.best][:1]
 
 
-def taught(field: Field, leaders: Committee, effort: float, budget: Budget) -> Student:
-    """Each allowed recipe's member that is nearest to the committee goes on, in a race on lessons for this `effort`."""
+def share(field: Field) -> float:
+    """Of the budget, that the student will need. It needs most if all that is allowed has stalled far behind."""
+    leaders, allowed = committee.leading(field), field.race.allowed
+    if field.task.closed_loop or leaders.is_one_of(allowed):
+        return 0.0
+    if any(seat.recipe in allowed for seat in leaders.seats):
+        return settings.TEACHING[0]
+    nearest = next(recipe for recipe in field.race.regrets() if recipe in allowed)
+    is_gaining = nearest.stage == "linear" or any(member.gains_alone for member in field.race.team(nearest).values())
+    return settings.TEACHING[0 if is_gaining else 1]
+
+
+def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
+    """Each allowed recipe's member that is nearest to the committee goes on, in a race on lessons."""
     real, members = cast(FreeRuns, field.first.fold), [seat.scored.candidate for seat in leaders.seats]
-    if leaders.is_one_of(field.allowed):
+    if leaders.is_one_of(field.race.allowed):
         only = leaders.seats[0].scored
-        others = [each for recipe in field.allowed for each in _entrants(field, leaders, recipe) if each is not only]
+        others = [
+            each for recipe in field.race.allowed for each in _entrants(field, leaders, recipe) if each is not only
+        ]
         behind = (replace(each, rmse=(each.rmse**2 - only.rmse**2).clamp(min=0).sqrt()) for each in (only, *others))
         return Student(sorted(behind, key=lambda each: each.error), members, real)
     error, random = overall(leaders.rmse), np.random.default_rng(field.task.seed)
-    rows = _lesson_rows(leaders, len(field.data.dt), effort)
+    rows = _lesson_rows(leaders, len(field.data.dt), budget.spent * share(field) / (1 - share(field)))
     found = lessons.lessons(members, error, field.data, rows, real.dynamics.memory, random)
     fold = FreeRuns(found.data, real.max_order, torch.stack([each.noise for each in members]).median(dim=0).values)
-    fold.learn(real.linear)
+    fold.linear, fold.dynamics, fold.probe = real.linear, real.dynamics, real.probe
     students: dict[Place, Member] = {}
-    for recipe in field.allowed:
+    ranking = [recipe for recipe in field.race.regrets() if recipe in field.race.allowed] or field.race.allowed
+    for recipe in dict.fromkeys([*ranking[: settings.SEATS], *(each for each in ranking if each.stage == "linear")]):
         if entrants := _entrants(field, leaders, recipe):
             start = best(each.with_errors(fold.scored(each.candidate)) for each in entrants)
             student = Member(replace(recipe, starts=recipes.as_known, polishes=True), fold, [start], random.spawn(1)[0])

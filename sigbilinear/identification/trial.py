@@ -32,10 +32,11 @@ class Trial:
 
     @property
     def is_flat(self) -> bool:
-        """Whether it has gained much, but little of it lately."""
-        whole = self.parent.loss - self.best.loss
-        lately = self._path[(len(self._path) - 1) // 2] - self.best.loss if len(self._path) > 1 else math.inf
-        return whole > 3 * settings.GAIN and lately < settings.FLAT * whole
+        """Whether it has gained, but little of that lately."""
+        if len(self._path) < 3 or self._path[(len(self._path) - 1) // 2] == self.parent.loss:
+            return False
+        lately = self._path[(len(self._path) - 1) // 2] - self.best.loss
+        return lately < max(settings.GAIN, settings.FLAT * (self.parent.loss - self.best.loss))
 
     def step(self) -> None:
         model = self._optimiser.step(self._misses == 0)
@@ -46,6 +47,7 @@ class Trial:
             origin=self.parent.origin,
             horizon=self._method.horizon,
             ridge=self._optimiser.ridge,
+            sample=self._method.sample,
         )
         if scored.loss < self.best.loss and self.fold.admits(scored):
             self.best = scored
@@ -56,6 +58,6 @@ class Trial:
             return
         self._misses += 1
         overfits = _OVERFITS * overall(model.noise) < scored.error and scored.loss < self._lowest + math.log(2)
-        if self._misses == settings.PATIENCE - 1 and overfits and not self._optimiser.has_all_data:
+        if self._misses == 1 and overfits and not self._optimiser.has_all_data:
             self._method = replace(self._method, ridge=BACK_UP * scored.ridge, sample=3 * self._method.sample)
             self._optimiser = self.fold.optimiser(model, self._method, self._random)

@@ -110,6 +110,7 @@ class OneStep:
 
     data: Dataset
     max_order: int
+    luck: float = 0.0  # the criterion has its own price
 
     def __post_init__(self) -> None:
         data = self.data
@@ -126,7 +127,7 @@ class OneStep:
         by_order = {fit.predictor.model.order: fit for fit in sorted(fits, key=_criterion, reverse=True)}
         return [self._scored(fit) for fit in sorted(by_order.values(), key=_criterion)[: settings.ROOTS]]
 
-    def linear_starts(self, sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+    def linear_starts(self, sampled: bool, origins: set[str], memo: Memo) -> Iterator[list[Scored]]:
         orders = closed_form.orders_up_to(self.max_order, 1.3)
         mean = memo("mean", partial(self.scored, linear.mean_model(self.data, sampled)))
         yield [mean, *memo("ARX", lambda: self._best_of_each_order(starts.linear(self.data, orders), sampled))]

@@ -13,6 +13,7 @@ from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.fitting.soap import Soap
 from sigbilinear.identification.judging import stability
 from sigbilinear.kernels import ops
+from sigbilinear.kernels.cpu.feedback.operators import feedback_backward
 
 _LANES, _ROWS = 16, 4096  # of a minibatch: a multiple of the first, and about the second
 _LEAST_REACH = 128  # steps that a gradient reaches back
@@ -54,6 +55,7 @@ class _Lanes:
         window = min(max(_LEAST_REACH, 4 * memory), reach, data.longest)
         self._first, self._lengths = data.cuts(window)
         count = min(len(self._first), _LANES * max(1, round(_ROWS / _LANES / window)))
+        count = min(count, _ROWS // 2 // window) if model.signals else count  # their kernel has no use for many
         self._opens = data.places[self._first] == 0
         options = self._opens.nonzero().flatten() if data.shared_start else torch.arange(len(self._first))
         self._at = options[(torch.arange(count) * len(options)) // count]
@@ -85,23 +87,27 @@ class Descent:
         self._rate, self._steps, self._averaged = _RATE * rate, 0, 0
         self._probe = probe
         self._allowed = (torch.tensor(start.coupled)[:, None, None] | (torch.arange(start.order) == 0)).float()
+        self._coupled = 1 + max(letter for letter, coupled in enumerate(start.coupled) if coupled)
         self._shapes = _step_shapes(self._safe, data, memory).float()
         self._restart()
+
+    def _of_terms(self, rows: Tensor) -> Tensor:
+        """(n, F): those entries of the rows (letters, n, r) that the model's terms allow."""
+        return rows[self._safe.terms[:, 0], :, self._safe.terms[:, 1]].T
 
     def _restart(self) -> None:
         model = self._safe
         self._parts = [part.float().contiguous() for part in (model.A, model.C, model.offset_K, model.start[None])]
         A, C, K, start = self._parts
-        self._optimisers = [Soap(part) for part in (A[:, 1:].transpose(0, 1).flatten(1), C, K, start[:, 1:])]
+        self._optimisers = [Soap(part) for part in (self._of_terms(A[:, 1:]), C, K, start[:, 1:])]
         self._lanes, self._age, self._usual = _Lanes(model, self._data, self._memory, self._reach), 0, math.inf
 
     def _gradients(self) -> tuple[Tensor, ...] | None:
         """Of the root mean square error of a minibatch, in A, C, K and the start. None if the model blew up."""
         (A, C, K, start), model = self._parts, self._safe
         u, dt, measured, shared = self._lanes.next(start[0])
-        width = len(A) * model.order
         budget.spend((4 if model.signals else 1.5) * steps_in(dt) * model.step_effort(len(u)))
-        budget.spend_on_algebra(width**2 * 2 * model.order + 200 * u.numel(), 60)
+        budget.spend_on_algebra(len(model.terms) ** 2 * 2 * model.order + 200 * u.numel(), 60)
         options = (K, model.rectifying, model.max_step) if model.signals else ()
         args = u, dt, self._lanes.state, C, A, *options, model.sampled
         y, self._lanes.state = (ops.feedback if model.signals else ops.rollout)(*args)
@@ -113,11 +119,12 @@ class Descent:
             self._usual = loss if math.isinf(self._usual) else max(loss, 0.99 * self._usual)
         incoming = errors / max(loss * count, 1e-20), torch.zeros_like(self._lanes.state)
         if model.signals:
-            *_, grad_state, grad_C, grad_A, grad_K = ops.feedback_backward(*incoming, *args)
+            *_, grad_state, grad_C, grad_A, grad_K = feedback_backward(*incoming, *args, coupled=self._coupled)
             grad_K[:, model.order] = 0
         else:
             (_, grad_state, grad_C, grad_A), grad_K = ops.rollout_backward(*incoming, *args, False, True), K
-        return (grad_A, grad_C, grad_K, grad_state[shared].sum(0, keepdim=True)) if grad_A.norm() < _STEEPEST else None
+        gradients = grad_A, grad_C, grad_K, grad_state[shared].sum(0, keepdim=True)
+        return gradients if all(part.norm() < _STEEPEST for part in gradients) else None
 
     def _against_growth(self, gradient: Tensor) -> Tensor:
         """The gradient of the price on growing modes, no larger than that of the error."""
@@ -138,8 +145,9 @@ class Descent:
         size = self._rate * min(1.0, self._age / _WARM_UP) / math.sqrt(model.order)
         grad_A = gradients[0] * self._allowed
         grad_A += 0 if model.signals else self._against_growth(grad_A)
-        direction = self._optimisers[0].direction((self._shapes @ grad_A[:, 1:]).transpose(0, 1).flatten(1))
-        A[:, 1:] -= size * self._allowed * (self._shapes @ direction.view(model.order - 1, len(A), -1).transpose(0, 1))
+        direction, shaped = torch.zeros_like(A[:, 1:]), self._of_terms(self._shapes @ grad_A[:, 1:])
+        direction[model.terms[:, 0], :, model.terms[:, 1]] = self._optimisers[0].direction(shaped).T
+        A[:, 1:] -= size * self._shapes @ direction
         C -= size * self._optimisers[1].direction(gradients[1])
         if model.signals:
             K -= size * self._optimisers[2].direction(gradients[2])

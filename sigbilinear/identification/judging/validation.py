@@ -34,7 +34,7 @@ class Scored:
 
     Attributes:
         origin: in words, where it came from.
-        horizon, ridge: the length of the segments on which it was last fitted, and the ridge. Zero if it had none.
+        horizon, ridge, sample: those of the `Method` by which it was last fitted. The first two are zero if it was not.
         criterion: what it is ranked by, if not by its error.
     """
 
@@ -44,11 +44,12 @@ class Scored:
     origin: str = ""
     horizon: int = 0
     ridge: float = 0.0
+    sample: int = 1
     criterion: float | None = None
 
     def with_errors(self, other: "Scored") -> "Scored":
         """Its history with another's model and errors."""
-        return replace(other, origin=self.origin, horizon=self.horizon, ridge=self.ridge)
+        return replace(other, origin=self.origin, horizon=self.horizon, ridge=self.ridge, sample=self.sample)
 
     @property
     def loss(self) -> float:
@@ -86,6 +87,7 @@ class Validation:
         judged = (data.held < data.lengths).nonzero().flatten()
         held, lengths = data.held[judged].unsqueeze(1), data.lengths[judged].unsqueeze(1)
         count = 1 if data.shared_start or data.in_sample else -(-_STARTS // len(judged))
+        count = max(1, min(count, _MOST_ROWS // 4 // int((lengths - held).sum())))  # long runs average their luck out
         begin = torch.zeros_like(held) if data.shared_start else (held - self._window - lead).clamp(min=0)
         begin = begin + torch.arange(count) * (lengths - self._window - begin).clamp(min=0) // count
         first, lengths = (data.starts[judged].unsqueeze(1) + begin).flatten(), (lengths - begin).flatten()

@@ -19,7 +19,7 @@ from sigbilinear.reduction.realisation import Realisation
 
 LAGS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48
 _MOST_COLUMNS = 300  # beyond the first lag
-_MOST_ENTRIES = 2_000_000  # of the regression
+_MOST_ENTRIES = 800_000  # of the regression
 _ROWS_PER_COLUMN = 3
 _FAINT = 1e-13  # a ridge that only keeps nearly equal columns apart
 

@@ -48,8 +48,8 @@ class Fit:
         return self.error * _GAIN ** np.sign(len(other.system.s0) - len(self.system.s0)) < other.error
 
 
-def pieces_of(data: Dataset) -> Segments:
-    return data.segments(data.longest if data.shared_start else _HORIZON, _ROWS)
+def pieces_of(data: Dataset, rows: int = _ROWS) -> Segments:
+    return data.segments(data.longest if data.shared_start else _HORIZON, rows)
 
 
 def _step_effort(system: Realisation, sampled: bool) -> float:

@@ -13,8 +13,10 @@ from sigbilinear.identification.judging.validation import Scored, Validation
 from sigbilinear.identification.starts import arx, closed_form, designs, growth, subspace
 from sigbilinear.identification.starts.memo import Memo
 
+_ARX, _SUBSPACE = "from ARX({})", "from the subspace method at stride {}"
 _FIRST_LAGS = 1, 2, 4, 16  # noise on the output biases the short ones
-_ORDER_GROWTH = 1.3
+_ORDER_GROWTH = 1.4
+_ROWS = 10_000  # that the subspace method's filter banks are fitted to
 _WORTHWHILE = 1.3  # times the lowest error so far
 _TOO_COARSE = 1.5  # times the best error: a time scale that is so much worse is the last to be tried
 _NOTHING_LINEAR = 0.8  # a linear model's error, against the output's spread
@@ -28,8 +30,13 @@ def mean_model(data: Dataset, sampled: bool) -> Candidate:
     )
 
 
-def starts(data: Dataset, validation: Validation, max_order: int, sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
-    """Scored models, `sampled` or in continuous time, in small batches. The first has the cheapest."""
+def starts(
+    data: Dataset, validation: Validation, max_order: int, sampled: bool, origins: set[str], memo: Memo
+) -> Iterator[list[Scored]]:
+    """Scored models, `sampled` or in continuous time, in small batches. The first has the cheapest.
+
+    If there are `origins`, the later batches have only models of those.
+    """
     lowest, errors, orders = math.inf, {}, closed_form.orders_up_to(max_order, _ORDER_GROWTH)
 
     def scored(models: list[Candidate], origin: str) -> list[Scored]:
@@ -37,27 +44,30 @@ def starts(data: Dataset, validation: Validation, max_order: int, sampled: bool,
         return [replace(validation.of_start(model, _WORTHWHILE * lowest), origin=origin) for model in models]
 
     def of_arx(lags: int, orders: list[int], cut: slice = slice(None)) -> list[Scored]:
-        return memo(("ARX", lags, *orders), lambda: scored(arx.arx_models(data, lags, orders)[cut], "ARX"))
+        return memo(("ARX", lags, *orders), lambda: scored(arx.arx_models(data, lags, orders)[cut], _ARX.format(lags)))
+
+    def wanted(origin: str, options: tuple[int, ...]) -> list[int]:
+        return [option for option in options if not origins or origin.format(option) in origins]
 
     mean = memo("mean", lambda: replace(validation(mean_model(data, sampled)), origin="the outputs' mean"))
     yield [mean, *(each for lags in _FIRST_LAGS for each in of_arx(lags, [max_order]))]
-    for lags in arx.LAGS:
+    for lags in wanted(_ARX, arx.LAGS):
         found = of_arx(lags, [max_order])
         errors[lags] = min((each.error for each in found), default=math.inf)
         lowest = min(lowest, errors[lags])
-        if lags not in _FIRST_LAGS:
-            yield found
+        yield [] if lags in _FIRST_LAGS else found
     for lags in sorted(errors, key=errors.__getitem__)[:2]:
         yield of_arx(lags, orders, slice(-1))
-    best, pieces = None, closed_form.pieces_of(data)
-    for stride in closed_form.STRIDES:
+    best, origin, pieces = None, "", closed_form.pieces_of(data, _ROWS)
+    for stride in wanted(_SUBSPACE, closed_form.STRIDES):
         fit = closed_form.linear_fit(data, pieces, stride, max_order, sampled, memo)
         if fit is None or (best is not None and fit.error > _TOO_COARSE * best.error):
             break
-        best = fit if best is None or fit.beats(best) else best
+        if best is None or fit.beats(best):
+            best, origin = fit, _SUBSPACE.format(stride)
         yield []
     if best is not None:
-        yield scored(closed_form.truncations(best, data, pieces, orders), "subspace")
+        yield memo("subspace", lambda: scored(closed_form.truncations(best, data, pieces, orders), origin))
 
 
 @dataclass(frozen=True)

@@ -209,6 +209,16 @@ def total(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def summed(typing: Any, a: Any) -> Any:
+    """The sum of the lanes, as a number."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(_folded(builder, args[0], builder.fadd), _INDEX(0))
+
+    return a.dtype(a), generate
+
+
+@intrinsic
 def largest(typing: Any, a: Any) -> Any:
     """The largest lane that is not NaN, as a number."""
 

@@ -26,12 +26,14 @@ def _system(A: Tensor, K: Tensor, rectifying: int, max_step: float, euler: bool)
     table[:, :signals], offsets[:, :signals] = weights[:, :order].T, weights[:, order:].T
     table[:, first:].reshape(order, letters, n)[..., :order] = matrices.transpose(2, 0, 1)
     coupled = 1 + np.flatnonzero(matrices[:, :, 1:].any(axis=(1, 2))).max(initial=0)
-    return sweeps.System(table, offsets, int(first + coupled * n), signals, rectifying, max_step, euler)
+    kinds = np.zeros((2, first), matrices.dtype)
+    kinds[0, : signals - rectifying] = kinds[1, signals - rectifying : signals] = 1
+    return sweeps.System(table, offsets, int(first + coupled * n), signals, kinds, max_step, euler)
 
 
 def _work(system: sweeps.System) -> sweeps.Work:
     order, width = system.table.shape
-    n, letters = _vectors(order), len(system.offsets) + system.signals
+    n, letters = _vectors(order), sum(system.offsets.shape)
     return sweeps.Work(*launch.scratch(system.table.dtype, width // LANES, _vectors(letters), 4 * n, 4 * n, n))
 
 
@@ -65,7 +67,9 @@ def feedback_backward(
     A: Tensor,
     K: Tensor,
     *options: float,
+    coupled: int | None = None,
 ) -> tuple[Tensor, ...]:
+    """With `coupled`, the matrices of A from that one on get the gradient of their first column only."""
     system = _system(A, K, *options)  # type: ignore[arg-type]
     inputs, steps = launch.array(u), launch.array(dt)
     (order, width), first, dtype = system.table.shape, system.offsets.shape[1], inputs.dtype
@@ -76,6 +80,7 @@ def feedback_backward(
     substeps = 1 + math.ceil(min(longest, MOST_SUBSTEPS))
     sums = [
         sweeps.Gradients(
+            width if coupled is None else first + coupled * LANES * _vectors(order),
             *(np.zeros_like(part) for part in (system.table, system.offsets, C)),
             *launch.scratch(dtype, width // LANES, *[_vectors(order)] * 3),
         )
@@ -87,7 +92,7 @@ def feedback_backward(
         sweeps.backward(system, _work(system), sums[worker], problem, results, states, inner, *runs)
 
     run_blocks(sweep, len(u), cost, fixed=True)
-    table, offsets, grad_C = (np.sum([each[i] for each in sums], axis=0) for i in range(3))
+    table, offsets, grad_C = (np.sum([each[i] for each in sums], axis=0) for i in (1, 2, 3))
     grad_A = table[:, first:].reshape(order, len(A), -1)[..., :order].transpose(1, 2, 0)
     grad_K = np.concatenate([table[:, : len(K)], offsets[:, : len(K)]]).T
     grad_C = grad_C.reshape(0) if readout is None else grad_C

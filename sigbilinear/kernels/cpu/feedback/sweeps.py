@@ -9,21 +9,38 @@ from typing import NamedTuple
 
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine, summing_helper
 from sigbilinear.kernels.cpu.matvec import vectors_times_numbers
-from sigbilinear.kernels.cpu.simd import LANES, Array, Pointer, pointer, skip
+from sigbilinear.kernels.cpu.simd import (
+    LANES,
+    Array,
+    Pointer,
+    add,
+    fma,
+    full,
+    load,
+    pointer,
+    quotient,
+    root,
+    skip,
+    spread,
+    store,
+    summed,
+    times,
+)
 from sigbilinear.kernels.signals import MOST_SUBSTEPS, RK4_LEADS, RK4_WEIGHTS, STEP_SLACK
 
 
 class System(NamedTuple):
     """`table` is (order, width) and `offsets` is [b L]ᵀ, (1 + inputs, padded signals).
 
-    Past column `coupled`, only the table's first row has entries other than zero.
+    Past column `coupled`, only the table's first row has entries other than zero. `kinds` is (2, padded signals):
+    its rows mark the signals that saturate, and those that rectify.
     """
 
     table: Array
     offsets: Array
     coupled: int
     signals: int
-    rectifying: int
+    kinds: Array
     max_step: float
     euler: bool
 
@@ -62,10 +79,14 @@ def _field(system: System, work: Work, x: Pointer, out: Pointer) -> None:
     rest = (width - system.coupled) // LANES
     vectors_times_numbers(skip(products, system.coupled), skip(table, system.coupled), x, rest, 1, 0, 1, False)
     vectors_times_numbers(products, pointer(system.offsets), v, first // LANES, known, first // LANES, 1, True)
-    for j in range(system.signals):
-        a = products[j]
-        root = math.sqrt(v[0] + a * a)
-        v[known + j] = a / root if j < system.signals - system.rectifying else a * (a / (root + v[0]))
+    for j in range(first // LANES):
+        a, saturates, rectifies = (
+            load(products, j),
+            load(pointer(system.kinds[0]), j),
+            load(pointer(system.kinds[1]), j),
+        )
+        ratio = quotient(a, add(root(fma(a, a, full(v, 1))), rectifies))
+        store(skip(v, known), j, times(ratio, fma(rectifies, a, saturates)))
     vectors_times_numbers(out, skip(products, first), v, n // LANES, known + system.signals, n // LANES, 1, False)
 
 
@@ -114,6 +135,21 @@ def _add(out: Pointer, factor: float, values: Pointer, count: int) -> None:
         out[i] += factor * values[i]
 
 
+@bare_helper
+def _dot_of_vectors(a: Pointer, b: Pointer, count: int) -> float:
+    """`_dot` for whole vectors. The compiler's own loop takes a short one number by number."""
+    total = full(a, 0)
+    for i in range(count // LANES):
+        total = fma(load(a, i), load(b, i), total)
+    return summed(total)
+
+
+@bare_helper
+def _add_vectors(out: Pointer, factor: float, values: Pointer, count: int) -> None:
+    for i in range(count // LANES):
+        store(out, i, fma(full(out, factor), load(values, i), load(out, i)))
+
+
 @bare_kernel
 def forward(
     system: System, work: Work, u: Array, dt: Array, C: Array, y: Array, state: Array, first: int, last: int
@@ -132,8 +168,12 @@ def forward(
 
 
 class Gradients(NamedTuple):
-    """One thread's sums, in the layout of the system's arrays, and its scratch for adjoints."""
+    """One thread's sums, in the layout of the system's arrays, and its scratch for adjoints.
 
+    Past column `wanted`, only the table's first row is summed.
+    """
+
+    wanted: int
     table: Array
     offsets: Array
     C: Array
@@ -149,25 +189,33 @@ def _field_adjoint(system: System, work: Work, grads: Gradients, x: Pointer, gra
     order, width = system.table.shape
     known, first = system.offsets.shape
     n, v, g, slope = _padded(order), pointer(work.letters), pointer(grads.products), pointer(grads.slope)
+    products = pointer(work.products)
+    store(g, first // LANES - 1, full(g, 0))  # or a run that overflowed would leave NaN in the padding
     for letter in range(known + system.signals):
         at = first + letter * n
-        of_letter = _dot(slope, skip(pointer(work.products), at), order)
-        for i in range(order):
-            g[at + i] = v[letter] * slope[i]
+        of_letter = _dot_of_vectors(slope, skip(products, at), n)
+        for i in range(n // LANES):
+            store(skip(g, at), i, times(spread(v, letter), load(slope, i)))
         if letter >= known:
-            j = letter - known
-            a = work.products[j]
-            root = math.sqrt(1 + a * a)
-            g[j] = of_letter * (1 / root**3 if j < system.signals - system.rectifying else a / root)
+            g[letter - known] = of_letter
         elif letter > 0:
             grad_u[letter - 1] += of_letter
+    for j in range(first // LANES):
+        a, saturates, rectifies = (
+            load(products, j),
+            load(pointer(system.kinds[0]), j),
+            load(pointer(system.kinds[1]), j),
+        )
+        square = fma(a, a, full(v, 1))
+        derivative = quotient(fma(rectifies, a, quotient(saturates, square)), root(square))
+        store(g, j, times(load(g, j), derivative))
     for letter in range(known):
-        _add(pointer(grads.offsets[letter]), v[letter], g, first)
+        _add_vectors(pointer(grads.offsets[letter]), v[letter], g, first)
         if letter > 0:
-            grad_u[letter - 1] += _dot(pointer(system.offsets[letter]), g, first)
+            grad_u[letter - 1] += _dot_of_vectors(pointer(system.offsets[letter]), g, first)
     for c in range(order):
-        _add(pointer(grads.table[c]), x[c], g, width)
-        grads.stage[c] = _dot(pointer(system.table[c]), g, system.coupled if c else width)
+        _add_vectors(pointer(grads.table[c]), x[c], g, grads.wanted if c else width)
+        grads.stage[c] = _dot_of_vectors(pointer(system.table[c]), g, system.coupled if c else width)
 
 
 @bare_routine
