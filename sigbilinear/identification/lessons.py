@@ -16,7 +16,7 @@ from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.judging.validation import overall
 
-_FEWEST_RUNS, _LONGEST_RUN = 16, 4000
+_FEWEST_RUNS, _LONG_RUN = 16, 4000
 _HELD_EVERY = 4  # runs
 _HUGE = 1e6
 
@@ -31,7 +31,7 @@ class Lessons:
 
 def _inputs(data: Dataset, rows: int, memory: int, random: np.random.Generator) -> tuple[Tensor, Tensor, int]:
     """The rows (runs, L) of the data that the lessons take, their input, and how many of the runs are as recorded."""
-    length, window = min(data.longest, _LONGEST_RUN), data.window
+    length, window = min(data.longest, max(_LONG_RUN, rows // _FEWEST_RUNS)), data.window
     count = max(_FEWEST_RUNS, rows // length)
     taken = data.shuffled_rows(count, length, max(2 * window, 2, min(2 * memory, length // 4)), random)
     taken[::2, window:] = taken[::2, window:].flip(1)  # backwards, it has the same spectrum but new excursions

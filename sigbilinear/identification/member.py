@@ -24,6 +24,11 @@ _FIRST_PULL, _FIRST_RIDGES = 40_000, (2.0, 100.0)  # rows times a ridge under wh
 _POLISHING_RIDGE, _POLISHING_RATE = 0.25, 0.3
 
 
+def _overfits(scored: Scored) -> bool:
+    """A nonlinear model's `noise` is its error on the fitted rows."""
+    return not scored.candidate.is_linear and scored.error > settings.OVERFITS * overall(scored.candidate.noise)
+
+
 class Member:
     """`known` are the models that its recipe may start from, `starts` those that it made of them, and `found` those that
     it could return: the starts that the fold admits, and each fit's best.
@@ -65,10 +70,8 @@ class Member:
 
     @property
     def gains_alone(self) -> bool:
-        """Whether more work promises more than members on other folds do. Those remove half of what it overfits."""
-        scored = self.best
-        overfit = scored.loss - math.log(max(EXACT, overall(scored.candidate.noise))) if scored else 0.0
-        return self.gain > min(settings.FOLD_GAINS[1], max(settings.FOLD_GAINS[0], overfit / 2))
+        """Whether more work promises more than members on other folds do."""
+        return self.best is not None and self.gain > settings.FOLD_GAINS[_overfits(self.best)]
 
     @property
     def has_opened(self) -> bool:
@@ -170,7 +173,7 @@ class Member:
 
     def _end_trial(self) -> None:
         child = self._trial.best if self._trial else self._parent
-        gained = child.loss < self._parent.loss - settings.GAIN
+        gained = child.loss < self._parent.loss - settings.GAIN * (4 if _overfits(self._parent) else 1)
         if child is not self._parent:
             self.found.append(child)
         self._parent, self._trial = child, None
@@ -180,7 +183,7 @@ class Member:
         elif gained:
             self._misses = 0
         else:
-            self._misses += 1
+            self._misses += 2 if _overfits(child) and child.horizon >= self.fold.horizons[-1] else 1
             self._horizon = min(self.fold.horizons[-1], 4 * self._horizon)
         if self._misses >= settings.MISSES or not (self._polishing or self.recipe.grow):
             self._idle = 0 if child.loss < self._lowest - settings.GAIN else self._idle + 1

@@ -59,7 +59,7 @@ def _least_squares(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -
     return fold.linear_starts(sampled, {each.origin for each in winners}, memo)
 
 
-def as_known(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+def _as_known(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
     yield known
 
 
@@ -166,3 +166,13 @@ def for_refining(given: list[Candidate], add_signals: bool) -> list[Recipe]:
         Recipe("gates", "feedback", starts, more_gates),
     ]
     return [replace(recipe, sampled=given[0].sampled) for recipe in table[: None if add_signals else 2]]
+
+
+def _known_or_linear(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+    yield known
+    yield from fold.linear_starts(sampled, set(), memo)
+
+
+def for_lessons(recipe: Recipe) -> Recipe:
+    """It starts from a member, as that is. A linear model cannot grow, so that recipe also tries other orders."""
+    return replace(recipe, starts=_known_or_linear if recipe.is_first else _as_known, polishes=True, opening=0)

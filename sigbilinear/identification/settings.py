@@ -12,6 +12,7 @@ EXCITED = 0.2  # the share of any input's variance that a fold must keep, or it 
 GAIN = 0.03  # of the loss: less may be luck, and does not pay for a larger model
 ROOTS = 3  # starts that a member grows from in turn, since the best small model need not grow best
 ORDER_PRICE = 0.4  # a start of twice the order must cut the error by a quarter: it may spend states on nonlinearity
+OVERFITS = 1.7  # times the error on the fitted rows: a model whose held-out error is above this needs no more size
 MISSES = 2  # growths in a row that gain nothing, after which a member begins again from a start
 IDLE_CHAINS = 4  # such beginnings in a row that gain nothing, after which it is finished
 
@@ -29,7 +30,7 @@ ROUND_LIMITS = 0.25, 8.0  # less is all overhead, and more would be lost to Ctrl
 HEARING = 2.5e-4, 1.0  # effort for each fitted row, and at most, before a recipe's error counts against it
 GREED = 3.0  # a recipe's share of the work falls with this power of its error
 MOST_REGRET = 0.6  # but no further than for this loss behind the leader, since a slow starter may yet win
-FOLD_GAINS = 0.05, 0.25  # the least and the most that members on further folds are taken to gain over the first
+FOLD_GAINS = 0.05, 0.25  # what members on further folds are taken to gain: little, unless the first overfits
 TEACHER = 0.2  # the handicap of a recipe whose models cannot be returned, since a student will fall short of them
 LUCK = 0.1  # nonlinear models are chosen from many more on the held-out rows, which flatters their loss by this much
 

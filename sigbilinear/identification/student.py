@@ -100,7 +100,7 @@ def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
     for recipe in dict.fromkeys([*ranking[: settings.SEATS], *(each for each in ranking if each.stage == "linear")]):
         if entrants := _entrants(field, leaders, recipe):
             start = best(each.with_errors(fold.scored(each.candidate)) for each in entrants)
-            student = Member(replace(recipe, starts=recipes.as_known, polishes=True), fold, [start], random.spawn(1)[0])
+            student = Member(recipes.for_lessons(recipe), fold, [start], random.spawn(1)[0])
             student.step()
             students[recipe, 0] = student
     with budget.until_interrupted():

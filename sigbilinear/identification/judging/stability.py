@@ -18,7 +18,7 @@ _HELD_STEPS = 20  # an input that keeps a level for so long, or for the plant's 
 _AMPLITUDE = 1.25  # of the probes' input, against the recorded one
 _BOUND = 5.0  # times the largest output of the data or of the linear model
 _STEPS, _LANES, _STRETCH, _PIECE = 1500, 4, 500, 5000  # of a quick probe; and how a probe's input is made and run
-_MOST_STEPS = 250_000  # of the long probe
+_MOST_STEPS, _SIZES = 250_000, (1, 1, 0.3, 0)  # of the long probe, and of the input in each of its lanes
 _SHUFFLING = 1e-7  # the effort of making one step of input
 _CLEAR = 0.3  # over the plant's memory: the rate of fading that a fit aims at, so that it stays clear of growth
 _UNSEEN = 0.01  # growth by this share over the longest recording counts as none
@@ -116,7 +116,7 @@ class Probe:
         rates, gradients = self._growth(model, self._levels, -clear)
         return self._memory * (rates + clear), self._memory * gradients
 
-    def _stays_near(self, model: Candidate, pieces: Callable[[], Iterable[Tensor]], drift: float = 1.0) -> bool:
+    def _stays_near(self, model: Candidate, pieces: Callable[[], Iterable[Tensor]]) -> bool:
         """Whether the outputs are bounded under inputs that come in pieces (B, L, m)."""
 
         def peak(model: Candidate) -> float:
@@ -127,7 +127,7 @@ class Probe:
             return largest
 
         ours = peak(model) / _BOUND
-        return ours <= drift * self._largest or (math.isfinite(ours) and ours <= peak(self._linear))
+        return ours <= self._largest or (math.isfinite(ours) and ours <= peak(self._linear))
 
     def _holds(self, model: Candidate, levels: Tensor) -> bool:
         """Without feedback, eigenvalues settle this for all time."""
@@ -150,10 +150,14 @@ class Probe:
         return model.is_linear or self._stays_near(model, lambda: self._larger)
 
     def lasts(self, model: Candidate, effort: float) -> bool:
-        """Whether it stays bounded on input like the recorded one, for as long as this effort allows."""
+        """Whether it stays bounded on input like the recorded one, and on smaller, for as long as this effort allows.
+
+        If no recording shows the plant forget, as a battery does not, the data says nothing of longer runs.
+        """
         steps = int(min(_MOST_STEPS, effort / (_LANES * (model.step_effort(_LANES) + _SHUFFLING))))
-        drift = 1.0 if self._clear else max(1.0, steps / self._data.longest)  # no recording shows the plant forget
-        return model.is_linear or self._stays_near(model, lambda: self._shuffled(steps), drift)
+        steps = steps if self._clear else min(steps, self._data.longest)
+        sizes = torch.tensor(_SIZES, dtype=model.A.dtype)[:, None, None]
+        return model.is_linear or self._stays_near(model, lambda: (sizes * u for u in self._shuffled(steps)))
 
     def holds_extremes(self, model: Candidate) -> bool:
         return self._holds(model, held_levels(self._data, 1))
