@@ -8,14 +8,12 @@ import warnings
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import checks
+from sigbilinear import checks, uncertainty_values
 from sigbilinear.layers import backends, matrices
 from sigbilinear.layers.dense import DenseSystem
-from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
 from sigbilinear.layers.memory import with_conjugates
@@ -73,7 +71,9 @@ def description_of(model: Model) -> Description:
         if model.table_options is not None:
             description["table_options"] = _table_options(model.table_options)
         if model._disturbance is not None:
-            description["disturbance"] = _disturbance_values(model._disturbance)
+            description["disturbance"] = uncertainty_values.values_of(model._disturbance)
+        if model._doubt is not None:
+            description["doubt"] = uncertainty_values.doubt_values(model._doubt)
     return description
 
 
@@ -117,7 +117,9 @@ def blank_model(description: Description) -> Model:
         if description.get("table_options") is not None:
             model.table_options = _table_options(description["table_options"])
         if description.get("disturbance") is not None:
-            model._disturbance = _disturbance(description["disturbance"], model)
+            model._disturbance = uncertainty_values.disturbance_of(description["disturbance"], model)
+        if description.get("doubt") is not None:
+            model._doubt = uncertainty_values.doubt_of(description["doubt"], model)
     return model
 
 
@@ -239,33 +241,6 @@ def _table_options(options: Any) -> dict[str, str | int | bool]:
             f"table_options must map names to strings, whole numbers or truth values; got {options!r:.80}."
         )
     return dict(options)
-
-
-def _disturbance_values(disturbance: Disturbance) -> dict[str, Any]:
-    return {name: value.tolist() if isinstance(value, Tensor) else value for name, value in vars(disturbance).items()}
-
-
-def _disturbance(values: dict[str, Any], system: DenseSystem) -> Disturbance:
-    q, p, parts = len(values["transition"]), system.outputs, {}
-    shapes: dict[str, list[tuple[int, ...]]] = {
-        "transition": [(q, q)],
-        "drive": [(q, 0), (q, 1 + system.inputs + p)],
-        "readout": [(p, q)],
-        "gain": [(system.order + q, 0), (system.order + q, p)],
-        "spread": [(q, q)],
-        "sensor": [(p,)],
-    }
-    for name, allowed in (shapes if values["limit"] is None else shapes | {"limit": [(p,)]}).items():
-        # Torch would size uneven lists by their first entries, and allocate before it looks at the others.
-        part = torch.from_numpy(np.array(values[name], dtype=np.float64))
-        parts[name] = part if len(part) else part.reshape(0, 0)
-        if parts[name].shape not in allowed or not part.isfinite().all():
-            raise ValueError(f"the disturbance's {name} must be finite numbers of shape {allowed[-1]}.")
-    rate, pull = (checks.positive_number(name, values[name], or_zero=True) for name in ("rate", "pull"))
-    if rate + pull > 1:
-        raise ValueError(f"the disturbance's rate and pull must sum to at most 1; got {rate} and {pull}.")
-    tick = None if values["tick"] is None else checks.positive_number("tick", values["tick"])
-    return Disturbance(**parts, tick=tick, rate=rate, pull=pull)
 
 
 def _number(value: float) -> float | str:

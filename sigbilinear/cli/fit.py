@@ -22,6 +22,9 @@ def add_command(commands: Commands) -> None:
         "--effort", type=float, help="work in place of seconds: a report's effort gives its model again"
     )
     parser.add_argument("--no-screen", action="store_true", help="keep outputs that look wild or stuck")
+    parser.add_argument(
+        "--jobs", type=int, metavar="N", help="worker processes, or -1 for one on each core (default: 1)"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--continuous", action="store_true", help="only consider models that take any step length")
     parser.set_defaults(run=run)
@@ -48,6 +51,7 @@ def run(args: argparse.Namespace) -> None:
         effort=args.effort,
         sampled=False if args.continuous else None,
         screen=not args.no_screen,
+        n_jobs=args.jobs,
     )
     first = found[0]
     model.input_names, model.output_names = tuple(first.input_names), tuple(first.output_names)

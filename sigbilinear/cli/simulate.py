@@ -22,7 +22,7 @@ from sigbilinear.cli.tables import (
     given_options,
     read_table,
 )
-from sigbilinear.layers.dense import DenseSystem, free_run
+from sigbilinear.layers.dense import DenseSystem, first_outputs, free_run
 from sigbilinear.layers.identified import Identified
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ def add_command(commands: Commands) -> None:
     parser.add_argument(
         "--ahead", type=int, metavar="K", help="forecast each row from the outputs up to K rows before, with 95%% bands"
     )
+    parser.add_argument("--band", action="store_true", help="add the two ends of the free run's 95%% band as columns")
     parser.add_argument("--measured", action="store_true", help="add the measured outputs as further columns")
     parser.add_argument("--out", type=Path, metavar="CSV", help="default: standard output")
     parser.set_defaults(run=run)
@@ -68,11 +69,11 @@ def run(args: argparse.Namespace) -> None:
     u, measured = torch.tensor(recording.u), torch.tensor(recording.y)
     steps = torch.as_tensor(recording.dt, dtype=torch.float64).expand(len(u))
     names = list((known and known.output_names) or [f"y{i + 1}" for i in range(model.outputs)])
-    reach, extras = None, {}
+    std = None
     if known and args.ahead:
         y, std = known.forecast(u, measured, steps, ahead=args.ahead)
-        reach = _NORMAL_95 * std
-        extras = {"95% low": y - reach, "95% high": y + reach}
+    elif known and args.band:
+        y, std = known.simulate(u, steps, first_outputs(measured, args.window))
     elif isinstance(model, DenseSystem):
         y = free_run(model, u, measured, steps, args.window)
     else:
@@ -83,6 +84,8 @@ def run(args: argparse.Namespace) -> None:
         warnings.warn(
             f"The model blows up at data row {int((~y.isfinite()).any(dim=1).nonzero()[0]) + 1}.", stacklevel=1
         )
+    reach = None if std is None else _NORMAL_95 * std
+    extras = {} if reach is None else {"95% low": y - reach, "95% high": y + reach}
     if args.measured:
         extras["measured"] = measured
     try:
@@ -110,8 +113,9 @@ def _columns(
         raise ValueError("The model does not record its time steps; give --time COLUMN or --dt X.")
     if args.ahead is not None and args.ahead < 1:
         raise ValueError(f"--ahead must be at least 1; got {args.ahead}.")
-    if args.ahead and known is None:
-        raise ValueError(f"--ahead needs a model of the noise, which {args.model} lacks. Use one from fit or refine.")
+    if (args.ahead or args.band) and known is None:
+        flag = "--ahead" if args.ahead else "--band"
+        raise ValueError(f"{flag} needs a model of the noise, which {args.model} lacks. Use one from fit or refine.")
     if args.ahead or args.measured:
         outputs = outputs or (known and known.output_names)
         if not outputs:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sigbilinear.estimation import inference
 from sigbilinear.kernels import ops
@@ -27,9 +28,14 @@ _HUGE = 1e100
 
 @dataclass(frozen=True, eq=False)
 class Witness:
-    """A bilinear or feedback system in unit scale, as the operators take it, and its prior for a starting state."""
+    """A bilinear or feedback system in unit scale, and its prior for a starting state.
 
-    A: Tensor
+    `W` (r, ·) has, side by side, the matrices of A that are `coupled`, and the first columns of the others.
+    `K` is [K b L].
+    """
+
+    W: Tensor
+    coupled: tuple[bool, ...]
     C: Tensor
     K: Tensor
     rectifying: int
@@ -38,6 +44,12 @@ class Witness:
     centre: Tensor
     directions: Tensor
     noise: Tensor
+
+    @property
+    def A(self) -> Tensor:
+        order = len(self.W)
+        parts = self.W.split([order if coupled else 1 for coupled in self.coupled], dim=1)
+        return torch.stack([pad(part, (0, order - part.shape[1])) for part in parts])
 
     def _run(self, u: Tensor, states: Tensor) -> Tensor:
         dt = torch.ones_like(u[..., 0])
@@ -70,7 +82,7 @@ def lagged(u: Tensor, times: Tensor, before: Tensor) -> Tensor:
 
     kept, change = (-1 / times).exp().tolist(), (u - before).numpy()
     lags = torch.from_numpy(np.stack([lfilter([1 - a], [1, -a], change, axis=-2) for a in kept], axis=-1))
-    return torch.nn.functional.pad((lags + before.unsqueeze(-1)).flatten(-2), (1, 0), value=1.0)
+    return pad((lags + before.unsqueeze(-1)).flatten(-2), (1, 0), value=1.0)
 
 
 def silence(curvature: Tensor, lags: int) -> Tensor:
@@ -128,7 +140,7 @@ class Doubt:
         return variance
 
     def variance(self, u: Tensor, y: Tensor) -> Tensor:
-        """(B, T, p): what the input u (B, T, m) adds to the variance of the run y (B, T, p). All are in users' units."""
+        """(B, T, p): what the input u (B, T, m) adds to the variance of the run y (B, T, p). In users' units."""
         m, ticks = u.shape[-1], torch.arange(u.shape[1], device="cpu")
         u, y = ((torch.cat([u, y], dim=-1) - self.means) / self.scales).split([m, y.shape[-1]], dim=-1)
         u = torch.stack([u[:, (ticks - delay).clamp(min=0), i] for i, delay in enumerate(self.delays)], dim=-1)

@@ -106,7 +106,7 @@ def _trust(outcome: Outcome) -> str:
 
 def _next(outcome: Outcome) -> str:
     field, ideas, teacher = outcome.field, [], outcome.rows.get("feedback")
-    if not field.task.feedback and teacher is not None and settings.WITHIN * teacher.error < outcome.chosen.error:
+    if not field.task.feedback and teacher is not None and 1.25 * teacher.error < outcome.chosen.error:
         ideas.append(f"pass feedback=True, since a feedback system reached {percent(teacher.error)}")
     if any(member.gain > settings.GAIN for member in field.race.team(outcome.leaders.seats[0].recipe).values()):
         ideas.append("allow more time, since the error was still falling")
@@ -118,7 +118,7 @@ def _next(outcome: Outcome) -> str:
 
 def _held_out(field: Field) -> tuple[tuple[int, int], ...]:
     """For each recording, where the last stretch begins that the first fold held out, and its length."""
-    data, fold = field.data, field.first.fold.data
+    data, fold = field.data, field.race.first.fold.data
     ends = (data.starts + data.lengths - 1).unsqueeze(1)
     piece = torch.searchsorted(fold.starts, ends[:, 0], right=True) - 1
     lengths = data.lengths - data.lead

@@ -13,10 +13,9 @@ import torch
 
 from sigbilinear import checks, frames, runs
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.identification import result
+from sigbilinear.identification import preparation, result
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.course import course
-from sigbilinear.identification.data import preparation
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.task import Task
 from sigbilinear.identification.workers import plain_cpu

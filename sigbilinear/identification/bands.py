@@ -20,7 +20,8 @@ def _witnesses(members: list[Candidate]) -> tuple[Witness, ...]:
     for model in members[: settings.WITNESSES]:
         numbers += model.size + model.order**2
         K = model.offset_K if model.signals else model.A.new_zeros(0, model.order + 1 + model.inputs)
-        parts = model.A, model.C, K, model.rectifying, model.max_step, model.sampled
+        W = model.A[model.terms[:, 0], :, model.terms[:, 1]].T
+        parts = W, model.coupled, model.C, K, model.rectifying, model.max_step, model.sampled
         if numbers <= _MOST_NUMBERS:
             found.append(Witness(*parts, model.prior.centre, model.prior.directions, model.noise))
     return tuple(found)

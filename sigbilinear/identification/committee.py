@@ -1,6 +1,5 @@
 """The committee: the members of the recipes that lead. Its prediction is their median."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -49,8 +48,8 @@ def leading(field: Field) -> Committee:
     if not regrets and field.given is not None:
         return Committee([Seat(race.allowed[0], 0, field.given)])
     # A recipe on few folds may lead by chance, and has fewer members to outvote a bad one.
-    regrets = {recipe: regret + settings.LUCK / len(race.team(recipe)) for recipe, regret in regrets.items()}
-    limit = min(regrets.values(), default=0.0) + math.log(settings.WITHIN)
+    regrets = {recipe: regret + race.luck / len(race.team(recipe)) for recipe, regret in regrets.items()}
+    limit = min(regrets.values(), default=0.0) + settings.WITHIN * race.luck
     seats: list[Seat] = []
     for recipe in (recipe for recipe in sorted(regrets, key=regrets.__getitem__) if regrets[recipe] <= limit):
         for fold, member in race.team(recipe).items():

@@ -43,11 +43,6 @@ class Field:
     given: Scored | None
     warnings: list[str]
 
-    @property
-    def first(self) -> Member:
-        """The linear member on the first fold."""
-        return self.race.members[self.race.recipes[0], 0]
-
 
 def _versions(given: Candidate, data: Dataset, closed_loop: bool) -> list[Candidate]:
     """The given system, and the same with its modes damped, if they grow so that its free runs cannot be fitted."""
@@ -90,7 +85,7 @@ def _with_dead_times(data: Dataset, task: Task) -> tuple[Dataset, tuple[int, ...
     shifted = delays.shifted(data, found)
     if not any(found) or not (data.poor or splitting.folds(shifted)) or shifted.y.isnan().all(dim=0).any():
         return data, none, plain
-    ours, theirs = (each.members[each.recipes[0], 0] for each in (_race(shifted, task, task.max_order), plain))
+    ours, theirs = (each.first for each in (_race(shifted, task, task.max_order), plain))
     model = simplest(ours.found)
     model = replace(model, rmse=delay_lines.lined(model, found, task.room, data, theirs.fold.data).rmse)
     if model.candidate.order == 1 or simplest([*theirs.found, model]) is not model:
@@ -114,7 +109,7 @@ def _a_row_later(data: Dataset, task: Task, loop: control.Loop) -> tuple[Dataset
 
 
 def _given(race: Race, task: Task) -> Scored:
-    fold = race.members[race.recipes[0], 0].fold
+    fold = race.first.fold
     with suppress(torch.linalg.LinAlgError):
         starts = next(race.recipes[1].starts(fold, [], race.recipes[1].sampled, Memo()))
         if best(starts).error < math.inf:

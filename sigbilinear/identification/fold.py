@@ -42,7 +42,7 @@ class Optimiser(Protocol):
 class Fold(Protocol):
     data: Dataset
     max_order: int
-    luck: float  # by how much a nonlinear model's loss is too low, for having been chosen on the held-out rows
+    luck: float  # about how much of a loss on the held-out rows is chance
 
     @property
     def poles(self) -> tuple[complex, ...]:

@@ -33,13 +33,13 @@ class FreeRuns:
 
     def __post_init__(self) -> None:
         self.validation = Validation(self.data)
-        self.luck = settings.LUCK
 
     def linear_starts(self, sampled: bool, origins: set[str], memo: Memo) -> Iterator[list[Scored]]:
         return linear.starts(self.data, self.validation, self.max_order, sampled, origins, memo)
 
     def learn(self, model: Scored) -> None:
         self.linear = model
+        self.luck = min(settings.LUCK[0], settings.LUCK[1] / self.validation.independent_errors(model.candidate) ** 0.5)
         self.dynamics = linear.dynamics_of(model, self.data)
         self.probe = Probe(self.data, model.candidate, self.dynamics.memory)
 

@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sigbilinear.identification import settings
-from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.candidate import Candidate, moments_of
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.judging.validation import overall
+from sigbilinear.identification.starts import growth
 
 _FEWEST_RUNS, _LONG_RUN = 16, 4000
 _HELD_EVERY = 4  # runs
@@ -23,10 +24,14 @@ _HUGE = 1e6
 
 @dataclass(frozen=True)
 class Lessons:
-    """The held-out runs of `data` begin with recorded outputs, from which the `teachers` took their states too."""
+    """The held-out runs of `data` begin with recorded outputs, from which the `teachers` took their states too.
+
+    `starts` has those states (runs, ·) for each teacher.
+    """
 
     data: Dataset
     teachers: list[Candidate]
+    starts: list[Tensor]
 
 
 def _inputs(data: Dataset, rows: int, memory: int, random: np.random.Generator) -> tuple[Tensor, Tensor, int]:
@@ -57,7 +62,7 @@ def lessons(
     outputs = torch.stack(runs).nan_to_num(_HUGE).clamp(-_HUGE, _HUGE)
     squares = (outputs - measured)[:, :recorded].square().nanmean(dim=(1, 2))
     errors = torch.tensor([overall(each.sqrt()) for each in squares])
-    good = errors <= settings.WITHIN * max(error, float(errors.median()))
+    good = errors <= settings.OUTCAST * max(error, float(errors.median()))
     y = torch.from_numpy(np.median(outputs[good].numpy(), axis=0))
     # Far beyond the recorded outputs, as an integrator gets on new input, no member is believed.
     low, high = data.y.nan_to_num().aminmax(dim=0)
@@ -72,4 +77,28 @@ def lessons(
         y[judged, :window] = measured[judged, :window]
     u, dt, y = pad(u[inside], (0, 0, 0, 1)), pad(dt[inside], (0, 1)), pad(y[inside], (0, 0, 0, 1), value=math.nan)
     taught = replace(data, u=u, dt=dt, y=y, lengths=lengths, fitted=fitted, held=fitted)
-    return Lessons(taught, [each for each, kept in zip(members, good, strict=True) if kept])
+    kept = good.nonzero().flatten().tolist()
+    return Lessons(taught, [members[i] for i in kept], [starts[i].expand(len(taken), -1) for i in kept])
+
+
+def side_by_side(found: Lessons, max_order: int, feedback: bool) -> Candidate | None:
+    """The mean of as many of the teachers as one system of the allowed form can hold, if that is more than one."""
+    allowed = [
+        (each, start) for each, start in zip(found.teachers, found.starts, strict=True) if feedback or not each.signals
+    ]
+    joined, order = [], 1
+    for model, start in allowed:
+        if model.sampled == allowed[0][0].sampled and order + model.order - 1 <= max_order:
+            joined.append((model, start))
+            order += model.order - 1
+    if len(joined) < 2:
+        return None
+    data, count = found.data, _FEWEST_RUNS // 2
+    runs = data.stretches(data.starts[:count], data.lengths[:count].clamp(max=_LONG_RUN), data.y)
+    states = [
+        torch.cat([start[:count, None], model.run(runs.u, runs.dt, start[:count], None)[0]], dim=1)
+        for model, start in joined
+    ]
+    joint = pad(torch.cat([each[..., 1:] for each in states], dim=-1), (1, 0), value=1.0)
+    start = pad(torch.cat([model.start[1:] for model, _ in joined]), (1, 0), value=1.0)
+    return growth.mean_of([model for model, _ in joined], start, moments_of(joint, pad(runs.dt, (1, 0), value=1.0)))

@@ -41,8 +41,8 @@ class Member:
         self.starts: list[Scored] = []
         self.found: list[Scored] = []
         self.history: list[tuple[float, float]] = []
-        self.credit = self.spent = 0.0
-        self.chains, self.is_finished = 0, False
+        self.credit = self.spent = self.opening_cost = 0.0
+        self.chains, self.checks, self.is_finished = 0, 0, False
         self._memo: Memo | None = Memo()
         self._batches, self._is_first = 0, recipe.is_first
         self._roots: list[Scored] = []
@@ -98,7 +98,7 @@ class Member:
             if self._trial is None:
                 self._trial = self._next_trial()
             else:
-                self._trial.step()
+                self.checks += self._trial.step()
             is_over = self._trial is None or self._trial.is_over or (self._trial.is_flat and self._can_grow)
         except torch.linalg.LinAlgError:  # a degenerate model is one more miss
             is_over = True
@@ -184,11 +184,12 @@ class Member:
             self._misses = 0
         else:
             self._misses += 2 if _overfits(child) and child.horizon >= self.fold.horizons[-1] else 1
-            self._horizon = min(self.fold.horizons[-1], 4 * self._horizon)
+            self._horizon = self.fold.horizons[-1]
         if self._misses >= settings.MISSES or not (self._polishing or self.recipe.grow):
             self._idle = 0 if child.loss < self._lowest - settings.GAIN else self._idle + 1
             self._lowest = min(self._lowest, child.loss)
             self.chains += 1
             if self._is_first and self.chains == self.recipe.opening:
                 self.fold.learn(simplest(self.found))
+                self.opening_cost = self.spent
             self._begin_chain()

@@ -57,6 +57,15 @@ class Race:
         self._hearing = min(settings.HEARING[1], settings.HEARING[0] * folds[0].data.fitted_rows)
         self._dues: dict[Recipe, float] = {}  # the work that a recipe's first member had when a second entered
 
+    @property
+    def first(self) -> Member:
+        """The linear member on the first fold."""
+        return self.members[self.recipes[0], 0]
+
+    @property
+    def luck(self) -> float:
+        return self.first.fold.luck
+
     def _entered(self, recipe: Recipe) -> dict[int, Member]:
         return {k: self.members[recipe, k] for k in range(len(self.folds)) if (recipe, k) in self.members}
 
@@ -73,7 +82,7 @@ class Race:
         """
         losses = {}
         for recipe in self.recipes:
-            luck = 0.0 if recipe.stage == "linear" else self.folds[0].luck
+            luck = 0.0 if recipe.stage == "linear" else self.luck  # it was chosen from many more
             if team := self.team(recipe):
                 losses[recipe] = {k: min(member.loss, _WORST) + luck for k, member in team.items()}
         others = [each for recipe, each in losses.items() if recipe.stage != "linear"]
@@ -100,7 +109,7 @@ class Race:
 
     def _next_folds(self, recipe: Recipe) -> list[int]:
         """Those whose members gain fast or are catching up. If there are none, new ones; and in the end, all."""
-        entered, due = self._entered(recipe), max(self._hearing, self._dues.get(recipe, 0.0))
+        entered, due = self._entered(recipe), self._dues.get(recipe, self.first.opening_cost)
         going = [k for k, member in entered.items() if not member.is_finished]
         if recipe == self.recipes[0]:
             busy = [k for k in going if not entered[k].has_opened]
@@ -112,19 +121,22 @@ class Race:
     def _spent(self, recipe: Recipe) -> float:
         return sum(member.spent for member in self._entered(recipe).values())
 
+    def _is_heard(self, member: Member) -> bool:
+        return member.is_finished or (member.spent >= self._hearing and member.checks >= settings.PATIENCE)
+
     def _prospects(self) -> dict[Recipe, float]:
         """For the recipes that can go on, how far they may still be behind after twice the work. The best is first."""
         regrets, prospects = self.regrets(), {}
         best_allowed = min((regrets[recipe] for recipe in self.allowed if recipe in regrets), default=0.0)
         for recipe in filter(self._next_folds, self.recipes):
             gains, behind = [member.gain for member in self.team(recipe).values()], regrets.get(recipe, 0.0)
-            if len(gains) > 1 or (gains and self._spent(recipe) >= self._hearing):
+            if len(gains) > 1 or (gains and self._is_heard(self.members[recipe, 0])):
                 behind -= best_allowed * (recipe in self.allowed)
                 behind = max(behind / 10, behind - fmean(gains))
             else:  # until it has been heard, only its place in the table counts, and a start that is worse than others'
-                behind = max(0.0, behind - regrets[self.recipes[0]] - settings.LUCK)
+                behind = max(0.0, behind - regrets[self.recipes[0]] - self.luck)
                 behind += settings.GAIN * self.recipes.index(recipe)
-            prospects[recipe] = behind + settings.TEACHER * (recipe not in self.allowed)
+            prospects[recipe] = behind + settings.HANDICAP * (recipe not in self.allowed or recipe.stage == "linear")
         return dict(sorted(prospects.items(), key=lambda item: item[1]))
 
     def shares(self) -> dict[Place, float]:

@@ -129,11 +129,12 @@ def _widened(signals: int, states: int, model: Candidate, fold: Fold, random: np
 
 
 LINEAR = Recipe("linear", "linear", _least_squares, polishes=True, roots=5, opening=1)
+MEAN = Recipe("mean", "refined", _as_known, roots=0)  # a student that is not fitted
 TABLE = (
     Recipe("small", "feedback", _small_linear, more_signals),
-    Recipe("bilinear", "refined", _small_linear, more_products),
+    Recipe("wide", "feedback", _small_linear, partial(_widened, 32, 10), Method(descends=True, rate=0.3, reach=256)),
     Recipe("medium", "feedback", _small_linear, partial(_widened, 12, 3)),
-    Recipe("wide", "feedback", best_linear, partial(_widened, 32, 10), Method(descends=True, rate=0.3, reach=256)),
+    Recipe("bilinear", "refined", _small_linear, more_products),
     Recipe("bilinear, continuous", "refined", _small_linear, more_products, polishes=True, sampled=False),
     Recipe("gated", "feedback", _small_linear, more_gates),
     Recipe("small, continuous", "feedback", _small_linear, more_signals, polishes=True, sampled=False),

@@ -31,11 +31,15 @@ HEARING = 2.5e-4, 1.0  # effort for each fitted row, and at most, before a recip
 GREED = 3.0  # a recipe's share of the work falls with this power of its error
 MOST_REGRET = 0.6  # but no further than for this loss behind the leader, since a slow starter may yet win
 FOLD_GAINS = 0.05, 0.25  # what members on further folds are taken to gain: little, unless the first overfits
-TEACHER = 0.2  # the handicap of a recipe whose models cannot be returned, since a student will fall short of them
-LUCK = 0.1  # nonlinear models are chosen from many more on the held-out rows, which flatters their loss by this much
+HANDICAP = 0.2  # of a linear recipe, which has little left to gain, and of one that can only teach
+LUCK = (
+    0.1,
+    0.7,
+)  # in a held-out loss: at most the first, or the second over the root of the number of independent errors
 
 # The committee
-WITHIN = 1.25  # times the leader's error: recipes so close err in other ways, and their median is better than either
+WITHIN = 2.2  # times the luck: recipes so close behind the leader err in other ways, and their median beats either
+OUTCAST = 1.25  # times the committee's error: a member whose error on all the recordings is above this is left out
 SEATS = 3  # for each fold
 WITNESSES = 6  # members that a model keeps for its bands; a spread from so many is right to within a third
 

@@ -82,7 +82,7 @@ def share(field: Field) -> float:
 
 def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
     """Each allowed recipe's member that is nearest to the committee goes on, in a race on lessons."""
-    real, members = cast(FreeRuns, field.first.fold), [seat.scored.candidate for seat in leaders.seats]
+    real, members = cast(FreeRuns, field.race.first.fold), [seat.scored.candidate for seat in leaders.seats]
     if leaders.is_one_of(field.race.allowed):
         only = leaders.seats[0].scored
         others = [
@@ -103,6 +103,11 @@ def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
             student = Member(recipes.for_lessons(recipe), fold, [start], random.spawn(1)[0])
             student.step()
             students[recipe, 0] = student
+    may_feed_back = any(recipe.stage == "feedback" for recipe in field.race.allowed)
+    if field.given is None and (mean := lessons.side_by_side(found, fold.max_order, may_feed_back)):
+        start = replace(fold.scored(mean), origin="the mean of members")
+        students[recipes.MEAN, 0] = Member(recipes.MEAN, fold, [start], random)
+        students[recipes.MEAN, 0].step()
     with budget.until_interrupted():
         race.rounds(students, lambda: _shares(students, error), lambda: 0.0, budget, field.task.n_jobs)
     models = [each for member in students.values() for each in (*member.starts, *member.found, member.best) if each]

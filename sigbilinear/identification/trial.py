@@ -38,10 +38,13 @@ class Trial:
         lately = self._path[(len(self._path) - 1) // 2] - self.best.loss
         return lately < max(settings.GAIN, settings.FLAT * (self.parent.loss - self.best.loss))
 
-    def step(self) -> None:
-        model = self._optimiser.step(self._misses == 0)
-        if model is None:
-            return
+    def step(self) -> bool:
+        """A little work. Says whether it ended with a check on the held-out rows."""
+        if (model := self._optimiser.step(self._misses == 0)) is not None:
+            self._check(model)
+        return model is not None
+
+    def _check(self, model: Candidate) -> None:
         scored = replace(
             self.fold.scored(model),
             origin=self.parent.origin,

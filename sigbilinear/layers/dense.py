@@ -142,6 +142,10 @@ class DenseSystem(BilinearModule):
     def _own_disturbance(self) -> Disturbance | None:
         return None
 
+    def _added_variance(self, u: Tensor, dt: Tensor, states: Tensor) -> Tensor:
+        """(B, L, p), on the CPU: what the data left open about runs from these states (B, r) under u (B, L, m)."""
+        raise NotImplementedError
+
     def _start_spread(self) -> Tensor:
         """A matrix R (order, ·) such that the unknown starting state is s0 + R w, for a standard normal w."""
         return self.s0.new_zeros(self.order, 0)
@@ -212,12 +216,16 @@ class DenseSystem(BilinearModule):
         return f"inputs={self.inputs}, outputs={self.outputs}, order={self.order}{sampled}"
 
 
+def first_outputs(y: Tensor, window: int) -> Tensor | None:
+    """The rows of y (L, p) up to the one that is the `window`-th with a measurement. None if there is none."""
+    measured = (~y.isnan()).any(dim=1).nonzero().flatten()[:window]
+    return y[: int(measured[-1]) + 1] if len(measured) else None
+
+
 def free_run(model: DenseSystem, u: Tensor, y: Tensor, dt: Tensor, window: int) -> Tensor:
     """The outputs (L, p) of one recording, from the state that its first `window` measured rows show, if any."""
-    measured, state = (~y.isnan()).any(dim=1).nonzero().flatten()[:window], None
-    if len(measured):
-        rows = int(measured[-1]) + 1
-        state = model.infer_state(u[:rows], y[:rows], dt[:rows])
+    first = first_outputs(y, window)
+    state = None if first is None else model.infer_state(u[: len(first)], first, dt[: len(first)])
     with torch.no_grad():
         return model(u, dt, state=state)
 

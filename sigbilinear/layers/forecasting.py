@@ -104,6 +104,7 @@ def forecast(
 
     u = checks.with_channels("u", system._floating("u", u), system.inputs)
     batch, disturbance = tuple(u.shape[:-2]), _disturbance(system, noise.noise_std)
+    is_plan = y is None and noise.noise_std is None
     y = u.new_full((*u.shape[:-1], system.outputs), math.nan) if y is None else system._outputs_in_order(y)
     (data,) = runs.read_batches(u, y, dt, system.inputs, system.outputs)
     system._inspect(data.u, data.dt, None)
@@ -121,10 +122,13 @@ def forecast(
     diffusion = None if noise.process_cov is None else _covariance("process_cov", noise.process_cov, system)
     K, rectifying, max_step = system._signals()
     flow = System(on_cpu(system.A).numpy(), on_cpu(K).numpy(), rectifying, max_step, system.sample_time is not None)
-    mean, std, state = filtered(flow, system.C, disturbance, data, state, batch, diffusion)
+    mean, std, last = filtered(flow, system.C, disturbance, data, state, batch, diffusion)
+    if is_plan:
+        starts = state.x.expand(*batch, -1).reshape(len(data.u), system.order)
+        std = (std**2 + system._added_variance(data.u, data.dt, starts).reshape(std.shape)).sqrt()
     if not (mean + std).isfinite().all():
         checks.warn(
             "The filter overflowed, so some forecasts are not finite. The system is unstable for these inputs, and the "
             "measurements are too few to hold it."
         )
-    return devices.like(mean, u), devices.like(std, u), state
+    return devices.like(mean, u), devices.like(std, u), last

@@ -27,7 +27,7 @@ class Identified(DenseSystem):
 
     The states seen in training were about `state_mean + state_spread @ z`, z standard normal, and `output_error`
     (outputs,) is how far `infer_state` trusts a measurement. The first state is the constant 1.
-    `forecast` uses the disturbance model that was fitted with the system.
+    `forecast` uses the disturbance model that was fitted with the system, and `simulate` some other models of its data.
 
     `report` says how the search went and how well the model did on validation data. `input_names` and `output_names`
     are the training data's columns, or None if it had no names.
@@ -83,6 +83,9 @@ class Identified(DenseSystem):
 
     def _own_disturbance(self) -> Disturbance:
         return self._disturbance or Disturbance.white(on_cpu(self.output_error), self.order)
+
+    def _added_variance(self, u: Tensor, dt: Tensor, states: Tensor) -> Tensor:
+        return simulation.added_variance(self, u, dt, states)
 
     def _start_spread(self) -> Tensor:
         away = (self.state_mean - self.s0).masked_fill(self.state_mean.isclose(self.s0, 1e-6, 0), 0)  # not rounding

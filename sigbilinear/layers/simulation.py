@@ -22,7 +22,6 @@ def _outputs(system: "Identified", u: Tensor, dt: Tensor, states: Tensor) -> Ten
 
 
 def added_variance(system: "Identified", u: Tensor, dt: Tensor, states: Tensor) -> Tensor:
-    """(B, L, p): what the data left open about runs from these states (B, r) under u (B, L, m). On the CPU."""
     u, dt, states = map(on_cpu, (u, dt, states))
     if (doubt := system._doubt) is None or not dt.numel():
         return u.new_zeros(*dt.shape, system.outputs)

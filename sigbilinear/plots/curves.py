@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _Values = torch.Tensor | ArrayLike | Sequence[torch.Tensor]
+_NORMAL_95 = 1.959964
 
 
 def plot_hankel_values(values: _Values, *, ax: "Axes | None" = None, label: str | None = None) -> "Figure":
@@ -119,6 +120,15 @@ def draw_fit(top: "Axes", bottom: "Axes", t: np.ndarray, truth: np.ndarray, pred
     top.set_title(score, loc="right", fontsize="medium")
     bottom.plot(t, error, color="C3", linewidth=0.8, **dots)
     bottom.set_ylabel("Model − data")
+
+
+def draw_band(top: "Axes", bottom: "Axes", t: np.ndarray, prediction: np.ndarray, std: np.ndarray) -> None:
+    """The 95% band around what `draw_fit` drew. One that runs away leaves the panels as they are."""
+    for panel, centre in (top, prediction), (bottom, 0.0):
+        low, high = panel.get_ylim()
+        reach = np.minimum(_NORMAL_95 * std, 3 * (high - low))
+        label = "95% band" if panel is top else None
+        panel.fill_between(t, centre - reach, centre + reach, color="C0", alpha=0.2, linewidth=0, label=label)
 
 
 def _array(name: str, values: Any) -> np.ndarray:

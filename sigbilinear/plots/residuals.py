@@ -9,8 +9,9 @@ import torch
 
 from sigbilinear import checks, frames, runs
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.layers.dense import DenseSystem, free_run
-from sigbilinear.plots.curves import draw_fit
+from sigbilinear.layers.dense import DenseSystem, first_outputs, free_run
+from sigbilinear.layers.identified import Identified
+from sigbilinear.plots.curves import draw_band, draw_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,8 +54,9 @@ def plot_identification(
 ) -> "Figure":
     """A system's free run over one of the recordings, which are given as to `identify`.
 
-    The state is inferred from the first `window` measured rows. The rows that `identify` held out are shaded, if the
-    recording has the length that it had there. Correlations have bands within which chance keeps 99% of them.
+    The state is inferred from the first `window` measured rows. An identified system's run has its 95% band, and the
+    last rows that `identify` held out first are shaded, if the recording has the length that it had there.
+    Correlations have bands within which chance keeps 99% of them.
     A system from `closed_loop=True` shows its forecasts of one step instead, which it was fitted to.
     """
     from matplotlib import pyplot
@@ -72,10 +74,12 @@ def plot_identification(
     u, y, dt = (part.to(model.C.dtype).to(model.C.device) for part in (inputs, data, steps))
     report, window = getattr(model, "report", None), checks.whole_number("window", window, least=0)
     if report and report.closed_loop:
-        outputs, shown = model.forecast(u, y, dt)[0], slice(min(window, len(u) // 4), None)
+        (outputs, std), shown = model.forecast(u, y, dt), slice(min(window, len(u) // 4), None)
         outputs[: shown.start] = math.nan  # the filter is still finding the state
+    elif isinstance(model, Identified):
+        (outputs, std), shown = model.simulate(u, dt, first_outputs(y, window)), slice(None)
     else:
-        outputs, shown = free_run(model, u, y, dt, window), slice(None)
+        outputs, std, shown = free_run(model, u, y, dt, window), None, slice(None)
     fit = outputs.cpu().double().numpy()
     input_names = (input_names or [f"u{i + 1}" for i in range(model.inputs)])[:_MOST_INPUTS]
     output_names = output_names or [f"y{i + 1}" for i in range(model.outputs)]
@@ -89,6 +93,10 @@ def plot_identification(
     top.set_ylabel("Inputs")
     for o, name in enumerate(output_names):
         draw_fit(timed[1 + 2 * o], timed[2 + 2 * o], time[shown], data[shown, o].numpy(), fit[shown, o], name)
+        if std is not None:
+            draw_band(
+                timed[1 + 2 * o], timed[2 + 2 * o], time[shown], fit[shown, o], std[shown, o].cpu().double().numpy()
+            )
         own, cross = (figure.add_subplot(grid[rows + o, side]) for side in range(2))
         _draw_correlations(own, cross, fit[:, o] - data[:, o].numpy(), inputs.numpy(), input_names)
         own.set_ylabel(f"Correlation, {name}", parse_math=False)

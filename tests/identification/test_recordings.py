@@ -11,7 +11,8 @@ import torch
 
 import sigbilinear as sb
 from sigbilinear import runs
-from sigbilinear.identification.data import delays, preparation
+from sigbilinear.identification import preparation
+from sigbilinear.identification.data import delays
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")
 

@@ -139,12 +139,12 @@ def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
     fit = fit.with_moments().whitened()
     model = _started_model(fit, recorded)
     # An unstable system has no error of a free run that lasts. Its band starts at that of one step.
-    judged = replace(field.first.fold.data, u=recorded.u)
+    judged = replace(field.race.first.fold.data, u=recorded.u)
     free_run = Validation(judged)(model).rmse if growth <= _GROWS else torch.full_like(leader.rmse, math.inf)
     members = [replace(seat.scored.candidate, noise=model.noise) for seat in leaders.seats]
     kept = bands.doubt_of(data, field.delays, free_run.where(free_run.isfinite(), model.noise), members, 3 * steps)
     warnings = _doubts(field.loop, steps, doubt)
-    has_order = field.first.is_finished or field.given is not None
+    has_order = field.race.first.is_finished or field.given is not None
     trust = _trust(data, overall(free_run), steps, doubt if has_order and not warnings else None)
     notes = [_why(model, growth, any(field.delays)), trust, *(f"Warning: {each}" for each in field.warnings + warnings)]
     if field.race.shares():

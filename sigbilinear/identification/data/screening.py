@@ -12,6 +12,7 @@ _GROSS = 8.0  # times that distance: so far out that no event in the input excus
 _EVENT = 2.0  # times an input's usual change
 _FEWEST_STUCK = 10  # equal values in a row
 _RARE = 5  # what happens more often is the plant's doing, and so is a rest under so many times the usual length
+_SHOWN = 0.1  # the share of a real peak that a model's run has at least
 _MOVING = 0.1  # of an input's standard deviation
 
 
@@ -55,20 +56,35 @@ def _stuck(y: np.ndarray, u: np.ndarray, opens: np.ndarray) -> np.ndarray:
     return stuck
 
 
-def faults(u: np.ndarray, y: np.ndarray, opens: np.ndarray) -> dict[str, np.ndarray]:
-    """Where each kind of fault is in y (N, p), which may hold NaN. `opens` (N,) marks recordings' first rows."""
-    found = {"is stuck": np.zeros(y.shape, bool), "has wild values": np.zeros(y.shape, bool)}
+def faults(u: np.ndarray, y: np.ndarray, opens: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where y (N, p), which may hold NaN, is stuck, and where it looks wild. `opens` (N,) marks first rows."""
+    stuck, wild = np.zeros((2, *y.shape), bool)
     changes = np.abs(np.diff(u, axis=0, prepend=u[:1]))
     events = ((changes > _EVENT * _usual(changes)).any(axis=1) | opens).cumsum()
     for output, column in enumerate(y.T):
         rows = np.flatnonzero(~np.isnan(column))
         if len(rows) > _WIDTHS[-1]:
-            stuck = found["is stuck"][rows, output] = _stuck(
-                column[rows], u[rows], np.diff(opens.cumsum()[rows], prepend=0) > 0
-            )
-            rows = rows[~stuck]
-            found["has wild values"][rows, output] = _wild(column[rows], np.diff(events[rows], prepend=0) > 0)
-    return found
+            stuck[rows, output] = _stuck(column[rows], u[rows], np.diff(opens.cumsum()[rows], prepend=0) > 0)
+            rows = rows[~stuck[rows, output]]
+            wild[rows, output] = _wild(column[rows], np.diff(events[rows], prepend=0) > 0)
+    return stuck, wild
+
+
+def explained(y: np.ndarray, run: np.ndarray) -> np.ndarray:
+    """Which values of y (N,) lie on a peak that a model's run (N,) has too. A linear model may show little of it."""
+    ours, theirs = (signal - ndimage.median_filter(signal, _WIDTHS[-1], mode="mirror") for signal in (y, run))
+    highest, lowest = ndimage.maximum_filter(theirs, _WIDTHS[0]), ndimage.minimum_filter(theirs, _WIDTHS[0])
+    return np.where(ours > 0, highest, -lowest) > np.maximum(_usual(theirs), _SHOWN * np.abs(ours))
+
+
+def turn_of(y: np.ndarray) -> float | None:
+    """The full turn at which y (N,) wraps, if it is an angle that does: it leaps across nearly all of its range."""
+    leaps = np.abs(np.diff(y))
+    for turn in 360.0, 2 * np.pi:
+        across, between = leaps > 0.9 * turn, (leaps > 0.5 * turn) & (leaps <= 0.9 * turn)
+        if 0.98 * turn < np.ptp(y) <= 1.001 * turn and 4 * between.sum() < across.sum() < len(y) / 4:
+            return turn
+    return None
 
 
 def ranges(rows: np.ndarray, most: int = 8) -> str:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from sigbilinear.identification.candidate import Candidate
@@ -91,3 +92,26 @@ def in_continuous_time(linear: Candidate) -> Candidate:
     square = torch.linalg.matrix_power(drift @ inverse, 2)
     factor = 2 * (identity + square / 3 + square @ square / 5) @ inverse
     return replace(linear, A=pad(factor @ linear.A[:, 1:], (0, 0, 1, 0)), sampled=False)
+
+
+def mean_of(models: list[Candidate], start: Tensor, moments: Tensor) -> Candidate:
+    """The models, of one form, side by side with the mean of their outputs. They share the constant state."""
+    m, order = models[0].inputs, 1 + sum(model.order - 1 for model in models)
+    known, C = start.new_zeros(1 + m, order, order), start.new_zeros(len(models[0].C), order)
+    signals, at = [], 1
+    for model in models:
+        own = pad(torch.arange(at, at + model.order - 1), (1, 0))
+        place = torch.eye(order, dtype=start.dtype)[own]
+        A, at = place.T @ model.A @ place, at + model.order - 1
+        known, C = known + A[: 1 + m], C + model.C @ place / len(models)
+        for j, row in enumerate(model.K):
+            K = torch.cat([row[: model.order] @ place, row[model.order :]])
+            signals.append((j >= model.signals - model.rectifying, A[1 + m + j], K, model.coupled[1 + m + j]))
+    coupled = tuple(any(model.coupled[letter] for model in models) for letter in range(1 + m))
+    mean = Candidate(known, C, start, moments, models[0].noise, models[0].sampled, coupled)
+    mean = replace(mean, max_step=min(model.max_step for model in models))
+    if not signals:
+        return mean
+    rectifies, effects, K, gates = zip(*sorted(signals, key=lambda signal: signal[0]), strict=True)
+    A = torch.cat([known, torch.stack(effects)])
+    return replace(mean, A=A, K=torch.stack(K), coupled=coupled + gates, rectifying=sum(rectifies))
