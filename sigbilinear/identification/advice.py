@@ -15,7 +15,7 @@ from sigbilinear.identification.entry import Field
 from sigbilinear.identification.judging.validation import EXACT, Scored, best
 from sigbilinear.layers.report import Report, Stage
 
-_STAGES = "given", "linear", "fading memory", "reduced", "refined", "feedback"
+_STAGES = "given", "linear", "fading memory", "reduced", "refined", "feedback", "averaged"
 _USELESS = 0.95  # of the outputs' spread
 
 
@@ -58,7 +58,7 @@ def rows(field: Field, leaders: Committee) -> dict[str, Scored]:
         models = {k: member.best for k, member in team.items() if member.best}
         if recipe.stage == "linear" or not all(each.candidate.is_linear for each in models.values()):
             found.setdefault(recipe.stage, comparable(models))
-        if recipe.name == "signature" and 0 in team:
+        if recipe.name.startswith("signature") and 0 in team and "reduced" not in found:
             *reduced, whole = team[0].starts
             found |= {"fading memory": comparable({0: whole}), "reduced": comparable({0: best(reduced or [whole])})}
     return found
@@ -69,9 +69,9 @@ def uselessness(chosen: Scored, data: Dataset) -> list[str]:
     if not data.y.nan_to_num().any() or (chosen.error < _USELESS and chosen.candidate.order > 1):
         return []
     return [
-        f"No model was found that predicts held-out data better than the outputs' mean: the error is {chosen.error:.0%} "
-        "of their spread. Check that u holds what drives y, that their rows line up, and that the budget is enough. "
-        "If a controller set u, pass closed_loop=True."
+        f"No model was found that predicts held-out data better than the outputs' mean: the error is "
+        f"{chosen.error:.0%} of their spread. Check that u holds what drives y, that their rows line up, and that "
+        "the budget is enough. If a controller set u, pass closed_loop=True."
     ]
 
 
@@ -82,8 +82,7 @@ def _why(outcome: Outcome) -> str:
         steps = ", ".join(map(str, outcome.field.delays))
         text += f" Of these, {outcome.lines} hold the inputs' dead times of {steps} steps."
     if len(seats) > 1:
-        names = "; ".join(dict.fromkeys(seat.recipe.name for seat in seats))
-        text += f" It follows a committee of {len(seats)} models ({names})."
+        text += f" It is the simplest that follows a committee of {len(seats)} models."
     text += f" Its error is {percent(outcome.chosen.error)} of the outputs' spread"
     if not model.is_linear:
         return f"{text}, where a linear model has {percent(outcome.rows['linear'].error)}."
@@ -141,6 +140,10 @@ def report(outcome: Outcome, notes: list[str], budget: Budget) -> Report:
     if field.given is not None and outcome.chosen.rmse is outcome.rows["given"].rmse:
         name = "given"
     stages[name] = stage(name, outcome.chosen, 0)
+    if len(seats := outcome.leaders.seats) > 1 and not field.task.closed_loop:
+        whole = stage("averaged", replace(seats[0].scored, rmse=outcome.leaders.rmse), outcome.lines)
+        names = "; ".join(dict.fromkeys(seat.recipe.name for seat in seats))
+        stages["averaged"] = replace(whole, detail=f"the committee of {len(seats)}: {names}")
     listed = tuple(stages[each] for each in _STAGES if each in stages)
     effort = None if budget.interrupted else budget.granted
     return Report(

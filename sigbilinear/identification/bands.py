@@ -55,7 +55,8 @@ def step_doubts(kept: Doubt) -> Tensor:
 
 def undetermined(kept: Doubt, data: Dataset) -> list[str]:
     """A warning for each reason why the data leaves the response to a step in some input open."""
-    is_open = step_doubts(kept)[:, :3].amax(dim=1) > settings.UNDETERMINED
+    least, most = settings.UNDETERMINED
+    is_open = step_doubts(kept).amax(dim=1) > min(most, max(least, 2 * overall(kept.error)))
     varies, u = data.u.any(dim=0), data.u[:-1]
     # The share of each input's variance that the others do not explain.
     own = 1 / torch.linalg.inv(u.T @ u / len(u) + 1e-12 * torch.eye(u.shape[1])).diagonal()

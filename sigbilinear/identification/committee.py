@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from sigbilinear.identification import settings
+from sigbilinear.identification.data.splitting import everywhere
 from sigbilinear.identification.entry import Field
-from sigbilinear.identification.judging.validation import Scored
+from sigbilinear.identification.judging.validation import Scored, Validation
 from sigbilinear.identification.recipes import Recipe
 
 
@@ -58,3 +59,13 @@ def leading(field: Field) -> Committee:
             if member.best and len(taken) < settings.SEATS and not any(map(member.best.rmse.equal, taken)):
                 seats.append(Seat(recipe, fold, member.best))
     return Committee(seats)
+
+
+def without_outcasts(leaders: Committee, field: Field) -> Committee:
+    """Folds differ, so members are compared on all the data. One that is far behind there was unlucky in its start."""
+    if len(leaders.seats) == 1 or field.task.closed_loop:
+        return leaders
+    validation = Validation(everywhere(field.data))
+    losses = [validation(seat.scored.candidate).loss for seat in leaders.seats]
+    limit = min(losses) + max(settings.OUTCAST[0], settings.OUTCAST[1] * field.race.luck)
+    return Committee([seat for seat, loss in zip(leaders.seats, losses, strict=True) if loss <= limit])

@@ -15,10 +15,10 @@ def course(data: Dataset, task: Task, warnings: list[str], budget: Budget) -> Fo
 
     # The recipes that lead out of fold get more work, and grow by it.
     with budget.until_interrupted():
-        race.rounds(field.race.members, field.race.shares, partial(student.share, field), budget, task.n_jobs)
+        race.rounds(field.race.members, field.race.shares, partial(student.share, field, budget), budget, task.n_jobs)
 
     # Those that remain near the leader are the committee.
-    leaders = committee.leading(field)
+    leaders = committee.without_outcasts(committee.leading(field), field)
     if task.closed_loop:
         return conclusion.concluded(field, leaders, budget)
 

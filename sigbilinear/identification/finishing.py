@@ -1,6 +1,5 @@
 """From the student to the result: a long test of boundedness, its delay lines, its disturbance and its bands."""
 
-import math
 from dataclasses import replace
 
 from sigbilinear.identification import advice, bands
@@ -41,9 +40,9 @@ def finished(field: Field, leaders: Committee, student: Student, budget: Budget)
         judged = next(iter(splitting.folds(recorded)), recorded)
         chosen = delay_lines.lined(chosen, field.delays, field.task.room, recorded, judged)
     model = chosen.candidate.whitened()
-    doubt = bands.doubt_of(data, field.delays, chosen.rmse, student.teachers, student.fold.dynamics.memory)
+    error = leaders.rmse.minimum(chosen.rmse)  # what the student adds, the witnesses show
+    doubt = bands.doubt_of(data, field.delays, error, student.teachers, student.fold.dynamics.memory)
     warnings = bands.undetermined(doubt, data) + advice.uselessness(chosen, data)
     outcome = advice.Outcome(field, leaders, rows, chosen, model.order - own_order, grows)
     report = advice.report_of(outcome, field.warnings + warnings, budget)
-    error = chosen.rmse.nan_to_num(1.0, 1.0) if math.isinf(chosen.error) else chosen.rmse
-    return Found(model, disturbances.fitted(model, recorded, error, budget.spent), doubt, report, warnings)
+    return Found(model, disturbances.fitted(model, recorded, chosen.rmse, budget.spent), doubt, report, warnings)

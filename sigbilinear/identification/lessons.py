@@ -14,7 +14,6 @@ from torch.nn.functional import pad
 from sigbilinear.identification import settings
 from sigbilinear.identification.candidate import Candidate, moments_of
 from sigbilinear.identification.data.dataset import Dataset
-from sigbilinear.identification.judging.validation import overall
 from sigbilinear.identification.starts import growth
 
 _FEWEST_RUNS, _LONG_RUN = 16, 4000
@@ -53,22 +52,19 @@ def _inputs(data: Dataset, rows: int, memory: int, random: np.random.Generator) 
 def lessons(
     members: list[Candidate], error: float, data: Dataset, rows: int, memory: int, random: np.random.Generator
 ) -> Lessons:
-    """About so many rows, from those members whose error on the recordings is near the committee's `error`."""
+    """About so many rows, from the members of a committee with this `error`."""
     taken, u, recorded = _inputs(data, rows, memory, random)
     dt, measured, window = data.dt[taken], data.y[taken], data.window
     first = u[:, :window], dt[:, :window], measured[:, :window]
     starts = [each.start if data.shared_start else each.inferred(*first) for each in members]
     runs = [each.run(u, dt, start, each.C)[0] for each, start in zip(members, starts, strict=True)]
     outputs = torch.stack(runs).nan_to_num(_HUGE).clamp(-_HUGE, _HUGE)
-    squares = (outputs - measured)[:, :recorded].square().nanmean(dim=(1, 2))
-    errors = torch.tensor([overall(each.sqrt()) for each in squares])
-    good = errors <= settings.OUTCAST * max(error, float(errors.median()))
-    y = torch.from_numpy(np.median(outputs[good].numpy(), axis=0))
+    y = torch.from_numpy(np.median(outputs.numpy(), axis=0))
     # Far beyond the recorded outputs, as an integrator gets on new input, no member is believed.
     low, high = data.y.nan_to_num().aminmax(dim=0)
     strayed = ((2 * y - low - high).abs() > settings.LESSON_GAIN**2 * (high - low) + 1e-9).any(dim=-1).cumsum(dim=1) > 0
     inside = (dt > 0) & (~strayed | (torch.arange(dt.shape[1]) < 2 * window))
-    distances = (outputs[good] - y).square().mean(dim=-1).sqrt().median(dim=0).values
+    distances = (outputs - y).square().mean(dim=-1).sqrt().median(dim=0).values
     y[distances > settings.DISCORD * max(error, float(distances[:recorded][inside[:recorded]].mean()))] = math.nan
     lengths, judged = inside.sum(dim=1), slice(1, None, _HELD_EVERY)
     fitted = lengths.clone()
@@ -77,8 +73,7 @@ def lessons(
         y[judged, :window] = measured[judged, :window]
     u, dt, y = pad(u[inside], (0, 0, 0, 1)), pad(dt[inside], (0, 1)), pad(y[inside], (0, 0, 0, 1), value=math.nan)
     taught = replace(data, u=u, dt=dt, y=y, lengths=lengths, fitted=fitted, held=fitted)
-    kept = good.nonzero().flatten().tolist()
-    return Lessons(taught, [members[i] for i in kept], [starts[i].expand(len(taken), -1) for i in kept])
+    return Lessons(taught, members, [start.expand(len(taken), -1) for start in starts])
 
 
 def side_by_side(found: Lessons, max_order: int, feedback: bool) -> Candidate | None:

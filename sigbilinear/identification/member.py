@@ -71,7 +71,21 @@ class Member:
     @property
     def gains_alone(self) -> bool:
         """Whether more work promises more than members on other folds do."""
-        return self.best is not None and self.gain > settings.FOLD_GAINS[_overfits(self.best)]
+        return self.gain > settings.FOLD_GAINS[self.overfits]
+
+    @property
+    def overfits(self) -> bool:
+        return self.best is not None and _overfits(self.best)
+
+    @property
+    def is_new(self) -> bool:
+        """Whether it has had too few checks to be judged by."""
+        return self.checks < settings.PATIENCE and not self.is_finished
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it has finished with nothing left to gain."""
+        return self.is_finished and self.best is not None and self.best.error <= EXACT
 
     @property
     def has_opened(self) -> bool:

@@ -9,7 +9,6 @@ import numpy as np
 from sigbilinear.identification import settings, workers
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.fold import Fold
-from sigbilinear.identification.judging.validation import EXACT
 from sigbilinear.identification.member import Member
 from sigbilinear.identification.recipes import Recipe
 
@@ -66,6 +65,11 @@ class Race:
     def luck(self) -> float:
         return self.first.fold.luck
 
+    @property
+    def _lowest_loss(self) -> float:
+        """On the first fold."""
+        return min(member.loss for (_, k), member in self.members.items() if k == 0)
+
     def _entered(self, recipe: Recipe) -> dict[int, Member]:
         return {k: self.members[recipe, k] for k in range(len(self.folds)) if (recipe, k) in self.members}
 
@@ -108,21 +112,31 @@ class Race:
         return recipe, k
 
     def _next_folds(self, recipe: Recipe) -> list[int]:
-        """Those whose members gain fast or are catching up. If there are none, new ones; and in the end, all."""
+        """The folds on which a recipe works next."""
         entered, due = self._entered(recipe), self._dues.get(recipe, self.first.opening_cost)
-        going = [k for k, member in entered.items() if not member.is_finished]
+        going = {k: member for k, member in entered.items() if not member.is_finished}
         if recipe == self.recipes[0]:
-            busy = [k for k in going if not entered[k].has_opened]
+            starting = [k for k, member in going.items() if not member.has_opened]
         else:
-            busy = [k for k in going if entered[k].spent < due or entered[k].gains_alone]
-        new = [k for k in range(len(self.folds)) if k not in entered]
-        return busy or new[: 2 if entered else 1] or going
+            starting = [k for k, member in going.items() if member.is_new or member.spent < due]
+        if starting or not entered:
+            return starting or [0]
+        if gaining := [k for k, member in going.items() if member.gains_alone]:
+            # Where nothing overfits, the folds differ only in their luck with the start.
+            is_varied = any(entered[k].overfits for k in gaining)
+            return gaining if is_varied else [min(gaining, key=lambda k: entered[k].loss)]
+        if list(entered) == [0] and going and entered[0].loss > self._lowest_loss + settings.MOST_REGRET:
+            return [0]  # more folds would not make up for so much
+        return [k for k in range(len(self.folds)) if k not in entered][:2] or list(going)
 
     def _spent(self, recipe: Recipe) -> float:
         return sum(member.spent for member in self._entered(recipe).values())
 
-    def _is_heard(self, member: Member) -> bool:
-        return member.is_finished or (member.spent >= self._hearing and member.checks >= settings.PATIENCE)
+    def _is_heard(self, recipe: Recipe) -> bool:
+        """The hearing grows with the race, so that a slow starter gets its turn. Continuous time takes more work."""
+        hearing = max(self._hearing, settings.HEARING_SHARE * sum(each.spent for each in self.members.values()))
+        hearing *= 1 if recipe.sampled or not self.recipes[0].sampled else 2
+        return self._spent(recipe) >= hearing and not self.members[recipe, 0].is_new
 
     def _prospects(self) -> dict[Recipe, float]:
         """For the recipes that can go on, how far they may still be behind after twice the work. The best is first."""
@@ -130,7 +144,7 @@ class Race:
         best_allowed = min((regrets[recipe] for recipe in self.allowed if recipe in regrets), default=0.0)
         for recipe in filter(self._next_folds, self.recipes):
             gains, behind = [member.gain for member in self.team(recipe).values()], regrets.get(recipe, 0.0)
-            if len(gains) > 1 or (gains and self._is_heard(self.members[recipe, 0])):
+            if gains and self._is_heard(recipe):
                 behind -= best_allowed * (recipe in self.allowed)
                 behind = max(behind / 10, behind - fmean(gains))
             else:  # until it has been heard, only its place in the table counts, and a start that is worse than others'
@@ -141,11 +155,7 @@ class Race:
 
     def shares(self) -> dict[Place, float]:
         """Of the next round. It goes to the recipes that have had less of all the work than their weights ask for."""
-        if any(
-            member.best and member.best.error <= EXACT
-            for recipe in self.allowed
-            for member in self.team(recipe).values()
-        ):
+        if any(member.is_exact for recipe in self.allowed for member in self.team(recipe).values()):
             return {}
         weights = {
             recipe: weight(behind, rank) for rank, (recipe, behind) in enumerate(self._prospects().items(), start=1)

@@ -91,9 +91,9 @@ def _signature(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> It
     # One truncation is nearly whole, to show in the report what the signature itself can do.
     orders = [*closed_form.orders_up_to(fold.max_order, 1.5), max(64, fold.max_order)]
     origin = f"from a signature of depth {fit.design.depth} with {len(fit.system.s0)} features"
-    validation = memo("validation", partial(Validation, data))
-    for model in memo("truncations", partial(closed_form.truncations, fit, data, pieces, orders)):
-        yield [replace(memo(model.order, partial(validation.of_start, model)), origin=origin)]
+    models = memo("truncations", partial(closed_form.truncations, fit, data, pieces, orders))
+    validation = Validation(data)
+    yield [replace(memo(model.order, partial(validation.of_start, model)), origin=origin) for model in models]
 
 
 def _with_states(model: Candidate, order: int, fold: Fold, random: np.random.Generator) -> Candidate:
@@ -138,6 +138,7 @@ TABLE = (
     Recipe("bilinear, continuous", "refined", _small_linear, more_products, polishes=True, sampled=False),
     Recipe("gated", "feedback", _small_linear, more_gates),
     Recipe("small, continuous", "feedback", _small_linear, more_signals, polishes=True, sampled=False),
+    Recipe("signature, continuous", "refined", _signature, more_products, polishes=True, sampled=False),
     Recipe("signature", "refined", _signature, more_products, polishes=True),
     Recipe("linear, continuous", "linear", best_linear, polishes=True, sampled=False),
 )

@@ -28,6 +28,7 @@ MOST_TERMS = 1500  # that act on a state: beyond this, one step of either method
 ROUND = 0.2  # of the effort so far: the work of a round, and so the grain in which a budget is used
 ROUND_LIMITS = 0.25, 8.0  # less is all overhead, and more would be lost to Ctrl-C
 HEARING = 2.5e-4, 1.0  # effort for each fitted row, and at most, before a recipe's error counts against it
+HEARING_SHARE = 0.025  # of the race so far, if that is more
 GREED = 3.0  # a recipe's share of the work falls with this power of its error
 MOST_REGRET = 0.6  # but no further than for this loss behind the leader, since a slow starter may yet win
 FOLD_GAINS = 0.05, 0.25  # what members on further folds are taken to gain: little, unless the first overfits
@@ -39,13 +40,17 @@ LUCK = (
 
 # The committee
 WITHIN = 2.2  # times the luck: recipes so close behind the leader err in other ways, and their median beats either
-OUTCAST = 1.25  # times the committee's error: a member whose error on all the recordings is above this is left out
+OUTCAST = (
+    0.2,
+    7.0,
+)  # a member is left out if its loss on all the data is behind by the first, and by the second times the luck
 SEATS = 3  # for each fold
 WITNESSES = 6  # members that a model keeps for its bands; a spread from so many is right to within a third
 
 # The student
 FOLLOWS = 1.03  # a student follows the committee if it adds no more than this factor to the committee's error
 TEACHING = 0.25, 0.6  # shares of the effort, if a member has the allowed form and if none has
+TAUGHT_IN = 30.0  # effort. In a longer race the first share falls with its root, as a member needs little to follow
 LESSON_SHARE = 0.05  # of that, for running the committee on new input
 LESSON_ROWS = 8000, 20  # at least so many, and at most so many times the recorded ones
 LESSON_GAIN = 1.4  # the most by which their input is enlarged, so that a student does not go wild just beyond the data
@@ -53,4 +58,4 @@ DISCORD = 3.0  # times the committee's error: where its members are so far apart
 
 # Finishing
 FINISHING = 0.06  # of a time budget, for the disturbance model and the bands
-UNDETERMINED = 0.25  # of the outputs' spread: a doubt about an input's effect that is worth a warning
+UNDETERMINED = 0.02, 0.25  # a doubt about a step response is worth a warning from twice the error, within these limits

@@ -68,13 +68,13 @@ def _entrants(field: Field, leaders: Committee, recipe: Recipe) -> list[Scored]:
     return seated or [member.best for member in field.race.team(recipe).values() if member.best][:1]
 
 
-def share(field: Field) -> float:
+def share(field: Field, budget: Budget) -> float:
     """Of the budget, that the student will need. It needs most if all that is allowed has stalled far behind."""
     leaders, allowed = committee.leading(field), field.race.allowed
     if field.task.closed_loop or leaders.is_one_of(allowed):
         return 0.0
     if any(seat.recipe in allowed for seat in leaders.seats):
-        return settings.TEACHING[0]
+        return settings.TEACHING[0] / max(1.0, budget.spent / settings.TAUGHT_IN) ** 0.5
     nearest = next(recipe for recipe in field.race.regrets() if recipe in allowed)
     is_gaining = nearest.stage == "linear" or any(member.gains_alone for member in field.race.team(nearest).values())
     return settings.TEACHING[0 if is_gaining else 1]
@@ -91,7 +91,7 @@ def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
         behind = (replace(each, rmse=(each.rmse**2 - only.rmse**2).clamp(min=0).sqrt()) for each in (only, *others))
         return Student(sorted(behind, key=lambda each: each.error), members, real)
     error, random = overall(leaders.rmse), np.random.default_rng(field.task.seed)
-    rows = _lesson_rows(leaders, len(field.data.dt), budget.spent * share(field) / (1 - share(field)))
+    rows = _lesson_rows(leaders, len(field.data.dt), budget.spent * share(field, budget) / (1 - share(field, budget)))
     found = lessons.lessons(members, error, field.data, rows, real.dynamics.memory, random)
     fold = FreeRuns(found.data, real.max_order, torch.stack([each.noise for each in members]).median(dim=0).values)
     fold.linear, fold.dynamics, fold.probe = real.linear, real.dynamics, real.probe

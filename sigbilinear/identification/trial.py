@@ -11,7 +11,7 @@ from sigbilinear.identification.fold import Fold, Method
 from sigbilinear.identification.judging.validation import EXACT, Scored, overall
 
 BACK_UP = 16  # times its last ridge: where a fit on more rows begins again. One of a larger model backs up twice
-_OVERFITS = 1.1  # times the error on the fitted rows
+_OVERFITS = 1.25  # times the error on the fitted rows
 
 
 class Trial:

@@ -21,9 +21,14 @@ def plain_cpu(inference: bool = True) -> Iterator[None]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with torch.inference_mode(inference), torch.no_grad(), torch.autocast("cpu", enabled=False), device:
-            with scipy_on_one_thread():
-                yield
+        with (
+            torch.inference_mode(inference),
+            torch.no_grad(),
+            torch.autocast("cpu", enabled=False),
+            device,
+            scipy_on_one_thread(),
+        ):
+            yield
     finally:
         torch.set_num_threads(threads)
 

@@ -301,6 +301,9 @@ def backward(
 def _vector_jacobian(
     recurrence: Callable[..., tuple[Tensor, Tensor]], incoming: tuple[Tensor, Tensor], *primals: Tensor
 ) -> tuple[Tensor, ...]:
+    if torch.is_inference_mode_enabled():  # whose tensors autograd refuses
+        with torch.inference_mode(False):
+            return _vector_jacobian(recurrence, (incoming[0].clone(), incoming[1].clone()), *map(torch.clone, primals))
     with _autograd_inside_an_operator(), torch.enable_grad():
         leaves = [primal.detach().requires_grad_() for primal in primals]
         y, last = recurrence(*leaves)

@@ -12,7 +12,8 @@ import torch
 from oracles import randn, random_system
 
 import sigbilinear as sb
-from sigbilinear.identification import budget
+from sigbilinear.identification import budget, workers
+from sigbilinear.identification.member import Member
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")
 
@@ -162,33 +163,42 @@ def test_short_slow_data_is_fitted_fold_by_fold():
     assert error_on(system, new, plant(new), 1.0) < 0.25
 
 
-@pytest.mark.parametrize("operations", [1, 1500])
-def test_ctrl_c_returns_the_best_so_far(monkeypatch, capsys, operations):
-    original, count = budget.Budget.spend, itertools.count(1)
+@pytest.mark.parametrize("steps", [1, 300])
+def test_ctrl_c_returns_the_best_so_far(monkeypatch, capsys, steps):
+    original, count = Member.step, itertools.count(1)
 
-    def spend(*args):
-        if next(count) == operations:
+    def step(member):
+        if next(count) == steps:
             signal.raise_signal(signal.SIGINT)
-        original(*args)
+        original(member)
 
-    monkeypatch.setattr(budget.Budget, "spend", spend)
+    monkeypatch.setattr(Member, "step", step)
     before, u = signal.signal(signal.SIGINT, signal.default_int_handler), noise(2000)
     try:
-        report = sb.identify(u, quadratic(u), 1.0, max_order=10, effort=1000).report
+        report = sb.identify(u, quadratic(u), 1.0, max_order=10, effort=10).report
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, before)
     assert (report.interrupted, report.effort) == (True, None)
-    assert (report.chosen.name == "linear") == (operations == 1)
+    assert (report.chosen.name == "linear") == (steps == 1)
     assert "Interrupted" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("tick", [0.001, 0.004])
-def test_a_time_budget_is_kept_and_its_effort_gives_the_same_model(monkeypatch, tick):
-    clock, u = itertools.count(0, tick), noise(1500)
-    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: next(clock)))
-    timed = sb.identify(u, saturating(u), 1.0, time_budget=3.0, seed=4, feedback=True, progress=False)
-    assert 2 < next(clock) < 3.3
+@pytest.mark.parametrize("pace", [0.8, 2.5])
+def test_a_time_budget_is_kept_and_its_effort_gives_the_same_model(monkeypatch, pace):
+    """The clock is that of a machine which takes `pace` seconds for a unit of effort, give or take a third."""
+    now, original, random, u = [0.0], workers.worked, np.random.default_rng(0), noise(1500)
+
+    def worked(*args):
+        before, members = args[-1].spent, original(*args)
+        now[0] += (args[-1].spent - before) * pace * random.uniform(0.67, 1.33)
+        return members
+
+    with monkeypatch.context() as patched:
+        patched.setattr(budget, "time", SimpleNamespace(monotonic=lambda: now[0]))
+        patched.setattr(workers, "worked", worked)
+        timed = sb.identify(u, saturating(u), 1.0, time_budget=5.0, seed=4, feedback=True, progress=False)
+    assert 3 < now[0] < 5
     again = sb.identify(u, saturating(u), 1.0, 40, 0.0, 4, feedback=True, effort=timed.report.effort, progress=False)
     torch.testing.assert_close(again.state_dict(), timed.state_dict(), rtol=0, atol=0)
     assert again.report == timed.report

@@ -12,7 +12,7 @@ import torch
 import sigbilinear as sb
 from sigbilinear import runs
 from sigbilinear.identification import preparation
-from sigbilinear.identification.data import delays
+from sigbilinear.identification.data import delays, splitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")
 
@@ -65,10 +65,11 @@ def test_one_sine_is_called_poor_excitation():
         identify(u, lag(lag(u, 8), 4) + 0.02 * noise(3000, 1), effort=0)
 
 
-def test_a_long_rest_at_the_end_moves_the_split():
+def test_a_long_rest_at_the_end_is_not_all_that_a_fold_holds_out():
     u = steps(1000, 20) * (np.arange(1000) < 700)[:, None]
     data, doubts = prepared(u, lag(u, 5) + 0.01 * noise(1000, 1))
-    assert (doubts, data.held.tolist()) == ([], [600])
+    assert doubts == []
+    assert [int(fold.is_held[:700].sum()) > 100 for fold in splitting.folds(data)] == [True] * 4
 
 
 @pytest.mark.parametrize(

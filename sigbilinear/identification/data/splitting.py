@@ -80,3 +80,12 @@ def folds(data: Dataset) -> list[Dataset]:
             return excited
         nearest = max(nearest, (len(excited), len(option), excited or option), key=lambda each: each[:2])
     return nearest[2]
+
+
+def everywhere(data: Dataset) -> Dataset:
+    """The data with every row judged, in pieces no longer than those that folds hold out."""
+    if data.shared_start or data.poor:
+        return data
+    piece = (data.places % min(settings.HELD_ROWS, -(-len(data.places) // settings.FOLDS)) == 0).cumsum(0) - 1
+    lengths = piece.bincount()
+    return replace(data, lengths=lengths, fitted=lengths, held=torch.zeros_like(lengths))
