@@ -32,7 +32,7 @@ class FreeRuns:
     noise: Tensor | None = None
 
     def __post_init__(self) -> None:
-        self.validation = Validation(self.data)
+        self.validation, self.luck = Validation(self.data), settings.LUCK[0]
 
     def linear_starts(self, sampled: bool, origins: set[str], memo: Memo) -> Iterator[list[Scored]]:
         return linear.starts(self.data, self.validation, self.max_order, sampled, origins, memo)

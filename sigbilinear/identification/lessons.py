@@ -36,9 +36,14 @@ class Lessons:
 def _inputs(data: Dataset, rows: int, memory: int, random: np.random.Generator) -> tuple[Tensor, Tensor, int]:
     """The rows (runs, L) of the data that the lessons take, their input, and how many of the runs are as recorded."""
     length, window = min(data.longest, max(_LONG_RUN, rows // _FEWEST_RUNS)), data.window
+    stretch = max(2 * window, 2, 2 * memory)
+    # A plant that remembers so long would be taken where it has never been. Its runs only start at new places.
+    is_slow = stretch > data.longest // 2 and not data.shared_start
+    length = min(length, max(2, data.longest // 2)) if is_slow else length
     count = max(_FEWEST_RUNS, rows // length)
-    taken = data.shuffled_rows(count, length, max(2 * window, 2, min(2 * memory, length // 4)), random)
-    taken[::2, window:] = taken[::2, window:].flip(1)  # backwards, it has the same spectrum but new excursions
+    taken = data.shuffled_rows(count, length, length if is_slow else min(stretch, max(2, length // 4)), random)
+    if not is_slow:  # backwards, it has the same spectrum but new excursions
+        taken[::2, window:] = taken[::2, window:].flip(1)
     gains = 1 + (settings.LESSON_GAIN - 1) * torch.from_numpy(random.random(count)) ** 3  # large ones drown the rest
     recorded = data.segments(length, count * length // 2)
     recorded_rows = data.rows(recorded.first, recorded.dt.count_nonzero(dim=1))[: count // 2]

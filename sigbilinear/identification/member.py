@@ -71,7 +71,7 @@ class Member:
     @property
     def gains_alone(self) -> bool:
         """Whether more work promises more than members on other folds do."""
-        return self.gain > settings.FOLD_GAINS[self.overfits]
+        return self.gain > settings.FOLD_GAINS[self.overfits] * self.fold.luck
 
     @property
     def overfits(self) -> bool:

@@ -125,9 +125,11 @@ class Race:
             # Where nothing overfits, the folds differ only in their luck with the start.
             is_varied = any(entered[k].overfits for k in gaining)
             return gaining if is_varied else [min(gaining, key=lambda k: entered[k].loss)]
-        if list(entered) == [0] and going and entered[0].loss > self._lowest_loss + settings.MOST_REGRET:
+        if list(going) == [0] and entered[0].loss > self._lowest_loss + settings.HOPEFUL * self.luck:
             return [0]  # more folds would not make up for so much
-        return [k for k in range(len(self.folds)) if k not in entered][:2] or list(going)
+        new = [k for k in range(len(self.folds)) if k not in entered]
+        opened = [k for k in new if (self.recipes[0], k) in self.members]
+        return opened[:2] or new[:1] or list(going)
 
     def _spent(self, recipe: Recipe) -> float:
         return sum(member.spent for member in self._entered(recipe).values())
@@ -138,19 +140,29 @@ class Race:
         hearing *= 1 if recipe.sampled or not self.recipes[0].sampled else 2
         return self._spent(recipe) >= hearing and not self.members[recipe, 0].is_new
 
+    def nearest_allowed(self) -> Recipe:
+        return next((recipe for recipe in self.regrets() if recipe in self.allowed), self.allowed[0])
+
+    def lacks_work(self, recipe: Recipe) -> bool:
+        """Whether it is held back by the work that it has had, and not by the data. It then needs no teacher."""
+        return any(member.gains_alone and not member.overfits for member in self.team(recipe).values())
+
     def _prospects(self) -> dict[Recipe, float]:
         """For the recipes that can go on, how far they may still be behind after twice the work. The best is first."""
         regrets, prospects = self.regrets(), {}
-        best_allowed = min((regrets[recipe] for recipe in self.allowed if recipe in regrets), default=0.0)
+        nearest = self.nearest_allowed()
         for recipe in filter(self._next_folds, self.recipes):
             gains, behind = [member.gain for member in self.team(recipe).values()], regrets.get(recipe, 0.0)
-            if gains and self._is_heard(recipe):
-                behind -= best_allowed * (recipe in self.allowed)
-                behind = max(behind / 10, behind - fmean(gains))
-            else:  # until it has been heard, only its place in the table counts, and a start that is worse than others'
+            if not (gains and self._is_heard(recipe)):
+                # Only its place in the table counts yet, and a start that is worse than the others'.
                 behind = max(0.0, behind - regrets[self.recipes[0]] - self.luck)
                 behind += settings.GAIN * self.recipes.index(recipe)
-            prospects[recipe] = behind + settings.HANDICAP * (recipe not in self.allowed or recipe.stage == "linear")
+            elif recipe == nearest and recipe.stage != "linear":
+                behind = 0.0
+            else:
+                behind = max(behind / 10, behind - fmean(gains))
+            has_less_use = recipe.stage == "linear" or (recipe not in self.allowed and self.lacks_work(nearest))
+            prospects[recipe] = behind + settings.HANDICAP * has_less_use
         return dict(sorted(prospects.items(), key=lambda item: item[1]))
 
     def shares(self) -> dict[Place, float]:

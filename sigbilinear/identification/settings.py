@@ -31,7 +31,11 @@ HEARING = 2.5e-4, 1.0  # effort for each fitted row, and at most, before a recip
 HEARING_SHARE = 0.025  # of the race so far, if that is more
 GREED = 3.0  # a recipe's share of the work falls with this power of its error
 MOST_REGRET = 0.6  # but no further than for this loss behind the leader, since a slow starter may yet win
-FOLD_GAINS = 0.05, 0.25  # what members on further folds are taken to gain: little, unless the first overfits
+FOLD_GAINS = (
+    0.5,
+    2.5,
+)  # times the luck: what members on further folds gain, if the first does not overfit and if it does
+HOPEFUL = 5.0  # times the luck: a recipe that is further behind on the first fold enters no other
 HANDICAP = 0.2  # of a linear recipe, which has little left to gain, and of one that can only teach
 LUCK = (
     0.1,
@@ -48,7 +52,7 @@ SEATS = 3  # for each fold
 WITNESSES = 6  # members that a model keeps for its bands; a spread from so many is right to within a third
 
 # The student
-FOLLOWS = 1.03  # a student follows the committee if it adds no more than this factor to the committee's error
+FOLLOWS = 0.03  # a student follows the committee if it adds no more than this to the committee's loss
 TEACHING = 0.25, 0.6  # shares of the effort, if a member has the allowed form and if none has
 TAUGHT_IN = 30.0  # effort. In a longer race the first share falls with its root, as a member needs little to follow
 LESSON_SHARE = 0.05  # of that, for running the committee on new input

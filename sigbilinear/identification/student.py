@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from statistics import median
 from typing import cast
 
 import numpy as np
@@ -11,9 +12,10 @@ from sigbilinear.identification import committee, lessons, race, recipes, settin
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.committee import Committee
+from sigbilinear.identification.data.splitting import everywhere
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.free_runs import FreeRuns
-from sigbilinear.identification.judging.validation import EXACT, Scored, best, overall
+from sigbilinear.identification.judging.validation import EXACT, Scored, Validation, best, overall
 from sigbilinear.identification.member import Member
 from sigbilinear.identification.race import Place
 from sigbilinear.identification.recipes import Recipe
@@ -36,19 +38,29 @@ def _simplicity(scored: Scored) -> tuple[bool, bool, int]:
     return not scored.candidate.is_linear, scored.candidate.sampled, scored.candidate.size
 
 
-def _ranked(models: list[Scored], error: float) -> list[Scored]:
-    """The simplest first, of those that add about as little to the committee's `error` as any. Then the nearest."""
-    limit = settings.FOLLOWS * math.hypot(error, best(models).error) + EXACT
-    good = [each for each in models if math.hypot(error, each.error) <= limit]
-    return sorted(good, key=_simplicity) + sorted(
-        (each for each in models if each not in good), key=lambda each: each.error
-    )
+def _ranked(models: list[Scored], leaders: Committee, field: Field) -> list[Scored]:
+    """The simplest first, of those that add about as little to the committee's loss as any. Then by what they add.
+
+    Lessons are not the plant, so a model also counts as behind by as much as it is on the recordings, beyond luck.
+    """
+    error, recordings = max(EXACT, overall(leaders.rmse)), Validation(everywhere(field.data))
+    usual = median(recordings(seat.scored.candidate).loss for seat in leaders.seats) + field.race.luck
+    added = {each: math.log(math.hypot(error, each.error) / error) for each in models}
+    lowest = math.inf
+    for each in sorted(models, key=added.__getitem__):
+        if added[each] <= lowest + settings.FOLLOWS:
+            added[each] = max(added[each], recordings(each.candidate).loss - usual)
+            lowest = min(lowest, added[each])
+    good = [each for each in models if added[each] <= lowest + settings.FOLLOWS]
+    return sorted(good, key=_simplicity) + sorted((each for each in models if each not in good), key=added.__getitem__)
 
 
 def _shares(students: dict[Place, Member], error: float) -> dict[Place, float]:
     """The two nearest go on. Once one follows the committee, only those that are simpler count."""
     reached = {place: member.best for place, member in students.items() if member.best}
-    followers = [each for each in reached.values() if math.hypot(error, each.error) <= settings.FOLLOWS * error + EXACT]
+    followers = [
+        each for each in reached.values() if math.hypot(error, each.error) <= math.exp(settings.FOLLOWS) * error + EXACT
+    ]
     bar = min(map(_simplicity, followers), default=None)
     going = [place for place, each in reached.items() if bar is None or _simplicity(each) < bar]
     losses = {place: students[place].loss for place in going if not students[place].is_finished}
@@ -75,9 +87,8 @@ def share(field: Field, budget: Budget) -> float:
         return 0.0
     if any(seat.recipe in allowed for seat in leaders.seats):
         return settings.TEACHING[0] / max(1.0, budget.spent / settings.TAUGHT_IN) ** 0.5
-    nearest = next(recipe for recipe in field.race.regrets() if recipe in allowed)
-    is_gaining = nearest.stage == "linear" or any(member.gains_alone for member in field.race.team(nearest).values())
-    return settings.TEACHING[0 if is_gaining else 1]
+    nearest = field.race.nearest_allowed()
+    return settings.TEACHING[0 if nearest.stage == "linear" or field.race.lacks_work(nearest) else 1]
 
 
 def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
@@ -111,4 +122,4 @@ def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
     with budget.until_interrupted():
         race.rounds(students, lambda: _shares(students, error), lambda: 0.0, budget, field.task.n_jobs)
     models = [each for member in students.values() for each in (*member.starts, *member.found, member.best) if each]
-    return Student(_ranked(list(dict.fromkeys(models)), error), found.teachers, fold)
+    return Student(_ranked(list(dict.fromkeys(models)), leaders, field), found.teachers, fold)

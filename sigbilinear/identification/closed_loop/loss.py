@@ -110,7 +110,7 @@ class OneStep:
 
     data: Dataset
     max_order: int
-    luck: float = 0.0  # the criterion has its own price
+    luck: float = settings.GAIN  # the price of one parameter
 
     def __post_init__(self) -> None:
         data = self.data

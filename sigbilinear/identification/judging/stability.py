@@ -155,7 +155,7 @@ class Probe:
         If no recording shows the plant forget, as a battery does not, the data says nothing of longer runs.
         """
         steps = int(min(_MOST_STEPS, effort / (_LANES * (model.step_effort(_LANES) + _SHUFFLING))))
-        steps = steps if self._clear else min(steps, self._data.longest)
+        steps = steps if self._clear else min(steps, 1 + self._data.longest // 4)
         sizes = torch.tensor(_SIZES, dtype=model.A.dtype)[:, None, None]
         return model.is_linear or self._stays_near(model, lambda: (sizes * u for u in self._shuffled(steps)))
 
