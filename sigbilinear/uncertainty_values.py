@@ -69,8 +69,9 @@ def _witness(values: Values, system: DenseSystem) -> Witness:
         "directions": [(r, r - 1)],
         "noise": [(p,)],
     }
-    steps = {"max_step": checks.positive_number("max_step", values["max_step"]), "sampled": bool(values["sampled"])}
-    return Witness(**_tensors("witness", values, shapes), coupled=coupled, rectifying=rectifying, **steps)  # type: ignore[arg-type]
+    numbers = {name: checks.positive_number(name, values[name]) for name in ("max_step", "weight")}
+    options: Values = {"coupled": coupled, "rectifying": rectifying, "sampled": bool(values["sampled"])}
+    return Witness(**(_tensors("witness", values, shapes) | numbers | options))
 
 
 def doubt_of(values: Values, system: DenseSystem) -> Doubt:

@@ -31,7 +31,7 @@ class Witness:
     """A bilinear or feedback system in unit scale, and its prior for a starting state.
 
     `W` (r, ·) has, side by side, the matrices of A that are `coupled`, and the first columns of the others.
-    `K` is [K b L].
+    `K` is [K b L]. `usual` is the root mean square of its distance from the system's runs on the training data.
     """
 
     W: Tensor
@@ -44,6 +44,7 @@ class Witness:
     centre: Tensor
     directions: Tensor
     noise: Tensor
+    usual: float
 
     @property
     def A(self) -> Tensor:
@@ -127,6 +128,11 @@ class Doubt:
         rows = torch.searchsorted(ends, middles).clamp(max=dt.shape[1] - 1)
         return rows, (ends.round().long() - 1).clamp(0, rows.shape[1] - 1)
 
+    def _telling(self, distances: Tensor, usual: float) -> Tensor:
+        """A witness that fits the data worse is often far off. That tells nothing, until it is unusually far."""
+        share = min(1.0, float(self.error.square().mean().sqrt()) / usual)
+        return share * distances + (1 - share) * (distances - _UNUSUAL * usual).clamp(min=0)
+
     def _disagreement(self, u: Tensor, y: Tensor) -> Tensor:
         """Witnesses start once the delays have passed, from the state at which they agree best with the run y."""
         variance, begin = torch.zeros_like(y), max(self.delays)
@@ -134,8 +140,12 @@ class Doubt:
             return variance
         u, y = u[:, begin:], y[:, begin:]
         first = y[:, : max(1, min(self.window, u.shape[1] // 4))]
-        distances = torch.stack([each.outputs(u, first) - y for each in self.witnesses]).abs().nan_to_num(_HUGE, _HUGE)
-        usual = distances.median(dim=0).values
+        distances = (
+            torch.stack([each.weight * (each.outputs(u, first) - y) for each in self.witnesses])
+            .abs()
+            .nan_to_num(_HUGE, _HUGE)
+        )
+        usual = -(-distances).median(dim=0).values  # of two in the middle, the larger
         variance[:, begin:] = distances.minimum(_RUNAWAY * usual + self.error).square().mean(dim=0)
         return variance
 

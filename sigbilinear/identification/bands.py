@@ -1,5 +1,8 @@
 """What a model keeps for its bands, and the warnings that follow from it."""
 
+import math
+from itertools import islice
+
 import torch
 from torch import Tensor
 
@@ -8,22 +11,39 @@ from sigbilinear.estimation.doubt import Doubt, Witness
 from sigbilinear.identification import settings
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.dataset import Dataset
-from sigbilinear.identification.judging.validation import EXACT, overall
+from sigbilinear.identification.data.splitting import everywhere
+from sigbilinear.identification.entry import Field
+from sigbilinear.identification.judging.validation import EXACT, Validation, overall
 
 _MOST_NUMBERS = 100_000  # of the witnesses together, which keeps a model's file below a few megabytes
 _MOST_ROWS, _MOST_RECORDINGS = 100_000, 500
-_NAMED = 0.2  # of the largest: a weight from which an input counts as part of a combination
 
 
-def _witnesses(members: list[Candidate]) -> tuple[Witness, ...]:
-    found, numbers = [], 0
-    for model in members[: settings.WITNESSES]:
-        numbers += model.size + model.order**2
-        K = model.offset_K if model.signals else model.A.new_zeros(0, model.order + 1 + model.inputs)
-        W = model.A[model.terms[:, 0], :, model.terms[:, 1]].T
-        parts = W, model.coupled, model.C, K, model.rectifying, model.max_step, model.sampled
-        if numbers <= _MOST_NUMBERS:
-            found.append(Witness(*parts, model.prior.centre, model.prior.directions, model.noise))
+def witness(model: Candidate, weight: float) -> Witness:
+    K = model.offset_K if model.signals else model.A.new_zeros(0, model.order + 1 + model.inputs)
+    W, prior = model.A[model.terms[:, 0], :, model.terms[:, 1]].T, model.prior
+    parts = W, model.coupled, model.C, K, model.rectifying, model.max_step, model.sampled
+    return Witness(*parts, prior.centre, prior.directions, model.noise, weight)
+
+
+def witnesses(model: Candidate, error: float, field: Field) -> tuple[Witness, ...]:
+    """The leading members, other than the model itself.
+
+    One that is further from it on the recordings than its `error` is scaled down to that. What it then tells of an
+    input is how much further they part there.
+    """
+    race, recordings = field.race, Validation(everywhere(field.data))
+    members = (member.best for recipe in race.regrets() for member in race.team(recipe).values())
+    others = dict.fromkeys(each.candidate for each in members if each and each.error < math.inf)
+    ours, found, numbers = recordings.outputs(model), list[Witness](), 0
+    for other in islice(others, 2 * settings.WITNESSES):
+        distance = float((recordings.outputs(other) - ours)[recordings.runs.dt > 0].square().mean().sqrt())
+        size = other.size + other.order**2
+        if error / 20 < distance < math.inf and numbers + size <= _MOST_NUMBERS:
+            found.append(witness(other, min(1.0, max(EXACT, error) / distance)))
+            numbers += size
+        if len(found) == settings.WITNESSES:
+            break
     return tuple(found)
 
 
@@ -38,13 +58,13 @@ def _curvature(data: Dataset, times: Tensor, error: float) -> Tensor:
     return features.T @ features / max(error, 1e3 * EXACT) ** 2
 
 
-def doubt_of(data: Dataset, delays: tuple[int, ...], error: Tensor, members: list[Candidate], memory: int) -> Doubt:
-    """For `data` whose inputs are shifted by the delays, a held-out `error` (p,), and the committee's members."""
+def doubt_of(data: Dataset, delays: tuple[int, ...], error: Tensor, others: tuple[Witness, ...], memory: int) -> Doubt:
+    """For `data` whose inputs are shifted by the delays, and a model with this held-out `error` (p,)."""
     times, scaling = doubt.lag_times(memory, data.u.shape[1]), data.scaling
     silent = doubt.silence(_curvature(data, times, min(1.0, overall(error))), len(times))
     means, scales = torch.cat([scaling.u_mean, scaling.y_mean]), torch.cat([scaling.u_scale, scaling.y_scale])
     rest = scaling.step, delays, max(1, data.window), data.shared_start
-    return Doubt(error.nan_to_num(1e100, 1e100), _witnesses(members), times, silent, means, scales, *rest)
+    return Doubt(error.nan_to_num(1e100, 1e100), others, times, silent, means, scales, *rest)
 
 
 def step_doubts(kept: Doubt) -> Tensor:

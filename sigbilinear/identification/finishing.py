@@ -8,7 +8,7 @@ from sigbilinear.identification.committee import Committee
 from sigbilinear.identification.data import splitting
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.fitting import coordinates
-from sigbilinear.identification.judging.validation import Scored
+from sigbilinear.identification.judging.validation import Scored, overall
 from sigbilinear.identification.prediction import disturbances
 from sigbilinear.identification.starts import delay_lines
 from sigbilinear.identification.student import Student
@@ -35,13 +35,14 @@ def finished(field: Field, leaders: Committee, student: Student, budget: Budget)
         chosen = rows["given"]
     grows = not student.fold.probe.holds_extremes(chosen.candidate)
     chosen = replace(chosen, candidate=replace(chosen.candidate, start=coordinates.mean_start(chosen.candidate, data)))
+    error = leaders.rmse.minimum(chosen.rmse)  # what the student adds to it, the witnesses show
+    witnesses = bands.witnesses(chosen.candidate, overall(error), field)
     own_order = chosen.candidate.order
     if any(field.delays):
         judged = next(iter(splitting.folds(recorded)), recorded)
         chosen = delay_lines.lined(chosen, field.delays, field.task.room, recorded, judged)
     model = chosen.candidate.whitened()
-    error = leaders.rmse.minimum(chosen.rmse)  # what the student adds, the witnesses show
-    doubt = bands.doubt_of(data, field.delays, error, student.teachers, student.fold.dynamics.memory)
+    doubt = bands.doubt_of(data, field.delays, error, witnesses, student.fold.dynamics.memory)
     warnings = bands.undetermined(doubt, data) + advice.uselessness(chosen, data)
     outcome = advice.Outcome(field, leaders, rows, chosen, model.order - own_order, grows)
     report = advice.report_of(outcome, field.warnings + warnings, budget)

@@ -156,7 +156,8 @@ class Race:
             if not (gains and self._is_heard(recipe)):
                 # Only its place in the table counts yet, and a start that is worse than the others'.
                 behind = max(0.0, behind - regrets[self.recipes[0]] - self.luck)
-                behind += settings.GAIN * self.recipes.index(recipe)
+                alike = [each for each in self.recipes if (each in self.allowed) == (recipe in self.allowed)]
+                behind += settings.GAIN * alike.index(recipe)
             elif recipe == nearest and recipe.stage != "linear":
                 behind = 0.0
             else:

@@ -125,7 +125,11 @@ def forecast(
     mean, std, last = filtered(flow, system.C, disturbance, data, state, batch, diffusion)
     if is_plan:
         starts = state.x.expand(*batch, -1).reshape(len(data.u), system.order)
-        std = (std**2 + system._added_variance(data.u, data.dt, starts).reshape(std.shape)).sqrt()
+        std = (
+            (std**2 + system._added_variance(data.u, data.dt, starts).reshape(std.shape))
+            .sqrt()
+            .nan_to_num(math.inf, math.inf)
+        )
     if not (mean + std).isfinite().all():
         checks.warn(
             "The filter overflowed, so some forecasts are not finite. The system is unstable for these inputs, and the "

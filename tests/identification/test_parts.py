@@ -1,4 +1,6 @@
 from dataclasses import replace
+from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,13 +10,12 @@ from oracles import randn, relative_error
 
 import sigbilinear as sb
 from sigbilinear import runs
-from sigbilinear.identification import record
-from sigbilinear.identification.data import preparation, splitting
+from sigbilinear.identification import budget, preparation
+from sigbilinear.identification.data import splitting
+from sigbilinear.identification.fitting import marquardt
 from sigbilinear.identification.fitting.descent import Descent
-from sigbilinear.identification.fitting.gauss_newton import GaussNewton
-from sigbilinear.identification.fitting.trial import finished
+from sigbilinear.identification.fitting.shooting import Shooting
 from sigbilinear.identification.judging import stability
-from sigbilinear.identification.judging.validation import Scored
 from sigbilinear.identification.starts import arx, delay_lines, designs, growth, subspace
 
 
@@ -25,10 +26,10 @@ def prepared(u, y, dt=1.0):
 @pytest.mark.parametrize("shape", [(3000, 1), (3, 100, 1), (20, 50, 1)])
 def test_no_output_is_both_fitted_and_held_out(shape):
     data = prepared(randn(*shape), randn(*shape, seed=1))
-    folds = [data, *splitting.other_folds(data)]
+    folds = splitting.folds(data)
     assert all((fold.is_fitted != fold.is_held)[:-1].all() for fold in folds)
     assert (sum(fold.is_held[:-1].int() for fold in folds) == 1).all()
-    assert data.is_held[-2] or len(data.lengths) > 3
+    assert folds[0].is_held[-2] or len(data.lengths) > 3
 
 
 def test_a_shared_start_is_told_from_the_first_outputs():
@@ -114,11 +115,9 @@ def test_an_optimiser_finds_a_plant_again_from_unknown_states(method):
     probe = stability.Probe(data, truth, 20)
     exact = method == "Gauss–Newton"
     optimiser = (
-        GaussNewton(start, data, 40, np.inf, 1.0, probe, random)
-        if exact
-        else Descent(start, data, 20, 1.0, probe, random)
+        Shooting(start, data, 40, np.inf, 1.0, probe, random) if exact else Descent(start, data, 20, probe, 1.0, 1024)
     )
-    model = [finished(optimiser.round(False)) for _ in range(4)][-1]
+    *_, model = islice(filter(None, (optimiser.step(False) for _ in range(1000))), 4)
     assert (outputs(model, data.u) - data.y)[100:-1].abs().max() < (1e-4 if exact else 0.02)
 
 
@@ -133,15 +132,41 @@ def test_delay_lines_shift_each_input(states, tolerance):
     assert relative_error(outputs(whole, data.u)[200:-1], expected[200:-1]) < tolerance
 
 
-def test_luck_undoes_the_gain_from_choosing_among_equal_models():
-    random = np.random.default_rng(0)
+def test_levenberg_marquardt_reaches_the_end_of_rosenbrock_s_valley():
+    def residuals(x):
+        return torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
 
-    def chosen(true_errors):
-        blocks = torch.tensor(true_errors[:, None] ** 2 * random.chisquare(4, (len(true_errors), 8)) / 32)
-        entries = [record.Entry("refined", Scored(None, own.sum(0, keepdim=True).sqrt(), own)) for own in blocks]
-        return record.lowest_error(entries), record.luck(entries)
+    x, damping = torch.tensor([-1.2, 1.0], dtype=torch.float64), 1.0
+    for _ in range(40):
+        J = torch.autograd.functional.jacobian(residuals, x)
+        near = marquardt.Quadratic(J.T @ J, J.T @ residuals(x), torch.ones_like(x), 0.0, lambda d, _, x=x: x + d)
+        x, _, damping = marquardt.step(x, lambda x: float(residuals(x).square().sum()), near, damping, 1e-3)
+    assert x.tolist() == pytest.approx([1, 1], abs=1e-6)
 
-    errors, factors = np.array([chosen(np.ones(50)) for _ in range(100)]).T
-    assert errors.mean() < 0.8
-    assert np.mean(errors * factors) == pytest.approx(1, abs=0.05)
-    assert chosen(np.array([0.1, 1, 1]))[1] == 1
+
+def test_models_side_by_side_give_the_mean_of_their_outputs():
+    (data, linear), random = resonator_and_its_arx(), np.random.default_rng(0)
+    models = [linear]
+    for gates in False, True:
+        model = growth.with_signals(growth.with_couplings(linear, data) if gates else linear, 3, gates, random)
+        A = model.A.clone()
+        A[model.terms[:, 0], 1:, model.terms[:, 1]] += 0.01 * randn(len(model.terms), model.order - 1)
+        models.append(replace(model, A=A))
+    start = torch.cat([linear.start[:1], *(model.start[1:] for model in models)])
+    mean = growth.mean_of(models, start, start.diag())
+    assert (mean.order, mean.signals) == (7, 6)
+    torch.testing.assert_close(outputs(mean, data.u), sum(outputs(model, data.u) for model in models) / 3)
+
+
+def test_a_clock_never_contradicts_itself_so_its_effort_gives_the_same_answers(monkeypatch):
+    random, now = np.random.default_rng(0), [0.0]
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    timed, answers = budget.Budget(30.0, None, False), {}
+    for _ in range(200):
+        timed.add(0.1, 0.0)
+        now[0] += random.exponential(0.1)
+        asked = timed.spent + random.uniform(0, 25)
+        answers[asked] = timed.reaches(asked)
+    again = budget.Budget(0.0, timed.granted, False)
+    assert set(answers.values()) == {True, False}
+    assert {asked: again.reaches(asked) for asked in answers} == answers

@@ -152,10 +152,11 @@ def test_hundreds_of_short_runs_with_gaps():
     u = noise(300, 60, 1)
     true = scipy.signal.lfilter([0.2, 0.1], [1, -1.4, 0.7], u, axis=1)
     y = (true + 0.01 * noise(300, 60, 1, seed=1))[:, 35:]
-    y[np.random.default_rng(2).random(y.shape) < 0.2] = math.nan
+    y[np.random.default_rng(2).random(y.shape) < 0.4] = math.nan
     new = noise(500, 1, seed=3)
     system = identify(u[:, 35:], y, effort=3)
     assert rms((run(system, new) - scipy.signal.lfilter([0.2, 0.1], [1, -1.4, 0.7], new, axis=0))[50:]) < 0.003
+    assert system.report.chosen.rmse[0] == pytest.approx(0.012, rel=0.3)  # the noise, and what it does to each start
 
 
 def test_no_input_and_no_relation_are_said():
@@ -234,3 +235,83 @@ def test_time_stamps_as_dt_are_questioned(table):
         identify(table["a"], table["y"], 0.1 * np.arange(1500), effort=0)
     with pytest.raises(TypeError, match="time stamps"):
         identify(table["a"], table["y"], pd.date_range("2020-01-01", periods=1500, freq="s"))
+
+
+def test_inputs_that_are_moved_one_at_a_time_are_predicted_together():
+    def plant(u):
+        return sum(gain * lag(u[:, [i]], 8 + 5 * i) for i, gain in enumerate([1, 2, -1.5, 1, 0.5, -2, 1]))
+
+    u, new = steps(3500, 50, 7) * np.eye(7).repeat(500, axis=0), 0.8 * steps(1000, 40, 7, seed=1)
+    system = identify(u, plant(u) + 0.02 * noise(3500, 1), effort=5)
+    assert rms((run(system, new) - plant(new))[200:]) < 0.04 * plant(new).std()
+
+
+@pytest.mark.parametrize("case", ["one pause", "two rates"])
+def test_very_long_steps_are_fitted_within_the_effort(case):
+    u, dt, y, x = steps(2000, 20)[:, 0], np.ones(2000), np.zeros(2000), 0.0
+    dt[900 if case == "one pause" else slice(1500, None)] = 3600
+    for k in range(2000):
+        y[k] = x = x + (u[k] + 0.3 * u[k] ** 2 - x) * (1 - math.exp(-dt[k] / 15))
+    parts = (
+        [np.split(each, [1500]) for each in (u, y + 0.01 * noise(2000), dt)]
+        if case == "two rates"
+        else (u, y + 0.01 * noise(2000), dt)
+    )
+    system, new = identify(*parts, effort=4), steps(1000, 10, seed=1)
+    truth = lag(new + 0.3 * new**2, 15)
+    assert (run(system, new) - truth)[100:].std() < (0.1 if case == "one pause" else 0.25) * truth.std()
+
+
+@pytest.mark.parametrize("turn", [360, 2 * math.pi])
+def test_an_angle_that_wraps_is_named_with_the_remedy(turn):
+    u = steps(2000, 60)
+    angle = turn * (0.45 + 0.15 * lag(u, 12) + 0.0005 * noise(2000, 1))
+    wrapped = (angle + turn / 2) % turn - turn / 2
+    assert f"numpy.unwrap(y[:, 0], period={turn:.7g})" in prepared(u, wrapped)[1][0]
+    assert prepared(u, np.unwrap(wrapped, period=turn, axis=0))[1] == []
+
+
+def test_real_peaks_stay_and_a_wild_value_among_them_goes():
+    u = np.zeros((3000, 1))
+    u[100:104, 0] = 40, 100, 100, 40
+    modes = [(1, 0.145, 0.01), (-0.5, 0.446, 0.008), (0.3, 1.0, 0.01)]
+    y = sum(
+        scipy.signal.lfilter([g * w * w], np.poly(np.exp(w * np.array([1j - d, -1j - d]))).real, u, axis=0)
+        for g, w, d in modes
+    )
+    y += 0.01 * y.std() * noise(3000, 1)
+    assert not [each for each in prepared(u, y)[1] if "wild" in each]
+    y[2500] = 3 * y.max()
+    assert "wild values in rows 2500 (" in prepared(u, y)[1][0]
+
+
+def test_a_flood_that_follows_its_rain_is_not_wild():
+    random = np.random.default_rng(0)
+    rain = random.exponential(1, (4000, 1)) * (random.random((4000, 1)) < 0.3)
+    rain[2000:2003] = 4
+    flow = lag(rain, 1.5) ** 3 + 0.01 * noise(4000, 1)
+    assert not [each for each in prepared(rain, flow)[1] if "wild" in each]
+
+
+@pytest.mark.filterwarnings("ignore:Poor excitation")
+def test_an_input_that_barely_moved_gives_no_wild_model_when_it_does():
+    def plant(u):
+        return lag(u[:, :1], 5) + 0.2 * lag(u[:, 1:], 3)
+
+    u, new = steps(150, 6, 2) * [1, 0.01], steps(200, 20, 2, seed=1)
+    system = identify(u, plant(u) + 0.05 * noise(150, 1), effort=5)
+    mean, std = (part.numpy() for part in system.simulate(new, 1.0, start=plant(new)[:10]))
+    assert rms(mean - plant(new)) < min(10, 3 * rms(std))
+
+
+def test_a_recording_unlike_the_others_does_not_spoil_the_report():
+    """Of twelve inputs, four barely move but in one of the four recordings."""
+    gains = noise(12, 3, seed=5)
+
+    def plant(u):
+        return np.tanh(0.3 * lag(u, 6) @ gains) + 0.02 * noise(len(u), 3)
+
+    us = [steps(600, 10, 12, seed) * np.repeat([1, 1 if seed == 2 else 0.01], [8, 4]) for seed in range(4)]
+    system, new = identify(us, [plant(u) for u in us], effort=4), steps(600, 10, 12, seed=9)
+    error = rms((run(system, new) - plant(new))[50:]) / plant(new).std()
+    assert 1 / 3 < error / system.report.chosen.error < 3

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sigbilinear.identification import advice, bands
+from sigbilinear.identification import advice, bands, settings
 from sigbilinear.identification.budget import Budget, Exhausted, Meter
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.closed_loop import starts
@@ -141,8 +141,9 @@ def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
     # An unstable system has no error of a free run that lasts. Its band starts at that of one step.
     judged = replace(field.race.first.fold.data, u=recorded.u)
     free_run = Validation(judged)(model).rmse if growth <= _GROWS else torch.full_like(leader.rmse, math.inf)
-    members = [replace(seat.scored.candidate, noise=model.noise) for seat in leaders.seats]
-    kept = bands.doubt_of(data, field.delays, free_run.where(free_run.isfinite(), model.noise), members, 3 * steps)
+    error = free_run.where(free_run.isfinite(), model.noise)
+    others = [replace(seat.scored.candidate, noise=model.noise) for seat in leaders.seats[: settings.WITNESSES]]
+    kept = bands.doubt_of(data, field.delays, error, tuple(bands.witness(other, 1.0) for other in others), 3 * steps)
     warnings = _doubts(field.loop, steps, doubt)
     has_order = field.race.first.is_finished or field.given is not None
     trust = _trust(data, overall(free_run), steps, doubt if has_order and not warnings else None)

@@ -74,7 +74,8 @@ def explained(y: np.ndarray, run: np.ndarray) -> np.ndarray:
     """Which values of y (N,) lie on a peak that a model's run (N,) has too. A linear model may show little of it."""
     ours, theirs = (signal - ndimage.median_filter(signal, _WIDTHS[-1], mode="mirror") for signal in (y, run))
     highest, lowest = ndimage.maximum_filter(theirs, _WIDTHS[0]), ndimage.minimum_filter(theirs, _WIDTHS[0])
-    return np.where(ours > 0, highest, -lowest) > np.maximum(_usual(theirs), _SHOWN * np.abs(ours))
+    shown = np.where(ours > 0, highest, -lowest)
+    return shown > np.clip(_usual(theirs), _SHOWN * np.abs(ours), np.abs(ours) / 2)
 
 
 def turn_of(y: np.ndarray) -> float | None:

@@ -146,6 +146,8 @@ def orders_up_to(limit: int, growth: float) -> list[int]:
 
 def truncations(fit: Fit, data: Dataset, pieces: Segments, orders: list[int]) -> list[Candidate]:
     """The fit balanced on the data and cut to `orders`, up to its rank, with unstable modes damped."""
+    # Inference mode cannot transpose a sparse tensor that was made outside it, as one from another process is.
+    fit = replace(fit, system=replace(fit.system, A=fit.system.A.clone()))
     sampled, size = fit.design.sampled, len(fit.system.s0)
     budget.spend(
         0.02 + 3 * steps_in(pieces.dt) * (_step_effort(fit.system, sampled) + 5e-11 * size**2) + 3e-9 * size**3

@@ -114,6 +114,17 @@ def _in_float64(function: Callable[..., Any], *args: Any) -> Any:
     )
 
 
+def _finer_stretch(dt: Tensor) -> int:
+    """The length of the stretches into which steps (B, L) with a stiff one are cut; zero if they all go the slow way.
+
+    A pause among short steps is closed in on, so that they stay in the kernel.
+    """
+    if dt.shape[1] > _STIFF_STRETCH:
+        return _STIFF_STRETCH
+    longest = dt.abs().amax(dim=0)
+    return -(-dt.shape[1] // 8) if longest.max() > 8 * longest.median() else 0
+
+
 class _Rollout(NamedTuple):
     """Runs the kernels, and the twin's scaling and squaring on the stretches of time that are too stiff for them."""
 
@@ -126,26 +137,24 @@ class _Rollout(NamedTuple):
         try:
             return _forward(op, self.limit, u, dt, state, readout)
         except _TooStiff:
-            if u.shape[1] <= _STIFF_STRETCH:
+            if not (stretch := _finer_stretch(dt)):
                 return _in_float64(reference.rollout, u, dt, state, readout, self.matrices(), op.euler)
         outputs = []
-        for piece in zip(u.split(_STIFF_STRETCH, 1), dt.split(_STIFF_STRETCH, 1), strict=True):
+        for piece in zip(u.split(stretch, 1), dt.split(stretch, 1), strict=True):
             y, state = self.forward(readout, *piece, state)
             outputs.append(y)
         return torch.cat(outputs, dim=1), state
 
     def backward(self, readout: Tensor | None, need_inputs: bool, need_A: bool, *tensors: Tensor) -> launch.Gradients:
-        op, (_, _, u, _, state) = self.operator(False), tensors
+        op, (_, _, u, dt, state) = self.operator(False), tensors
         try:
             return _backward(op, self.operator(True), self.limit, readout, need_inputs, need_A, *tensors)
         except _TooStiff:
-            if u.shape[1] <= _STIFF_STRETCH:
+            if not (stretch := _finer_stretch(dt)):
                 grads = _in_float64(reference.backward, reference.rollout, *tensors, readout, self.matrices(), op.euler)
                 return grads[0], grads[1], grads[2], u.new_zeros(0) if op.entries else grads[3]
         final = partial(self.forward, state.new_zeros(0, state.shape[1]))
-        return launch.backward_in_pieces(
-            final, partial(self.backward, readout, need_inputs, need_A), _STIFF_STRETCH, *tensors
-        )
+        return launch.backward_in_pieces(final, partial(self.backward, readout, need_inputs, need_A), stretch, *tensors)
 
 
 def _dense(u: Tensor, A: Tensor, euler: bool) -> _Rollout:
