@@ -69,9 +69,10 @@ def _witness(values: Values, system: DenseSystem) -> Witness:
         "directions": [(r, r - 1)],
         "noise": [(p,)],
     }
-    numbers = {name: checks.positive_number(name, values[name]) for name in ("max_step", "weight")}
+    numbers = {name: checks.positive_number(name, values[name]) for name in ("max_step", "usual")}
     options: Values = {"coupled": coupled, "rectifying": rectifying, "sampled": bool(values["sampled"])}
-    return Witness(**(_tensors("witness", values, shapes) | numbers | options))
+    options |= _tensors("witness", values, shapes) | numbers
+    return Witness(**options)
 
 
 def doubt_of(values: Values, system: DenseSystem) -> Doubt:

@@ -22,7 +22,7 @@ from sigbilinear.kernels import ops
 _MOST_FEATURES, _MOST_LAGS = 256, 6
 _LONGEST_STEP = 1000  # ticks; by then a held input has had its effect
 _WHOLE_TICK = 1e-2
-_RUNAWAY = 3.0  # times the witnesses' median distance: the most that one of them counts for
+_UNUSUAL = 3.0  # times a distance's usual size. No witness counts for more than so many times their median
 _HUGE = 1e100
 
 
@@ -92,7 +92,7 @@ def silence(curvature: Tensor, lags: int) -> Tensor:
     The prior is that an input's standard deviation may move an output by its own.
     """
     values, vectors = torch.linalg.eigh(curvature)
-    return vectors * (values.clamp(min=0) + lags).rsqrt()
+    return (vectors * (values.clamp(min=0) + lags).rsqrt()).contiguous()
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,13 +140,12 @@ class Doubt:
             return variance
         u, y = u[:, begin:], y[:, begin:]
         first = y[:, : max(1, min(self.window, u.shape[1] // 4))]
-        distances = (
-            torch.stack([each.weight * (each.outputs(u, first) - y) for each in self.witnesses])
-            .abs()
-            .nan_to_num(_HUGE, _HUGE)
+        runs = ((each.outputs(u, first) - y).abs().nan_to_num(_HUGE, _HUGE) for each in self.witnesses)
+        distances = torch.stack(
+            [self._telling(run, each.usual) for run, each in zip(runs, self.witnesses, strict=True)]
         )
-        usual = -(-distances).median(dim=0).values  # of two in the middle, the larger
-        variance[:, begin:] = distances.minimum(_RUNAWAY * usual + self.error).square().mean(dim=0)
+        middle = -(-distances).median(dim=0).values  # of two in the middle, the larger
+        variance[:, begin:] = distances.minimum(_UNUSUAL * middle + self.error).square().mean(dim=0)
         return variance
 
     def variance(self, u: Tensor, y: Tensor) -> Tensor:

@@ -19,19 +19,15 @@ _MOST_NUMBERS = 100_000  # of the witnesses together, which keeps a model's file
 _MOST_ROWS, _MOST_RECORDINGS = 100_000, 500
 
 
-def witness(model: Candidate, weight: float) -> Witness:
+def witness(model: Candidate, usual: float) -> Witness:
     K = model.offset_K if model.signals else model.A.new_zeros(0, model.order + 1 + model.inputs)
     W, prior = model.A[model.terms[:, 0], :, model.terms[:, 1]].T, model.prior
-    parts = W, model.coupled, model.C, K, model.rectifying, model.max_step, model.sampled
-    return Witness(*parts, prior.centre, prior.directions, model.noise, weight)
+    parts = W.contiguous(), model.coupled, model.C.contiguous(), K, model.rectifying, model.max_step, model.sampled
+    return Witness(*parts, prior.centre, prior.directions.contiguous(), model.noise, usual)
 
 
 def witnesses(model: Candidate, error: float, field: Field) -> tuple[Witness, ...]:
-    """The leading members, other than the model itself.
-
-    One that is further from it on the recordings than its `error` is scaled down to that. What it then tells of an
-    input is how much further they part there.
-    """
+    """The leading members, other than the model itself, which has this `error`."""
     race, recordings = field.race, Validation(everywhere(field.data))
     members = (member.best for recipe in race.regrets() for member in race.team(recipe).values())
     others = dict.fromkeys(each.candidate for each in members if each and each.error < math.inf)
@@ -40,7 +36,7 @@ def witnesses(model: Candidate, error: float, field: Field) -> tuple[Witness, ..
         distance = float((recordings.outputs(other) - ours)[recordings.runs.dt > 0].square().mean().sqrt())
         size = other.size + other.order**2
         if error / 20 < distance < math.inf and numbers + size <= _MOST_NUMBERS:
-            found.append(witness(other, min(1.0, max(EXACT, error) / distance)))
+            found.append(witness(other, distance))
             numbers += size
         if len(found) == settings.WITNESSES:
             break
@@ -50,7 +46,7 @@ def witnesses(model: Candidate, error: float, field: Field) -> tuple[Witness, ..
 def _curvature(data: Dataset, times: Tensor, error: float) -> Tensor:
     """Of the sum of squared errors, in the weights of a linear response to the lagged inputs.
 
-    What came before a recording is not known, so its first input counts as no step, unless all start from one state.
+    What came before a recording is unknown, so its first input is no step, unless all start from one state.
     """
     lengths = data.lengths[:_MOST_RECORDINGS].clamp(max=_MOST_ROWS // min(len(data.lengths), _MOST_RECORDINGS))
     runs = data.stretches(data.starts[: len(lengths)], lengths, data.y)

@@ -2,7 +2,7 @@
 
 Each operation is paid for by a formula in its sizes. One unit is about a second on one desktop core.
 The course learns of its budget only by asking whether that reaches some effort. A time budget answers by the clock, and
-never against an earlier answer. So the largest effort that it granted gives the same answers, and the same model, again.
+never against an earlier answer. So the largest effort that it granted gives the same answers and model again.
 """
 
 import math

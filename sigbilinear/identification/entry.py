@@ -140,4 +140,5 @@ def entered(recorded: Dataset, task: Task, warnings: list[str]) -> Field:
         data, found, race = _a_row_later(recorded, task, loop)
     else:
         data, found, race = recorded, (0,) * recorded.u.shape[1], _race(recorded, task, task.max_order)
-    return Field(task, recorded, data, found, loop, race, task.given and _given(race, task), warnings)
+    given = None if task.given is None else _given(race, task)
+    return Field(task, recorded, data, found, loop, race, given, warnings)

@@ -30,10 +30,15 @@ def _overfits(scored: Scored) -> bool:
 
 
 class Member:
-    """`known` are the models that its recipe may start from, `starts` those that it made of them, and `found` those that
-    it could return: the starts that the fold admits, and each fit's best.
+    """`known` are the models that its recipe may start from.
 
-    `credit` is the effort that it has been given and not used. `history` has its loss after each effort `spent`.
+    Attributes:
+        starts: the models that the recipe made of those.
+        found: those that it could return: the starts that the fold admits, and each fit's best.
+        credit, spent: the effort that it has been given and not used, and that which it has used.
+        history: its loss after each effort spent.
+        chains, checks: how often it has grown a start to the end, and how many models it has scored on the way.
+        opening_cost: of a linear member, the effort after which others could start from it.
     """
 
     def __init__(self, recipe: Recipe, fold: Fold, known: list[Scored], random: np.random.Generator) -> None:

@@ -17,7 +17,10 @@ _FEWEST_ROWS = 20
 _RUNS_TO_COMPARE = 8  # fewer do not show whether they start alike
 _ALIKE = 0.35  # the spread of the first outputs, over that of later ones, below which the runs share their start
 _WINDOWS = 10, 50  # rows from which a state is inferred: a tenth of a recording, within these limits
-_LAGS, _GROSS = (2, 8), 100.0  # of the models that may explain a wild value, which is cut to so many spreads for them
+_LAGS, _GROSS = (
+    (2, 8, 32),
+    100.0,
+)  # of the models that may explain a wild value, which is cut to so many spreads for them
 _MOST_NAMED = 5  # recordings whose faults are listed
 
 

@@ -145,7 +145,8 @@ class Race:
 
     def lacks_work(self, recipe: Recipe) -> bool:
         """Whether it is held back by the work that it has had, and not by the data. It then needs no teacher."""
-        return any(member.gains_alone and not member.overfits for member in self.team(recipe).values())
+        team = self.team(recipe).values()
+        return not (team and self._is_heard(recipe)) or any(each.gains_alone and not each.overfits for each in team)
 
     def _prospects(self) -> dict[Recipe, float]:
         """For the recipes that can go on, how far they may still be behind after twice the work. The best is first."""

@@ -111,7 +111,7 @@ def more_signals(model: Candidate, fold: Fold, random: np.random.Generator) -> C
     """A few signals that add to the states' rates, and perhaps more states to carry them to the output."""
     count, spare = random.integers(3, 7 + model.signals // 2), random.integers(model.is_linear, 3 + model.order // 4)
     if model.is_linear and random.random() < 0.5:  # one signal may be all that the plant has
-        count, spare = random.integers(1, 4), 0
+        count, spare = random.integers(1, 4), np.int64(0)
     model = growth.with_signals(_with_states(model, 3, fold, random), int(count), False, random)
     return _with_states(model, model.order + int(spare), fold, random)
 

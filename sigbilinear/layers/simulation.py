@@ -18,7 +18,7 @@ _DRAWS = 8  # of an unknown starting state
 def _outputs(system: "Identified", u: Tensor, dt: Tensor, states: Tensor) -> Tensor:
     """Of float64 tensors on the CPU, wherever the system is."""
     C = devices.float64(system.C)
-    return on_cpu(system._advance(*(part.to(C.device) for part in (u, dt, states)), C)[0])
+    return on_cpu(system._advance(u.to(C.device), dt.to(C.device), states.to(C.device), C)[0])
 
 
 def added_variance(system: "Identified", u: Tensor, dt: Tensor, states: Tensor) -> Tensor:

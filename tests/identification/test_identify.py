@@ -12,7 +12,7 @@ import torch
 from oracles import randn, random_system
 
 import sigbilinear as sb
-from sigbilinear.identification import budget, workers
+from sigbilinear.identification import budget, recipes, workers
 from sigbilinear.identification.member import Member
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")
@@ -59,9 +59,17 @@ def test_a_nonlinear_plant_is_learnt_far_better_than_by_the_linear_fit(nonlinear
     stages = {stage.name: stage for stage in nonlinear.report.stages}
     assert isinstance(nonlinear, sb.BilinearSystem)
     assert nonlinear.order == nonlinear.report.chosen.order <= 10
-    assert {"linear", "fading memory", "reduced", "refined"} <= set(stages)
+    assert {"linear", "refined"} <= set(stages)
     assert nonlinear.report.chosen.error < 0.3 * stages["linear"].error
     assert error_on(nonlinear, noise(2000, seed=1), quadratic(noise(2000, seed=1)), 0.01) < 0.15
+
+
+def test_the_paper_s_route_is_one_recipe_and_has_its_rows_in_the_report(monkeypatch):
+    monkeypatch.setattr(recipes, "TABLE", [each for each in recipes.TABLE if each.name == "signature"])
+    system = identify(noise(3000), quadratic(noise(3000)), 1.0, max_order=12, effort=4)
+    errors = {stage.name: stage.error for stage in system.report.stages}
+    assert max(errors["fading memory"], errors["reduced"]) < 0.7 * errors["linear"]
+    assert error_on(system, noise(800, seed=1), quadratic(noise(800, seed=1)), 1.0) < 0.2
 
 
 def test_it_stays_bounded_over_a_million_steps(nonlinear):

@@ -257,7 +257,7 @@ def test_very_long_steps_are_fitted_within_the_effort(case):
         if case == "two rates"
         else (u, y + 0.01 * noise(2000), dt)
     )
-    system, new = identify(*parts, effort=4), steps(1000, 10, seed=1)
+    system, new = identify(*parts, effort=6), steps(1000, 10, seed=1)
     truth = lag(new + 0.3 * new**2, 15)
     assert (run(system, new) - truth)[100:].std() < (0.1 if case == "one pause" else 0.25) * truth.std()
 

@@ -18,7 +18,7 @@ from sigbilinear.identification.data.dataset import Dataset, Segments
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.judging import stability
-from sigbilinear.identification.judging.validation import Validation, overall
+from sigbilinear.identification.judging.validation import EXACT, Validation, overall
 from sigbilinear.identification.prediction import calibration
 from sigbilinear.identification.prediction.fit import Fit
 from sigbilinear.identification.prediction.likelihood import Likelihood
@@ -143,7 +143,7 @@ def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
     free_run = Validation(judged)(model).rmse if growth <= _GROWS else torch.full_like(leader.rmse, math.inf)
     error = free_run.where(free_run.isfinite(), model.noise)
     others = [replace(seat.scored.candidate, noise=model.noise) for seat in leaders.seats[: settings.WITNESSES]]
-    kept = bands.doubt_of(data, field.delays, error, tuple(bands.witness(other, 1.0) for other in others), 3 * steps)
+    kept = bands.doubt_of(data, field.delays, error, tuple(bands.witness(other, EXACT) for other in others), 3 * steps)
     warnings = _doubts(field.loop, steps, doubt)
     has_order = field.race.first.is_finished or field.given is not None
     trust = _trust(data, overall(free_run), steps, doubt if has_order and not warnings else None)

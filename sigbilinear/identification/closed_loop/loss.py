@@ -86,7 +86,7 @@ def fitter_of(fit: Fit, data: Dataset) -> Likelihood:
 
 
 class _Optimiser:
-    has_all_data, ridge = True, 0.0
+    has_all_data, ridge, settled = True, 0.0, False
 
     def __init__(self, start: Candidate, data: Dataset) -> None:
         fit = started(predictor_of(start), data)
@@ -94,13 +94,10 @@ class _Optimiser:
             raise torch.linalg.LinAlgError("This predictor cannot be fitted.")
         self._fitter, self._steps, self._slow = fitter_of(fit.with_moments().whitened(), data), 0, 0
 
-    @property
-    def settled(self) -> bool:
-        return self._slow >= 2
-
     def step(self, gaining: bool) -> Candidate | None:
         self._slow = self._slow + 1 if self._fitter.iterate() < _SETTLED else 0
         self._steps += 1
+        self.settled = self._slow >= 2
         return Filtered.of(self._fitter.fit.predictor) if self.settled or self._steps % _STEPS == 0 else None
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -109,7 +110,7 @@ class Descent:
         budget.spend((4 if model.signals else 1.5) * steps_in(dt) * model.step_effort(len(u)))
         budget.spend_on_algebra(len(model.terms) ** 2 * 2 * model.order + 200 * u.numel(), 60)
         options = (K, model.rectifying, model.max_step) if model.signals else ()
-        args = u, dt, self._lanes.state, C, A, *options, model.sampled
+        args: tuple[Any, ...] = u, dt, self._lanes.state, C, A, *options, model.sampled
         y, self._lanes.state = (ops.feedback if model.signals else ops.rollout)(*args)
         errors, count = torch.where(measured.isnan(), 0.0, y - measured), max(1, int(measured.isfinite().sum()))
         loss = math.sqrt(float(errors.square().sum()) / count)

@@ -112,6 +112,6 @@ def mean_of(models: list[Candidate], start: Tensor, moments: Tensor) -> Candidat
     mean = replace(mean, max_step=min(model.max_step for model in models))
     if not signals:
         return mean
-    rectifies, effects, K, gates = zip(*sorted(signals, key=lambda signal: signal[0]), strict=True)
+    rectifies, effects, rows, gates = zip(*sorted(signals, key=lambda signal: signal[0]), strict=True)
     A = torch.cat([known, torch.stack(effects)])
-    return replace(mean, A=A, K=torch.stack(K), coupled=coupled + gates, rectifying=sum(rectifies))
+    return replace(mean, A=A, K=torch.stack(rows), coupled=coupled + gates, rectifying=sum(rectifies))
