@@ -64,7 +64,7 @@ def doubt_of(data: Dataset, delays: tuple[int, ...], error: Tensor, others: tupl
 
 
 def step_doubts(kept: Doubt) -> Tensor:
-    """(m, times): the standard deviation of the response to a step in one input alone, after each of the lags' times."""
+    """(m, times): the standard deviation of the response to a step in one input alone, at each of the lags' times."""
     responses = 1 - (-kept.times.unsqueeze(1).clamp(min=1) / kept.times).exp()
     return (responses @ kept.silent[1:].unflatten(0, (-1, len(kept.times)))).norm(dim=-1)
 

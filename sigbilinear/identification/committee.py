@@ -8,11 +8,11 @@ from torch import Tensor
 from sigbilinear.identification import settings
 from sigbilinear.identification.data.splitting import everywhere
 from sigbilinear.identification.entry import Field
-from sigbilinear.identification.judging.validation import Scored, Validation
+from sigbilinear.identification.judging.validation import Scored, Validation, best
 from sigbilinear.identification.recipes import Recipe
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Seat:
     recipe: Recipe
     fold: int
@@ -21,9 +21,13 @@ class Seat:
 
 @dataclass(frozen=True)
 class Committee:
-    """`seats` has each fold's member of the leading recipe first, and then those of the next."""
+    """`seats` has each fold's member of the leading recipe first, and then those of the next.
+
+    `floor` (p,) is a typical member's error on all the data. The error on new data is unlikely to be lower.
+    """
 
     seats: list[Seat]
+    floor: Tensor | None = None
 
     def is_one_of(self, recipes: list[Recipe]) -> bool:
         """Whether it is a single member, of one of these recipes."""
@@ -37,7 +41,8 @@ class Committee:
     def rmse(self) -> Tensor:
         """(p,): a typical member's error on the fold that it has not seen."""
         errors = [self.rmse_on(fold) for fold in sorted({seat.fold for seat in self.seats})]
-        return torch.stack([each for each in errors if each is not None]).mean(dim=0)
+        held_out = torch.stack([each for each in errors if each is not None]).mean(dim=0)
+        return held_out if self.floor is None else held_out.maximum(self.floor)
 
 
 def leading(field: Field) -> Committee:
@@ -63,9 +68,11 @@ def leading(field: Field) -> Committee:
 
 def without_outcasts(leaders: Committee, field: Field) -> Committee:
     """Folds differ, so members are compared on all the data. One that is far behind there was unlucky in its start."""
-    if len(leaders.seats) == 1 or field.task.closed_loop:
+    if field.task.closed_loop:
         return leaders
     validation = Validation(everywhere(field.data))
-    losses = [validation(seat.scored.candidate).loss for seat in leaders.seats]
-    limit = min(losses) + max(settings.OUTCAST[0], settings.OUTCAST[1] * field.race.luck)
-    return Committee([seat for seat, loss in zip(leaders.seats, losses, strict=True) if loss <= limit])
+    scores = {seat: validation(seat.scored.candidate) for seat in leaders.seats}
+    limit = best(scores.values()).loss + max(settings.OUTCAST[0], settings.OUTCAST[1] * field.race.luck)
+    seats = [seat for seat, scored in scores.items() if scored.loss <= limit]
+    floor = torch.stack([scores[seat].rmse for seat in seats]).median(dim=0).values
+    return Committee(seats, floor.nan_to_num(0, 0))
