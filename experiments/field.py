@@ -1,41 +1,47 @@
-"""`identify` on sixteen public data sets, beside SIPPY's N4SID, SysIdentPy and a GRU with the same time on one core.
+"""`identify` on public data sets, beside other tools with the same time on one core: free runs, bands and forecasts.
 
-A score is the free-run RMSE over the test output's standard deviation. The table has the median over the seeds.
+A score is the free-run RMSE over the test output's standard deviation. Tables have the median over the seeds.
 """
 
 import argparse
-import csv
-import json
 import statistics
 import time
-import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import forecasts
 import numpy as np
 import peers
-import torch
-from problems import FieldSet, field_names, field_set
+from problems import FieldSet, field_names, field_set, field_table
+from resuming import prepare, remembered
 
 import sigbilinear as sb
 
 OURS = {"identify": False, "feedback": True}
-PEERS = {"N4SID": peers.n4sid, "SysIdentPy": peers.frols, "GRU": peers.gru}
+PEERS = {"N4SID": peers.n4sid, "SysIdentPy": peers.frols, "GRU": peers.gru, "jax-sysid": peers.jax_sysid}
 UNSEEDED = "N4SID", "SysIdentPy"
+WORST = 3.0  # in a mean over sets, a score counts as this at most
 
 
 def identified(data: FieldSet, seed: int, **options) -> dict:
-    """The score, the reported error in the same measure, and what was returned."""
+    """The score; the band and the reported error in the same measure; the forecasts; and what was returned."""
     begun = time.perf_counter()
     model = sb.identify(*map(list, zip(*data.train, strict=True)), data.dt, seed=seed, progress=False, **options)
-    seconds = time.perf_counter() - begun
+    seconds, bands = time.perf_counter() - begun, []
 
     def predict(u: np.ndarray, first: np.ndarray) -> np.ndarray:
-        return model(u, data.dt, state=model.infer_state(u[: len(first)], first, data.dt)).detach().numpy()
+        mean, std = model.simulate(u, data.dt, start=first)
+        bands.append(std[len(first) :].square().mean(dim=0).sqrt().numpy())
+        return mean.numpy()
 
-    reported, described = data.score(np.array(model.report.chosen.rmse)), f"{model.report.chosen.name} {model.order}"
-    return {"score": data.score(data.errors(predict)), "reported": reported, "model": described, "seconds": seconds}
+    return {
+        "score": data.score(data.errors(predict)),
+        "band": data.score(np.array(bands)),
+        "reported": data.score(np.array(model.report.chosen.rmse)),
+        "model": f"{model.report.chosen.name} {model.order}",
+        "seconds": seconds,
+        **forecasts.of_model(model, data),
+    }
 
 
 def measured(method: str, data: FieldSet, seconds: float, seed: int) -> dict:
@@ -44,74 +50,75 @@ def measured(method: str, data: FieldSet, seconds: float, seed: int) -> dict:
     return {"score": data.score(data.errors(PEERS[method](data, seconds, seed)))}
 
 
-def remembered(path: Path | None, key: list, measure: Callable[[], dict]) -> dict:
-    """A result from the file of JSON lines, where it is put if it is new. So a run can be resumed or shared out."""
-    rows = map(json.loads, path.read_text(encoding="utf-8").splitlines()) if path and path.exists() else ()
-    found = next((row for row in rows if row["key"] == key), None)
-    if found is None:
-        found = {"key": key, **measure()}
-        if path:
-            with path.open("a", encoding="utf-8") as stream:
-                print(json.dumps(found), file=stream)
+def medians(runs: list[dict], arx: dict) -> dict:
+    found = {"score": statistics.median(run["score"] for run in runs)}
+    if "band" in runs[0]:
+        found |= {key: statistics.median(run["score"] / run[key] for run in runs) for key in ("band", "reported")}
+        found["forecasts"] = np.median([run["scores"] for run in runs], axis=0) / arx["scores"]
+        found["covered"] = np.median([run["covered"] for run in runs], axis=0)
+        found["seconds"] = max(run["seconds"] for run in runs)
     return found
 
 
-def prepare() -> None:
-    """One thread, and the kernels compiled before anything is timed."""
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore")
-    u = np.random.default_rng(0).standard_normal(8000)
-    sb.identify(u, np.tanh(u + np.roll(u, 1)), 1.0, effort=3, feedback=True, progress=False)
+def best_baseline(row: dict[str, str]) -> float:
+    return min(float(row[key]) for key in ("arx", "narx", "gru"))
 
 
-def summarise(results: dict[str, dict[str, list[dict]]], baselines: dict[str, dict[str, float]], budget: float) -> None:
-    def median(name: str, method: str, of: Callable[[dict], float] = lambda run: run["score"]) -> float:
-        return statistics.median(map(of, results[name][method]))
+def summarise(method: str, results: dict[str, dict], table: dict[str, dict[str, str]]) -> None:
+    def mean_ratio(theirs: dict[str, float]) -> float:
+        return statistics.geometric_mean(
+            min(WORST, results[name]["score"]) / min(WORST, theirs[name]) for name in results
+        )
 
-    for method in next(iter(results.values())):
-        ratio = statistics.geometric_mean(median(name, method) / min(baselines[name].values()) for name in results)
-        print(f"{method}: {ratio:.2f} times the best baseline in the geometric mean", end="")
-        if method in OURS:
-            behind = max((median(name, method) / baselines[name]["arx"], name) for name in results)
-            errors = {name: median(name, method, lambda run: run["score"] / run["reported"]) for name in results}
-            off = {name: round(ratio, 1) for name, ratio in errors.items() if not 0.5 <= ratio <= 2}
-            longest = max(run["seconds"] for each in results.values() for run in each[method]) / budget
-            print(f"; at worst {behind[0]:.2f} times ARX ({behind[1]}); longest run {longest:.2f} of the budget;")
-            print(f"  test error within twice the reported on {len(results) - len(off)}, and not on {off}", end="")
-        print()
+    baselines = {name: best_baseline(table[name]) for name in results}
+    wins = sum(results[name]["score"] < baselines[name] for name in results)
+    print(f"  {method}: {mean_ratio(baselines):.2f} times the best baseline, and below it on {wins}")
+    if method not in OURS:
+        return
+    print(f"    {mean_ratio({name: float(table[name][method]) for name in results}):.2f} times the table's {method}")
+    for key in "band", "reported":
+        off = {name: round(each[key], 1) for name, each in results.items() if not 0.5 <= each[key] <= 2}
+        print(f"    error over {key}: within a factor of 2 on {len(results) - len(off)}, and not on {off}")
+    for h, ahead in enumerate(forecasts.HORIZONS):
+        ratio = statistics.geometric_mean(each["forecasts"][h] for each in results.values())
+        good = sum(0.88 <= each["covered"][h] <= 0.99 for each in results.values())
+        print(f"    {ahead} ahead: {ratio:.2f} times ARX; the 95% bands cover 88 to 99% on {good}")
+    print(f"    the longest run took {max(each['seconds'] for each in results.values()):.1f} s")
 
 
 def main(args: argparse.Namespace) -> None:
-    with (args.data / "field" / "baselines.csv").open(encoding="utf-8", newline="") as stream:
-        baselines = {
-            row["set"]: {key: float(row[key]) for key in ("arx", "narx", "gru")} for row in csv.DictReader(stream)
-        }
     prepare()
-    print(f"{'':<18}" + "".join(f"{label:>12}" for label in (*args.methods, "ARX", "best of 3")))
-    results = {}
-    for name in args.sets or field_names(args.data):
+    table, results = field_table(args.data), {method: {} for method in args.methods}
+    print(f"{'':<18}" + "".join(f"{label:>12}" for label in (*args.methods, "best of 3")))
+    for name in args.sets or field_names(args.data, args.parts):
         data = field_set(args.data, name)
-        results[name] = {
-            method: [
+        arx = remembered(args.out, [name, "ARX"], partial(forecasts.of_arx, data))
+        for method, found in results.items():
+            seeds = args.seeds[: 1 if method in UNSEEDED else None]
+            runs = [
                 remembered(
                     args.out,
                     [name, method, args.time_budget, seed],
                     partial(measured, method, data, args.time_budget, seed),
                 )
-                for seed in args.seeds[: 1 if method in UNSEEDED else None]
+                for seed in seeds
             ]
-            for method in args.methods
-        }
-        scores = [statistics.median(run["score"] for run in runs) for runs in results[name].values()]
-        scores += [baselines[name]["arx"], min(baselines[name].values())]
+            found[name] = medians(runs, arx)
+        scores = [*(found[name]["score"] for found in results.values()), best_baseline(table[name])]
         print(f"{name:<18}" + "".join(f"{score:>12.3g}" for score in scores), flush=True)
-    summarise(results, baselines, args.time_budget)
+    for parts in ["build"], ["check"], ["build", "check"]:
+        names = [name for name in results[args.methods[0]] if table[name]["part"] in parts]
+        if {table[name]["part"] for name in names} == set(parts):
+            print(f"{' and '.join(parts)}, {len(names)} sets")
+            for method, found in results.items():
+                summarise(method, {name: found[name] for name in names}, table)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sets", nargs="*", help="by default all")
+    parser.add_argument("sets", nargs="*", help="by default all of the parts")
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder that holds the folder field")
+    parser.add_argument("--parts", nargs="+", default=["build", "check"], choices=["build", "check"])
     parser.add_argument("--methods", nargs="+", default=[*OURS, *PEERS], choices=[*OURS, *PEERS])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--time-budget", type=float, default=30.0)

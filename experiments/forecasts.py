@@ -1,21 +1,11 @@
-"""`forecast` on the sixteen public data sets, beside ARX: the errors 1 and 10 steps ahead, and what the bands cover.
+"""The forecasts of an identified model and of ARX: their errors 1 and 10 steps ahead, and what the bands cover.
 
-ARX gets its best number of lags for each horizon, chosen on the last quarter of the training recordings. The table has
-the median over the seeds.
+ARX gets its best number of lags for each horizon, chosen on the last quarter of the training recordings.
 """
 
-import argparse
-import statistics
-import time
-from functools import partial
-from pathlib import Path
-
 import numpy as np
-from field import prepare, remembered
 from numpy.lib.stride_tricks import sliding_window_view
-from problems import FieldSet, field_names, field_set
-
-import sigbilinear as sb
+from problems import FieldSet
 
 HORIZONS = 1, 10
 LAGS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
@@ -70,46 +60,3 @@ def of_model(model, data: FieldSet) -> dict:
         inside = [abs(y - mean) <= NORMAL_95 * std for (mean, std), (_, y) in zip(found, data.test, strict=True)]
         covered.append(float(np.concatenate([rows[SKIPPED:] for rows in inside]).mean()))
     return {"scores": scores, "covered": covered}
-
-
-def of_identify(data: FieldSet, seconds: float, seed: int, **options) -> dict:
-    begun, (u, y) = time.perf_counter(), map(list, zip(*data.train, strict=True))
-    model = sb.identify(u, y, data.dt, time_budget=seconds, seed=seed, progress=False, **options)
-    return {"seconds": time.perf_counter() - begun} | of_model(model, data)
-
-
-def main(args: argparse.Namespace) -> None:
-    prepare()
-    print(f"{'':<18}" + "".join(f"{label:>10}" for h in HORIZONS for label in (f"{h} ahead", "/ ARX", "covered")))
-    table, longest, options = [], 0.0, {"feedback": args.feedback, "closed_loop": args.closed_loop}
-    for name in args.sets or field_names(args.data):
-        data = field_set(args.data, name)
-        peer = remembered(args.out, [name, "ARX"], partial(of_arx, data))["scores"]
-        runs = [
-            remembered(
-                args.out,
-                [name, *options.values(), args.time_budget, seed],
-                partial(of_identify, data, args.time_budget, seed, **options),
-            )
-            for seed in args.seeds
-        ]
-        scores, covered = (np.median([run[key] for run in runs], axis=0) for key in ("scores", "covered"))
-        table.append(np.column_stack([scores, scores / peer, covered]))
-        longest = max(longest, *(run["seconds"] for run in runs))
-        print(f"{name:<18}" + "".join(f"{a:>10.3g}{b:>10.2f}{c:>10.1%}" for a, b, c in table[-1]), flush=True)
-    for ahead, (_, ratios, covered) in zip(HORIZONS, np.transpose(table, (1, 2, 0)), strict=True):
-        good = int(((covered >= 0.88) & (covered <= 0.99)).sum())
-        print(f"{ahead} ahead: {statistics.geometric_mean(ratios):.2f} times ARX; bands cover 88 to 99% on {good}")
-    print(f"The longest run took {longest / args.time_budget:.2f} of the budget.")
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sets", nargs="*", help="by default all")
-    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder that holds the folder field")
-    parser.add_argument("--feedback", action="store_true")
-    parser.add_argument("--closed-loop", action="store_true")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--time-budget", type=float, default=30.0)
-    parser.add_argument("--out", type=Path, help="a file of results, to which new ones are added")
-    main(parser.parse_args())

@@ -161,3 +161,58 @@ def gru(data: FieldSet, seconds: float, seed: int) -> Predictor:
             checked, error = progress, inner.errors(network.predict).mean()
             best, lowest = (copy.deepcopy(network), error) if error < lowest else (best, lowest)
     return best.predict
+
+
+def _residual_network(inputs: int, outputs: int, random: np.random.Generator, states: int = 8, units: int = 16):
+    """A linear state-space model with a layer of tanh units beside each of its two maps."""
+    import jax.numpy as jnp
+    from jax_sysid.models import Model
+
+    def mapped(x, u, linear, inner, outer):
+        known = jnp.concatenate([x, u, jnp.ones(1)])
+        return linear @ known + outer @ jnp.tanh(inner @ known)
+
+    model = Model(
+        states,
+        outputs,
+        inputs,
+        state_fcn=lambda x, u, weights: mapped(x, u, *weights[:3]),
+        output_fcn=lambda x, u, weights: mapped(x, u, *weights[3:]),
+    )
+    width = states + inputs + 1
+    shapes = [shape for size in (states, outputs) for shape in ((size, width), (units, width), (size, units))]
+    weights = [size * random.standard_normal(shape) for size, shape in zip((0.1, 0.3, 0.01) * 2, shapes, strict=True)]
+    weights[0][:, :states] = 0.7 * np.eye(states)
+    model.init(params=weights)
+    model.loss(rho_x0=1e-4, rho_th=1e-4)
+    return model
+
+
+@standardised
+def jax_sysid(data: FieldSet, seconds: float, seed: int) -> Predictor:
+    """jax-sysid's L-BFGS on the whole free run, in ever longer stints, of which the best is kept.
+
+    Each stint is compiled anew. A first one of a few steps measures that time, which is not counted.
+    """
+    inner, share = _split(data), _NARX_ROWS // len(data.train)
+    u, y = ([part[:share] for part in parts] for parts in zip(*inner.train, strict=True))
+    model = _residual_network(u[0].shape[1], y[0].shape[1], np.random.default_rng(seed))
+
+    def stint(steps: int) -> float:
+        begun = time.monotonic()
+        model.optimization(adam_epochs=0, lbfgs_epochs=steps, iprint=-1)
+        model.fit(*((y, u) if len(u) > 1 else (y[0], u[0])))
+        return time.monotonic() - begun
+
+    def predict(u: np.ndarray, first: np.ndarray) -> np.ndarray:
+        start = model.learn_x0(u[: len(first)], first, verbosity=False)
+        return np.asarray(model.predict(start, u)[0]).reshape(len(u), -1)
+
+    stint(2)
+    compiling, found, steps, spent, done = stint(2), [], 100, 0.0, 0
+    while steps > 10 and len(found) < 8:
+        spent, done = spent + max(0.1, stint(steps) - compiling), done + steps
+        found.append((inner.errors(predict).mean(), model.params))
+        steps = int(min(done, (seconds - spent) * done / spent))
+    model.params = min(found, key=lambda pair: pair[0])[1]
+    return predict

@@ -1,5 +1,6 @@
 """The identification problems: training recordings, test sets and published scores."""
 
+import csv
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -60,8 +61,15 @@ class FieldSet:
         return FieldSet([(u[:k], y[:k]) for u, y, k in cuts], [(u[k:], y[k:]) for u, y, k in cuts], self.dt)
 
 
-def field_names(data: Path) -> list[str]:
-    return sorted(path.stem for path in (data / "field").glob("*.npz"))
+def field_table(data: Path) -> dict[str, dict[str, str]]:
+    """Each set's row of `baselines.csv`."""
+    with (data / "field" / "baselines.csv").open(encoding="utf-8", newline="") as stream:
+        return {row["set"]: row for row in csv.DictReader(stream)}
+
+
+def field_names(data: Path, parts: tuple[str, ...] = ("build", "check")) -> list[str]:
+    """`identify` is developed on the sets marked build. Those marked check are for judging it."""
+    return [name for name, row in field_table(data).items() if row["part"] in parts]
 
 
 def field_set(data: Path, name: str) -> FieldSet:
@@ -136,6 +144,15 @@ def emps(data: Path) -> Problem:
     return _of_field(data, "emps", ["test"], "mm", 1e-3, {"ARX": (12.6,), "dynoNet": (2.64,)})
 
 
+def ced(data: Path) -> Problem:
+    found = field_set(data, "ced")
+    u, y = (torch.tensor(np.stack(parts)) for parts in zip(*found.train, strict=True))
+    tests = {
+        name: tuple(torch.tensor(part)[None] for part in pair) for name, pair in zip("12", found.test, strict=True)
+    }
+    return Problem(u, y, found.dt, tests, 10, 40, "", 1.0, {"SUBNET": (0.115, 0.074), "tsfast's LSTM": (0.045, 0.061)})
+
+
 PROBLEMS: dict[str, Callable[..., Problem]] = {
-    each.__name__: each for each in (paper, silverbox, tanks, mirror, bouc_wen, emps)
+    each.__name__: each for each in (paper, silverbox, tanks, mirror, bouc_wen, emps, ced)
 }

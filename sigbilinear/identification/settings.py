@@ -31,23 +31,14 @@ HEARING = 2.5e-4, 1.0  # effort for each fitted row, and at most, before a recip
 HEARING_SHARE = 0.025  # of the race so far, if that is more
 GREED = 3.0  # a recipe's share of the work falls with this power of its error
 MOST_REGRET = 0.6  # but no further than for this loss behind the leader, since a slow starter may yet win
-FOLD_GAINS = (
-    0.5,
-    2.5,
-)  # times the luck: what members on further folds gain, if the first does not overfit and if it does
+FOLD_GAINS = 0.5, 2.5  # times the luck: what further folds gain, if the first member does not overfit and if it does
 HOPEFUL = 5.0  # times the luck: a recipe that is further behind on the first fold enters no other
 HANDICAP = 0.2  # of a linear recipe, which has little left to gain, and of one that can only teach
-LUCK = (
-    0.1,
-    0.7,
-)  # in a held-out loss: at most the first, or the second over the root of the number of independent errors
+LUCK = 0.1, 0.7  # chance in a held-out loss: at most the first, or the second over √(number of independent errors)
 
 # The committee
 WITHIN = 2.2  # times the luck: recipes so close behind the leader err in other ways, and their median beats either
-OUTCAST = (
-    0.2,
-    7.0,
-)  # a member is left out if its loss on all the data is behind by the first, and by the second times the luck
+OUTCAST = 0.2, 7.0  # a loss, and a factor on the luck: a member behind by both on all the data had a poor start
 SEATS = 3  # for each fold
 WITNESSES = 6  # members that a model keeps for its bands; a spread from so many is right to within a third
 

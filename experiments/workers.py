@@ -1,0 +1,29 @@
+"""The effort that `identify` gets through in a time budget, with one worker and with more. Run nothing else meanwhile."""
+
+import argparse
+import time
+from pathlib import Path
+
+from problems import field_set
+from resuming import prepare
+
+import sigbilinear as sb
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", nargs="*", default=["cstr", "unbalanced_disk", "f16"])
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder that holds the folder field")
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--time-budget", type=float, default=120.0)
+    parser.add_argument("--feedback", action="store_true")
+    args = parser.parse_args()
+    prepare()
+    options = {"time_budget": args.time_budget, "feedback": args.feedback, "progress": False}
+    for name in args.sets:
+        data, efforts = field_set(args.data, name), []
+        for n_jobs in 1, args.jobs:
+            begun = time.perf_counter()
+            model = sb.identify(*map(list, zip(*data.train, strict=True)), data.dt, n_jobs=n_jobs, **options)
+            efforts.append(model.report.effort)
+            print(f"{name}, {n_jobs} workers: effort {efforts[-1]:.0f} in {time.perf_counter() - begun:.0f} s")
+        print(f"{name}: {efforts[1] / efforts[0]:.2f} times the work", flush=True)
