@@ -1,4 +1,4 @@
-"""The effort that `identify` gets through in a time budget, with one worker and with more. Run nothing else meanwhile."""
+"""The effort that `identify` fits into a time budget, with one worker and with more. Run nothing else meanwhile."""
 
 import argparse
 import time

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from sigbilinear import checks
-from sigbilinear.identification import recipes
+from sigbilinear.identification import recipes, settings
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.closed_loop import loss as closed_loop
 from sigbilinear.identification.data import control, delays, splitting
@@ -62,7 +62,9 @@ def _recipes(data: Dataset, task: Task) -> list[Recipe]:
     table = [*closed_loop.TABLE] if task.closed_loop else [recipes.LINEAR, *recipes.TABLE]
     if task.sampled is not None or not data.uniform:
         table = [replace(each, sampled=bool(task.sampled)) for each in table if each.sampled]
-    unusable = {"feedback"} if task.closed_loop and not task.feedback else set()
+    # A teacher helps by giving many more rows than were recorded, which takes free runs and room for them.
+    can_teach = not task.closed_loop and 4 * len(data.y) <= settings.LESSON_ROWS[1]
+    unusable = set() if task.feedback or can_teach else {"feedback"}
     unusable |= {"refined", "feedback"} if data.poor or task.max_order == 1 else set()
     # A signature has products of every input, which one that comes out of a delay line cannot join.
     return [each for each in table if each.stage not in unusable and not (each.name == "signature" and any(data.late))]

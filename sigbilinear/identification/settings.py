@@ -47,7 +47,7 @@ FOLLOWS = 0.03  # a student follows the committee if it adds no more than this t
 TEACHING = 0.25, 0.6  # shares of the effort, if a member has the allowed form and if none has
 TAUGHT_IN = 30.0  # effort. In a longer race the first share falls with its root, as a member needs little to follow
 LESSON_SHARE = 0.05  # of that, for running the committee on new input
-LESSON_ROWS = 8000, 20  # at least so many, and at most so many times the recorded ones
+LESSON_ROWS = 8000, 400_000  # the fewest that settle a student, and the most that are worth their memory
 LESSON_GAIN = 1.4  # the most by which their input is enlarged, so that a student does not go wild just beyond the data
 DISCORD = 3.0  # times the committee's error: where its members are so far apart, their median teaches nothing
 

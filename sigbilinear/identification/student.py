@@ -71,7 +71,7 @@ def _shares(students: dict[Place, Member], error: float) -> dict[Place, float]:
 def _lesson_rows(leaders: Committee, rows: int, effort: float) -> int:
     each_row = sum(seat.scored.candidate.step_effort(8) for seat in leaders.seats) + 3e-7
     least, most = settings.LESSON_ROWS
-    return int(max(least, min(most * rows, settings.LESSON_SHARE * effort / each_row, 400_000)))
+    return int(max(least, min(most, 20 * rows, settings.LESSON_SHARE * effort / each_row)))
 
 
 def _entrants(field: Field, leaders: Committee, recipe: Recipe) -> list[Scored]:
