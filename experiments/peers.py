@@ -176,8 +176,8 @@ def _residual_network(inputs: int, outputs: int, random: np.random.Generator, st
         states,
         outputs,
         inputs,
-        state_fcn=lambda x, u, weights: mapped(x, u, *weights[:3]),
-        output_fcn=lambda x, u, weights: mapped(x, u, *weights[3:]),
+        state_fcn=lambda x, u, params: mapped(x, u, *params[:3]),
+        output_fcn=lambda x, u, params: mapped(x, u, *params[3:]),
     )
     width = states + inputs + 1
     shapes = [shape for size in (states, outputs) for shape in ((size, width), (units, width), (size, units))]
