@@ -212,7 +212,7 @@ def jax_sysid(data: FieldSet, seconds: float, seed: int) -> Predictor:
     compiling, found, steps, spent, done = stint(2), [], 100, 0.0, 0
     while steps > 10 and len(found) < 8:
         spent, done = spent + max(0.1, stint(steps) - compiling), done + steps
-        found.append((inner.errors(predict).mean(), model.params))
+        found.append((inner.errors(predict).mean(), list(model.params)))  # a fit appends to its list
         steps = int(min(done, (seconds - spent) * done / spent))
     model.params = min(found, key=lambda pair: pair[0])[1]
     return predict
