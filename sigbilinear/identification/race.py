@@ -26,15 +26,23 @@ def rounds(
     """Give the members their `shares` of round after round, until there are none or only the `reserve` is left."""
     while due := shares():
         work = min(settings.ROUND_LIMITS[1], max(settings.ROUND_LIMITS[0], settings.ROUND * budget.spent))
-        work = work if reserve() else work / 2
-        if not budget.reaches((budget.spent + work) / (1 - reserve())):
+        # Rounds shrink towards the end, so that little of the budget is left over.
+        options = (work / parts for parts in (1, 2, 4))
+        if not (work := next((each for each in options if budget.reaches((budget.spent + each) / (1 - reserve()))), 0)):
             return
         for place, share in due.items():
             members[place].credit += work * share / sum(due.values())
-        # The longest turns go first, so that workers finish together.
-        places = sorted((place for place in due if members[place].credit > 0), key=lambda place: -members[place].credit)
+        # The longest turns go first, so that workers finish together. One that is not worth its journey waits.
+        places = sorted(due, key=lambda place: -members[place].credit)
+        places = [place for place in places if members[place].credit > work / (4 * len(due))]
         turns = workers.worked([members[place] for place in places], work, n_jobs, budget)
         members.update(zip(places, turns, strict=True))
+
+
+def evened(shares: dict[Place, float]) -> dict[Place, float]:
+    """With no share above all the others together, so that two workers are both busy. Those may be far behind."""
+    *others, largest = sorted(shares.values()) or [0.0]
+    return {place: min(share, sum(others) or largest) for place, share in shares.items()}
 
 
 def weight(regret: float, rank: int) -> float:
@@ -181,4 +189,4 @@ class Race:
             for k in (folds := self._next_folds(recipe) if lack > 0 else []):
                 place = self._place(recipe, k)
                 shares[place] = shares.get(place, 0.0) + lack / len(folds)
-        return shares
+        return evened(shares)

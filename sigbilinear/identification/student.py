@@ -15,7 +15,7 @@ from sigbilinear.identification.committee import Committee
 from sigbilinear.identification.data.splitting import everywhere
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.free_runs import FreeRuns
-from sigbilinear.identification.judging.validation import EXACT, Scored, Validation, best, overall
+from sigbilinear.identification.judging.validation import EXACT, Scored, Validation, overall
 from sigbilinear.identification.member import Member
 from sigbilinear.identification.race import Place
 from sigbilinear.identification.recipes import Recipe
@@ -56,7 +56,7 @@ def _ranked(models: list[Scored], leaders: Committee, field: Field) -> list[Scor
 
 
 def _shares(students: dict[Place, Member], error: float) -> dict[Place, float]:
-    """The two nearest go on. Once one follows the committee, only those that are simpler count."""
+    """The two nearest go on, unless one is far behind. Once one follows the committee, only simpler ones count."""
     reached = {place: member.best for place, member in students.items() if member.best}
     followers = [
         each for each in reached.values() if math.hypot(error, each.error) <= math.exp(settings.FOLLOWS) * error + EXACT
@@ -65,7 +65,7 @@ def _shares(students: dict[Place, Member], error: float) -> dict[Place, float]:
     going = [place for place, each in reached.items() if bar is None or _simplicity(each) < bar]
     losses = {place: students[place].loss for place in going if not students[place].is_finished}
     nearest = sorted(losses, key=losses.__getitem__)[:2]
-    return {place: race.weight(losses[place] - losses[nearest[0]], rank) for rank, place in enumerate(nearest, start=1)}
+    return {place: 1.0 for place in nearest if losses[place] <= losses[nearest[0]] + settings.MOST_REGRET}
 
 
 def _lesson_rows(leaders: Committee, rows: int, effort: float) -> int:
@@ -92,7 +92,7 @@ def share(field: Field, budget: Budget) -> float:
 
 
 def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
-    """Each allowed recipe's member that is nearest to the committee goes on, in a race on lessons."""
+    """The allowed members that are nearest to the committee go on, in a race on lessons."""
     real, members = cast(FreeRuns, field.race.first.fold), [seat.scored.candidate for seat in leaders.seats]
     if leaders.is_one_of(field.race.allowed):
         only = leaders.seats[0].scored
@@ -109,11 +109,10 @@ def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
     students: dict[Place, Member] = {}
     ranking = [recipe for recipe in field.race.regrets() if recipe in field.race.allowed] or field.race.allowed
     for recipe in dict.fromkeys([*ranking[: settings.SEATS], *(each for each in ranking if each.stage == "linear")]):
-        if entrants := _entrants(field, leaders, recipe):
-            start = best(each.with_errors(fold.scored(each.candidate)) for each in entrants)
-            student = Member(recipes.for_lessons(recipe), fold, [start], random.spawn(1)[0])
-            student.step()
-            students[recipe, 0] = student
+        starts = (each.with_errors(fold.scored(each.candidate)) for each in _entrants(field, leaders, recipe))
+        for k, start in enumerate(sorted(starts, key=lambda each: each.loss)[: 1 if recipe.is_first else 2]):
+            students[recipe, k] = Member(recipes.for_lessons(recipe), fold, [start], random.spawn(1)[0])
+            students[recipe, k].step()
     may_feed_back = any(recipe.stage == "feedback" for recipe in field.race.allowed)
     if field.given is None and (mean := lessons.side_by_side(found, fold.max_order, may_feed_back)):
         start = replace(fold.scored(mean), origin="the mean of members")
