@@ -1,6 +1,8 @@
 """The committee: the members of the recipes that lead. Its prediction is their median."""
 
+from collections.abc import Container
 from dataclasses import dataclass
+from statistics import median_low
 
 import torch
 from torch import Tensor
@@ -8,7 +10,7 @@ from torch import Tensor
 from sigbilinear.identification import settings
 from sigbilinear.identification.data.splitting import everywhere
 from sigbilinear.identification.entry import Field
-from sigbilinear.identification.judging.validation import Scored, Validation, best
+from sigbilinear.identification.judging.validation import Scored, Validation, best, simplest
 from sigbilinear.identification.recipes import Recipe
 
 
@@ -45,12 +47,13 @@ class Committee:
         return held_out if self.floor is None else held_out.maximum(self.floor)
 
 
-def leading(field: Field) -> Committee:
-    """A system that is refined is its own committee, until a member has a model."""
+def leading(field: Field, barred: Container[Recipe] = ()) -> Committee:
+    """Of the recipes that are not barred. A system that is refined is its own committee, until a member has a model."""
     race = field.race
     regrets = {
         recipe: regret for recipe, regret in race.regrets().items() if field.given is None or recipe in race.allowed
     }
+    regrets = {recipe: regret for recipe, regret in regrets.items() if recipe not in barred}
     if not regrets and field.given is not None:
         return Committee([Seat(race.allowed[0], 0, field.given)])
     # A recipe on few folds may lead by chance, and has fewer members to outvote a bad one.
@@ -66,13 +69,25 @@ def leading(field: Field) -> Committee:
     return Committee(seats)
 
 
-def without_outcasts(leaders: Committee, field: Field) -> Committee:
-    """Folds differ, so members are compared on all the data. One that is far behind there was unlucky in its start."""
+def seated(field: Field) -> Committee:
+    """The leaders that also hold on all the data. Folds differ, so only there can members be compared.
+
+    One that is far behind the others had a poor start. If all do worse than the linear model, the next recipes sit.
+    """
+    leaders, race, barred = leading(field), field.race, set[Recipe]()
     if field.task.closed_loop:
         return leaders
-    validation = Validation(everywhere(field.data))
-    scores = {seat: validation(seat.scored.candidate) for seat in leaders.seats}
-    limit = best(scores.values()).loss + max(settings.OUTCAST[0], settings.OUTCAST[1] * field.race.luck)
+    validation, margin = Validation(everywhere(field.data)), max(settings.OUTCAST[0], settings.OUTCAST[1] * race.luck)
+    plain = validation(simplest(race.first.found).candidate).loss + settings.OUTCAST[0]
+    while True:
+        scores = {seat: validation(seat.scored.candidate) for seat in leaders.seats}
+        lowest, failing = best(scores.values()).loss, {seat.recipe for seat in scores if seat.recipe.stage != "linear"}
+        if lowest <= plain or not failing or field.given is not None:
+            break
+        barred |= failing
+        leaders = leading(field, barred)
+    # One that overfits is far ahead on the rows that it has seen, which is no reason to leave the others out.
+    limit = max(lowest + margin, median_low(seat.scored.loss for seat in scores) + settings.OUTCAST[0])
     seats = [seat for seat, scored in scores.items() if scored.loss <= limit]
     floor = torch.stack([scores[seat].rmse for seat in seats]).median(dim=0).values
     return Committee(seats, floor.nan_to_num(0, 0))

@@ -18,7 +18,7 @@ def course(data: Dataset, task: Task, warnings: list[str], budget: Budget) -> Fo
         race.rounds(field.race.members, field.race.shares, partial(student.share, field, budget), budget, task.n_jobs)
 
     # Those that remain near the leader are the committee.
-    leaders = committee.without_outcasts(committee.leading(field), field)
+    leaders = committee.seated(field)
     if task.closed_loop:
         return conclusion.concluded(field, leaders, budget)
 

@@ -154,7 +154,10 @@ class Race:
     def lacks_work(self, recipe: Recipe) -> bool:
         """Whether it is held back by the work that it has had, and not by the data. It then needs no teacher."""
         team = self.team(recipe).values()
-        return not (team and self._is_heard(recipe)) or any(each.gains_alone and not each.overfits for each in team)
+        if not (team and self._is_heard(recipe)):
+            return True
+        is_near = self.regrets()[recipe] < settings.MOST_REGRET / 2
+        return any(not member.overfits and (is_near or member.gains_alone) for member in team)
 
     def _prospects(self) -> dict[Recipe, float]:
         """For the recipes that can go on, how far they may still be behind after twice the work. The best is first."""

@@ -47,11 +47,16 @@ def _ranked(models: list[Scored], leaders: Committee, field: Field) -> list[Scor
     usual = median(recordings(seat.scored.candidate).loss for seat in leaders.seats) + field.race.luck
     added = {each: math.log(math.hypot(error, each.error) / error) for each in models}
     lowest = math.inf
+
+    def allowance(scored: Scored) -> float:
+        return max(settings.FOLLOWS, field.race.luck * scored.candidate.is_linear)
+
     for each in sorted(models, key=added.__getitem__):
-        if added[each] <= lowest + settings.FOLLOWS:
+        if added[each] <= lowest + allowance(each):
             added[each] = max(added[each], recordings(each.candidate).loss - usual)
             lowest = min(lowest, added[each])
-    good = [each for each in models if added[each] <= lowest + settings.FOLLOWS]
+    # A linear model has no surprises beyond the data, so a gain that may be luck does not outweigh it.
+    good = [each for each in models if added[each] <= lowest + allowance(each)]
     return sorted(good, key=_simplicity) + sorted((each for each in models if each not in good), key=added.__getitem__)
 
 
@@ -88,7 +93,10 @@ def share(field: Field, budget: Budget) -> float:
     if any(seat.recipe in allowed for seat in leaders.seats):
         return settings.TEACHING[0] / max(1.0, budget.spent / settings.TAUGHT_IN) ** 0.5
     nearest = field.race.nearest_allowed()
-    return settings.TEACHING[0 if nearest.stage == "linear" or field.race.lacks_work(nearest) else 1]
+    teachers = field.race.team(leaders.seats[0].recipe).values()
+    lacks_folds = len(teachers) < len(field.race.folds) - 1 and any(member.overfits for member in teachers)
+    is_early = nearest.stage == "linear" or field.race.lacks_work(nearest) or lacks_folds
+    return settings.TEACHING[0 if is_early else 1]
 
 
 def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
