@@ -17,7 +17,7 @@ from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.starts import growth
 
 _FEWEST_RUNS, _LONG_RUN = 16, 4000
-_HELD_EVERY = 4  # runs
+_JUDGED = slice(1, None, 4)  # the runs that are held out
 _HUGE = 1e6
 
 
@@ -45,6 +45,7 @@ def _inputs(data: Dataset, rows: int, memory: int, random: np.random.Generator) 
     if not is_slow:  # backwards, it has the same spectrum but new excursions
         taken[::2, window:] = taken[::2, window:].flip(1)
     gains = 1 + (settings.LESSON_GAIN - 1) * torch.from_numpy(random.random(count)) ** 3  # large ones drown the rest
+    gains[_JUDGED] = 1  # a student is judged on input of the recorded size
     recorded = data.segments(length, count * length // 2)
     recorded_rows = data.rows(recorded.first, recorded.dt.count_nonzero(dim=1))[: count // 2]
     kept = len(recorded_rows)
@@ -71,11 +72,11 @@ def lessons(
     inside = (dt > 0) & (~strayed | (torch.arange(dt.shape[1]) < 2 * window))
     distances = (outputs - y).square().mean(dim=-1).sqrt().median(dim=0).values
     y[distances > settings.DISCORD * max(error, float(distances[:recorded][inside[:recorded]].mean()))] = math.nan
-    lengths, judged = inside.sum(dim=1), slice(1, None, _HELD_EVERY)
+    lengths = inside.sum(dim=1)
     fitted = lengths.clone()
-    fitted[judged] = 0
+    fitted[_JUDGED] = 0
     if not data.shared_start:
-        y[judged, :window] = measured[judged, :window]
+        y[_JUDGED, :window] = measured[_JUDGED, :window]
     u, dt, y = pad(u[inside], (0, 0, 0, 1)), pad(dt[inside], (0, 1)), pad(y[inside], (0, 0, 0, 1), value=math.nan)
     taught = replace(data, u=u, dt=dt, y=y, lengths=lengths, fitted=fitted, held=fitted)
     return Lessons(taught, members, [start.expand(len(taken), -1) for start in starts])

@@ -46,18 +46,26 @@ def _ranked(models: list[Scored], leaders: Committee, field: Field) -> list[Scor
     error, recordings = max(EXACT, overall(leaders.rmse)), Validation(everywhere(field.data))
     usual = median(recordings(seat.scored.candidate).loss for seat in leaders.seats) + field.race.luck
     added = {each: math.log(math.hypot(error, each.error) / error) for each in models}
-    lowest = math.inf
-
-    def allowance(scored: Scored) -> float:
-        return max(settings.FOLLOWS, field.race.luck * scored.candidate.is_linear)
-
+    lowest, luck = math.inf, field.race.luck
     for each in sorted(models, key=added.__getitem__):
-        if added[each] <= lowest + allowance(each):
+        if added[each] <= lowest + max(settings.FOLLOWS, luck):
             added[each] = max(added[each], recordings(each.candidate).loss - usual)
             lowest = min(lowest, added[each])
     # A linear model has no surprises beyond the data, so a gain that may be luck does not outweigh it.
-    good = [each for each in models if added[each] <= lowest + allowance(each)]
+    linear = min((added[each] for each in models if each.candidate.is_linear), default=math.inf)
+    limit = (linear if linear <= lowest + luck else lowest) + settings.FOLLOWS
+    good = [each for each in models if added[each] <= limit]
     return sorted(good, key=_simplicity) + sorted((each for each in models if each not in good), key=added.__getitem__)
+
+
+def _runners_up(field: Field, leaders: Committee) -> list[Scored]:
+    """The allowed members that are not on the committee, as far from it as their errors out of fold say."""
+    regrets, seated, found = field.race.regrets(), {seat.recipe for seat in leaders.seats}, []
+    for recipe in (recipe for recipe in regrets if recipe in field.race.allowed and recipe not in seated):
+        behind = min(10.0, max(field.race.luck, regrets[recipe] - min(regrets.get(each, 0.0) for each in seated)))
+        distance = leaders.rmse * math.sqrt(math.expm1(2 * behind))
+        found += [replace(each, rmse=distance) for each in _entrants(field, leaders, recipe)]
+    return found
 
 
 def _shares(students: dict[Place, Member], error: float) -> dict[Place, float]:
@@ -103,12 +111,8 @@ def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
     """The allowed members that are nearest to the committee go on, in a race on lessons."""
     real, members = cast(FreeRuns, field.race.first.fold), [seat.scored.candidate for seat in leaders.seats]
     if leaders.is_one_of(field.race.allowed):
-        only = leaders.seats[0].scored
-        others = [
-            each for recipe in field.race.allowed for each in _entrants(field, leaders, recipe) if each is not only
-        ]
-        behind = (replace(each, rmse=(each.rmse**2 - only.rmse**2).clamp(min=0).sqrt()) for each in (only, *others))
-        return Student(sorted(behind, key=lambda each: each.error), members, real)
+        only = replace(leaders.seats[0].scored, rmse=0 * leaders.rmse)
+        return Student([only, *_runners_up(field, leaders)], members, real)
     error, random = overall(leaders.rmse), np.random.default_rng(field.task.seed)
     rows = _lesson_rows(leaders, len(field.data.dt), budget.spent * share(field, budget) / (1 - share(field, budget)))
     found = lessons.lessons(members, error, field.data, rows, real.dynamics.memory, random)
@@ -129,4 +133,6 @@ def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
     with budget.until_interrupted():
         race.rounds(students, lambda: _shares(students, error), lambda: 0.0, budget, field.task.n_jobs)
     models = [each for member in students.values() for each in (*member.starts, *member.found, member.best) if each]
-    return Student(_ranked(list(dict.fromkeys(models)), leaders, field), found.teachers, fold)
+    return Student(
+        _ranked([*dict.fromkeys(models), *_runners_up(field, leaders)], leaders, field), found.teachers, fold
+    )
