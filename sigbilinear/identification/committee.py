@@ -56,11 +56,9 @@ def leading(field: Field, barred: Container[Recipe] = ()) -> Committee:
     regrets = {recipe: regret for recipe, regret in regrets.items() if recipe not in barred}
     if not regrets and field.given is not None:
         return Committee([Seat(race.allowed[0], 0, field.given)])
-    # A recipe on few folds may lead by chance, and has fewer members to outvote a bad one.
-    regrets = {recipe: regret + race.luck / len(race.team(recipe)) for recipe, regret in regrets.items()}
     limit = min(regrets.values(), default=0.0) + settings.WITHIN * race.luck
     seats: list[Seat] = []
-    for recipe in (recipe for recipe in sorted(regrets, key=regrets.__getitem__) if regrets[recipe] <= limit):
+    for recipe in (recipe for recipe, regret in regrets.items() if regret <= limit):
         for fold, member in race.team(recipe).items():
             taken = [seat.scored.rmse for seat in seats if seat.fold == fold]
             # A member that found nothing still has the linear model that it started from.

@@ -37,13 +37,13 @@ HANDICAP = 0.2  # of a linear recipe, which has little left to gain, and of one 
 LUCK = 0.1, 0.7  # chance in a held-out loss: at most the first, or the second over √(number of independent errors)
 
 # The committee
-WITHIN = 2.2  # times the luck: recipes so close behind the leader err in other ways, and their median beats either
+WITHIN = 3.0  # times the luck: recipes so close behind the leader err in other ways, and their median beats either
 OUTCAST = 0.2, 7.0  # a loss, and a factor on the luck: a member behind by both on all the data had a poor start
 SEATS = 3  # for each fold
 WITNESSES = 6  # members that a model keeps for its bands; a spread from so many is right to within a third
 
 # The student
-FOLLOWS = 0.03  # a student follows the committee if it adds no more than this to the committee's loss
+FOLLOWS = 0.01  # the most that a student which follows adds to the committee's loss; on unlike input it adds more
 TEACHING = 0.25, 0.6  # shares of the effort, if a member has the allowed form and if none has
 TAUGHT_IN = 30.0  # effort. In a longer race the first share falls with its root, as a member needs little to follow
 LESSON_SHARE = 0.05  # of that, for running the committee on new input

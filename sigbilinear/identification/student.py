@@ -10,11 +10,11 @@ import torch
 
 from sigbilinear.identification import committee, lessons, race, recipes, settings
 from sigbilinear.identification.budget import Budget
-from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.committee import Committee
 from sigbilinear.identification.data.splitting import everywhere
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.free_runs import FreeRuns
+from sigbilinear.identification.judging.stability import Probe
 from sigbilinear.identification.judging.validation import EXACT, Scored, Validation, overall
 from sigbilinear.identification.member import Member
 from sigbilinear.identification.race import Place
@@ -23,22 +23,25 @@ from sigbilinear.identification.recipes import Recipe
 
 @dataclass(frozen=True)
 class Student:
-    """Models that could be returned, the best first, each with its distance (p,) from the median of the `teachers`.
+    """Models that could be returned, the best first, each with its distance (p,) from the committee's median.
 
     `fold` is where they were judged.
     """
 
     choices: list[Scored]
-    teachers: list[Candidate]
     fold: FreeRuns
 
 
+def _kind(scored: Scored) -> tuple[bool, bool]:
+    """Lower is simpler. A linear model has no surprises beyond the data, and one in continuous time takes any dt."""
+    return not scored.candidate.is_linear, scored.candidate.sampled
+
+
 def _simplicity(scored: Scored) -> tuple[bool, bool, int]:
-    """Lower is simpler. A system in continuous time takes any dt, which is worth more than a few parameters."""
-    return not scored.candidate.is_linear, scored.candidate.sampled, scored.candidate.size
+    return *_kind(scored), scored.candidate.size
 
 
-def _ranked(models: list[Scored], leaders: Committee, field: Field) -> list[Scored]:
+def _ranked(models: list[Scored], leaders: Committee, field: Field, probe: Probe) -> list[Scored]:
     """The simplest first, of those that add about as little to the committee's loss as any. Then by what they add.
 
     Lessons are not the plant, so a model also counts as behind by as much as it is on the recordings, beyond luck.
@@ -46,15 +49,16 @@ def _ranked(models: list[Scored], leaders: Committee, field: Field) -> list[Scor
     error, recordings = max(EXACT, overall(leaders.rmse)), Validation(everywhere(field.data))
     usual = median(recordings(seat.scored.candidate).loss for seat in leaders.seats) + field.race.luck
     added = {each: math.log(math.hypot(error, each.error) / error) for each in models}
-    lowest, luck = math.inf, field.race.luck
+    lowest = math.inf
     for each in sorted(models, key=added.__getitem__):
-        if added[each] <= lowest + max(settings.FOLLOWS, luck):
+        if added[each] <= lowest + settings.GAIN:
             added[each] = max(added[each], recordings(each.candidate).loss - usual)
             lowest = min(lowest, added[each])
-    # A linear model has no surprises beyond the data, so a gain that may be luck does not outweigh it.
-    linear = min((added[each] for each in models if each.candidate.is_linear), default=math.inf)
-    limit = (linear if linear <= lowest + luck else lowest) + settings.FOLLOWS
-    good = [each for each in models if added[each] <= limit]
+    # A tame model, or one of a simpler kind, is worth a loss that may be luck. A smaller one is worth less.
+    near = [each for each in models if added[each] <= lowest + settings.GAIN]
+    near = [each for each in near if probe.is_tame(each.candidate)] or near
+    alike = [each for each in near if _kind(each) == min(map(_kind, near))]
+    good = [each for each in alike if added[each] <= min(map(added.__getitem__, alike)) + settings.FOLLOWS]
     return sorted(good, key=_simplicity) + sorted((each for each in models if each not in good), key=added.__getitem__)
 
 
@@ -112,7 +116,7 @@ def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
     real, members = cast(FreeRuns, field.race.first.fold), [seat.scored.candidate for seat in leaders.seats]
     if leaders.is_one_of(field.race.allowed):
         only = replace(leaders.seats[0].scored, rmse=0 * leaders.rmse)
-        return Student([only, *_runners_up(field, leaders)], members, real)
+        return Student([only, *_runners_up(field, leaders)], real)
     error, random = overall(leaders.rmse), np.random.default_rng(field.task.seed)
     rows = _lesson_rows(leaders, len(field.data.dt), budget.spent * share(field, budget) / (1 - share(field, budget)))
     found = lessons.lessons(members, error, field.data, rows, real.dynamics.memory, random)
@@ -133,6 +137,5 @@ def taught(field: Field, leaders: Committee, budget: Budget) -> Student:
     with budget.until_interrupted():
         race.rounds(students, lambda: _shares(students, error), lambda: 0.0, budget, field.task.n_jobs)
     models = [each for member in students.values() for each in (*member.starts, *member.found, member.best) if each]
-    return Student(
-        _ranked([*dict.fromkeys(models), *_runners_up(field, leaders)], leaders, field), found.teachers, fold
-    )
+    models = [*dict.fromkeys(models), *_runners_up(field, leaders)]
+    return Student(_ranked(models, leaders, field, fold.probe), fold)

@@ -81,7 +81,7 @@ def test_sparse_measurements_and_uneven_steps(case):
 def test_without_measurements_it_gives_way_to_the_simulation():
     u = scipy.signal.sosfilt(scipy.signal.butter(6, 0.05, output="sos"), randn(3000).numpy())
     y = np.tanh(5 * scipy.signal.lfilter([0.1], [1, -0.9], u))
-    system = identify(u, y)
+    system = sb.identify(u, y, 1.0, effort=0, progress=False)  # so rough that the disturbance model leans on u
     assert system._disturbance.drive.numel()
     start = system.infer_state(u[1000:1050], y[1000:1050], 1.0)
     simulated = (system(u[1000:, None], 1.0, start)[:, 0].detach() - torch.tensor(y[1000:])).std()

@@ -157,7 +157,7 @@ def test_many_short_runs_from_one_state_need_no_inferred_state():
     u, new = (sb.plants.white_noise(runs, 100, 2, 5e-3, seed=runs).float() for runs in (100, 10))
     system = identify(u, plant.simulate(u, 5e-3), 5e-3, effort=8)
     y = plant.simulate(new, 5e-3)
-    assert (system.A.dtype, system.sample_time) == (torch.float32, None)
+    assert system.A.dtype == torch.float32
     assert (system(new, 5e-3) - y).std() < 0.03 * y.std()
 
 

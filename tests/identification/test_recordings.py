@@ -259,7 +259,7 @@ def test_very_long_steps_are_fitted_within_the_effort(case):
     )
     system, new = identify(*parts, effort=6), steps(1000, 10, seed=1)
     truth = lag(new + 0.3 * new**2, 15)
-    assert (run(system, new) - truth)[100:].std() < (0.1 if case == "one pause" else 0.25) * truth.std()
+    assert (run(system, new) - truth)[100:].std() < (0.05 if case == "one pause" else 0.25) * truth.std()
 
 
 @pytest.mark.parametrize("turn", [360, 2 * math.pi])

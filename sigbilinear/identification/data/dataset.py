@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 _MOST_PADDING = 3  # a segment is at most so many times as long as the mean recording
+_PAUSE = 8  # median steps: what y did within a longer step cannot be interpolated
 _DRAWS, _MATCHED_INPUTS = 24, 8
 _GOLDEN = 0.6180339887498949  # its multiples spread evenly over [0, 1)
 
@@ -171,17 +172,17 @@ class Dataset:
 
     @cached_property
     def table(self) -> np.ndarray:
-        """[u y] of the fitted rows at equal steps, with gaps in y bridged, and a row of NaN after each recording."""
+        """[u y] of the fitted rows at equal steps, with gaps in y bridged. NaN marks pauses and recordings' ends."""
         parts, gap = [], np.full((1, self.u.shape[1] + self.y.shape[1]), np.nan)
         columns = self.u.numpy(), self.dt.numpy(), self.y.numpy()
         for start, length in zip(self.starts.tolist(), self.fitted.tolist(), strict=True):
             u, dt, y = (column[start : start + length] for column in columns)
-            time, known = dt.cumsum(), ~np.isnan(y)
+            time, known = dt.clip(max=_PAUSE).cumsum(), ~np.isnan(y)
             if known.any(axis=0).all():
-                grid = np.arange(1, min(time[-1], 4 * length) + 1e-6)
+                grid = np.arange(1, time[-1] + 1e-6)
                 step = np.minimum(np.searchsorted(time, grid - 1e-6), length - 1)
                 outputs = [np.interp(grid, time[seen], column[seen]) for column, seen in zip(y.T, known.T, strict=True)]
-                parts += [np.column_stack([u[step], *outputs]), gap]
+                parts += [np.where(dt[step, None] > _PAUSE, np.nan, np.column_stack([u[step], *outputs])), gap]
         return np.concatenate(parts or [gap])
 
 

@@ -15,7 +15,7 @@ from sigbilinear.identification.data.dataset import Dataset
 
 _HELD_INPUTS = 4  # the first so many are held at their extremes
 _HELD_STEPS = 20  # an input that keeps a level for so long, or for the plant's time constant, has held it
-_AMPLITUDE = 1.25  # of the probes' input, against the recorded one
+_AMPLITUDE, _FAR = 1.25, 2.0  # times the recorded input: what every model must withstand, and what a tame one does
 _BOUND = 5.0  # times the largest output of the data or of the linear model
 _STEPS, _LANES, _STRETCH, _PIECE = 1500, 4, 500, 5000  # of a quick probe; and how a probe's input is made and run
 _MOST_STEPS, _SIZES = 250_000, (1, 1, 0.3, 0)  # of the long probe, and of the input in each of its lanes
@@ -141,13 +141,18 @@ class Probe:
             yield self._data.u[self._data.shuffled_rows(_LANES, min(_PIECE, steps - done), _STRETCH, random)]
 
     @cached_property
-    def _larger(self) -> list[Tensor]:
-        return [_AMPLITUDE * u for u in self._shuffled(_STEPS)]
+    def _inputs(self) -> list[Tensor]:
+        return list(self._shuffled(_STEPS))
+
+    def _withstands(self, model: Candidate, amplitude: float) -> bool:
+        return model.is_linear or self._stays_near(model, lambda: (amplitude * u for u in self._inputs))
+
+    def is_tame(self, model: Candidate) -> bool:
+        """Whether it stays near the data's range on input far beyond the recorded one."""
+        return self._withstands(model, _FAR)
 
     def passes(self, model: Candidate) -> bool:
-        if not self._holds(model, self._levels):
-            return False
-        return model.is_linear or self._stays_near(model, lambda: self._larger)
+        return self._holds(model, self._levels) and self._withstands(model, _AMPLITUDE)
 
     def lasts(self, model: Candidate, effort: float) -> bool:
         """Whether it stays bounded on input like the recorded one, and on smaller, for as long as this effort allows.
