@@ -3,11 +3,12 @@
 import argparse
 import statistics
 import time
-import warnings
+from functools import partial
 from pathlib import Path
 
 import torch
 from problems import PROBLEMS, Problem
+from resuming import prepare, remembered
 
 import sigbilinear as sb
 
@@ -33,22 +34,29 @@ def show(label: str, order: object, values: list[float], note: str = "") -> None
     print(f"{label:<28}{order!s:>7}  " + " / ".join(f"{value:.3g}" for value in values) + f"  {note}", flush=True)
 
 
+def measured(problem: Problem, **options) -> dict:
+    begun = time.perf_counter()
+    system = sb.identify(problem.u, problem.y, problem.dt, progress=False, **options)
+    return {
+        "seconds": time.perf_counter() - begun,
+        "scores": scores(problem, system),
+        "order": system.order,
+        "peak": long_run_peak(problem, system),
+        "report": str(system.report),
+    }
+
+
 def run(name: str, args: argparse.Namespace) -> None:
     problem = PROBLEMS[name](args.data)
     print(f"\n{name}: RMSE {problem.unit} on {' / '.join(problem.tests)}")
-    options = {"max_order": args.max_order or problem.max_order, "time_budget": args.time_budget, "progress": False}
-    results = []
+    order, results = args.max_order or problem.max_order, []
     for seed in args.seeds:
-        begun = time.perf_counter()
-        system = sb.identify(problem.u, problem.y, problem.dt, seed=seed, feedback=args.feedback, **options)
-        seconds, results = time.perf_counter() - begun, [*results, scores(problem, system)]
-        show(
-            f"identify, seed {seed}",
-            system.order,
-            results[-1],
-            f"{seconds:.0f} s, long-run peak {long_run_peak(problem, system):.2f}",
-        )
-        print(system.report)
+        options = {"max_order": order, "time_budget": args.time_budget, "feedback": args.feedback, "seed": seed}
+        found = remembered(args.out, [name, options], partial(measured, problem, **options))
+        results.append(found["scores"])
+        note = f"{found['seconds']:.0f} s, long-run peak {found['peak']:.2f}"
+        show(f"identify, seed {seed}", found["order"], found["scores"], note)
+        print(found["report"])
     show("identify, median", "", [statistics.median(column) for column in zip(*results, strict=True)])
     for label, values in problem.published.items():
         show(f"published: {label}", "", list(values))
@@ -62,7 +70,8 @@ if __name__ == "__main__":
     parser.add_argument("--time-budget", type=float, default=300.0)
     parser.add_argument("--max-order", type=int)
     parser.add_argument("--feedback", action="store_true")
+    parser.add_argument("--out", type=Path, help="a file of results, to which new ones are added")
     arguments = parser.parse_args()
-    warnings.simplefilter("ignore", UserWarning)  # the test sets leave the training range and horizon on purpose
+    prepare()
     for each in arguments.problems:
         run(each, arguments)
