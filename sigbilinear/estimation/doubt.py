@@ -22,7 +22,8 @@ from sigbilinear.kernels import ops
 _MOST_FEATURES, _MOST_LAGS = 256, 6
 _LONGEST_STEP = 1000  # ticks; by then a held input has had its effect
 _WHOLE_TICK = 1e-2
-_UNUSUAL = 3.0  # times a distance's usual size. No witness counts for more than so many times their median
+_UNUSUAL = 2.0  # times a witness's usual distance: two standard deviations
+_OUTLYING = 3.0  # times the witnesses' median distance: none counts for more
 _HUGE = 1e100
 
 
@@ -130,8 +131,8 @@ class Doubt:
 
     def _telling(self, distances: Tensor, usual: float) -> Tensor:
         """A witness that fits the data worse is often far off. That tells nothing, until it is unusually far."""
-        share = min(1.0, float(self.error.square().mean().sqrt()) / usual)
-        return share * distances + (1 - share) * (distances - _UNUSUAL * usual).clamp(min=0)
+        share, squares = min(1.0, float(self.error.square().mean()) / usual**2), distances.square()
+        return (share * squares + (1 - share) * (squares - (_UNUSUAL * usual) ** 2).clamp(min=0)).sqrt()
 
     def _disagreement(self, u: Tensor, y: Tensor) -> Tensor:
         """Witnesses start once the delays have passed, from the state at which they agree best with the run y."""
@@ -145,7 +146,7 @@ class Doubt:
             [self._telling(run, each.usual) for run, each in zip(runs, self.witnesses, strict=True)]
         )
         middle = -(-distances).median(dim=0).values  # of two in the middle, the larger
-        variance[:, begin:] = distances.minimum(_UNUSUAL * middle + self.error).square().mean(dim=0)
+        variance[:, begin:] = distances.minimum(_OUTLYING * middle + self.error).square().mean(dim=0)
         return variance
 
     def variance(self, u: Tensor, y: Tensor) -> Tensor:

@@ -118,7 +118,8 @@ def test_step_tests_that_begin_at_their_steps_are_doubted_until_their_start_is_s
     assert error_and_band(shared, new, plant(new))[0] < 0.03
 
 
-def test_tests_that_mirror_each_other_leave_a_wide_band_on_other_input():
+@pytest.mark.parametrize("seed", [0, 1])
+def test_tests_that_mirror_each_other_leave_a_wide_band_on_other_input(seed):
     def plant(u):
         v, speeds = 0.0, []
         for volts in u[:, 0].repeat(5):
@@ -132,7 +133,8 @@ def test_tests_that_mirror_each_other_leave_a_wide_band_on_other_input():
     ramp = 0.02 * np.arange(350)[:, None]
     step, new = np.where(ramp > 0.1, 7.0, 0)[:100], steps(1800, 30, -7, 7)
     us = [ramp, -ramp, step, -step]
-    model = identify(us, [noisy(plant(u), 0.01, i) for i, u in enumerate(us)], 0.02, effort=10, feedback=True)
+    ys = [noisy(plant(u), 0.01, i) for i, u in enumerate(us)]
+    model = identify(us, ys, 0.02, effort=10, feedback=True, seed=seed)
     error, band = error_and_band(model, new, plant(new), 0.02)
     assert error < 3 * band
 
