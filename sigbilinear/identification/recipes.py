@@ -123,17 +123,17 @@ def more_gates(model: Candidate, fold: Fold, random: np.random.Generator) -> Can
     return _with_states(growth.with_signals(model, int(count), True, random), model.order + int(spare), fold, random)
 
 
-def _widened(signals: int, states: int, model: Candidate, fold: Fold, random: np.random.Generator) -> Candidate:
-    model = growth.with_signals(_with_states(model, 2, fold, random), signals, False, random)
-    return _with_states(model, model.order + states, fold, random)
+def _widened(model: Candidate, fold: Fold, random: np.random.Generator) -> Candidate:
+    """Many signals and states at once, as a plant needs that has no small exact model."""
+    model = growth.with_signals(_with_states(model, 2, fold, random), 32, False, random)
+    return _with_states(model, model.order + 10, fold, random)
 
 
 LINEAR = Recipe("linear", "linear", _least_squares, polishes=True, roots=5, opening=1)
 MEAN = Recipe("mean", "refined", _as_known, roots=0)  # a student that is not fitted
 TABLE = (
     Recipe("small", "feedback", _small_linear, more_signals),
-    Recipe("wide", "feedback", _small_linear, partial(_widened, 32, 10), Method(descends=True, rate=0.3, reach=256)),
-    Recipe("medium", "feedback", _small_linear, partial(_widened, 12, 3)),
+    Recipe("wide", "feedback", _small_linear, _widened, Method(descends=True, rate=0.3, reach=256)),
     Recipe("bilinear", "refined", _small_linear, more_products),
     Recipe("bilinear, continuous", "refined", _small_linear, more_products, polishes=True, sampled=False),
     Recipe("gated", "feedback", _small_linear, more_gates),
