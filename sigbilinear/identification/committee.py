@@ -67,6 +67,17 @@ def leading(field: Field, barred: Container[Recipe] = ()) -> Committee:
     return Committee(seats)
 
 
+def _surest(field: Field, validation: Validation) -> tuple[float, Seat] | None:
+    """Of each fold's best member, the one whose worse loss, of that held out and that on all the data, is lowest."""
+    race, winners = field.race, dict[int, Seat]()
+    for recipe in race.recipes if field.given is None else race.allowed:
+        for fold, member in race.team(recipe).items():
+            if member.best and (fold not in winners or member.loss < winners[fold].scored.loss):
+                winners[fold] = Seat(recipe, fold, member.best)
+    bounds = [(max(seat.scored.loss, validation(seat.scored.candidate).loss), seat) for seat in winners.values()]
+    return min(bounds, key=lambda pair: pair[0], default=None)
+
+
 def seated(field: Field) -> Committee:
     """The leaders that also hold on all the data. Folds differ, so only there can members be compared.
 
@@ -86,6 +97,9 @@ def seated(field: Field) -> Committee:
         leaders = leading(field, barred)
     # One that overfits is far ahead on the rows that it has seen, which is no reason to leave the others out.
     limit = max(lowest + margin, median_low(seat.scored.loss for seat in scores) + settings.OUTCAST[0])
+    # Where little overfits, members differ by their luck with the start, and the best may be of a recipe that trails.
+    if (surest := _surest(field, validation)) and surest[0] + margin < lowest:
+        return Committee([surest[1]], validation(surest[1].scored.candidate).rmse)
     seats = [seat for seat, scored in scores.items() if scored.loss <= limit]
     floor = torch.stack([scores[seat].rmse for seat in seats]).median(dim=0).values
     return Committee(seats, floor.nan_to_num(0, 0))
