@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from sigbilinear.identification import settings
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.committee import Committee
@@ -48,18 +47,20 @@ def rows(field: Field, leaders: Committee) -> dict[str, Scored]:
         first = next(iter(team.values()))
         return replace(first, rmse=leaders.rmse * torch.stack(ratios).log().mean(dim=0).exp()) if ratios else first
 
-    found: dict[str, Scored] = {}
+    race, found = field.race, dict[str, Scored]()
     if field.given is not None:
-        members = {k: field.race.members.get((field.race.allowed[0], k)) for k in range(len(field.race.folds))}
-        given = {k: member.starts[0] for k, member in members.items() if member and member.starts}
-        found["given"] = comparable(given or {0: field.given})
-    for recipe in field.race.regrets():
-        team = field.race.team(recipe)
-        models = {k: member.best for k, member in team.items() if member.best}
-        if recipe.stage == "linear" or not all(each.candidate.is_linear for each in models.values()):
-            found.setdefault(recipe.stage, comparable(models))
-        if recipe.name.startswith("signature") and 0 in team and "reduced" not in found:
-            *reduced, whole = team[0].starts
+        starts = {
+            n: each.starts[0] for (its, n), each in race.members.items() if its == race.allowed[0] and each.starts
+        }
+        found["given"] = comparable({k: each for k, each in starts.items() if k < len(race.folds)} or {0: field.given})
+    for recipe in race.ranking():
+        team, first = race.team(recipe), race.members[recipe, 0]
+        if recipe.stage == "linear" or not all(each.candidate.is_linear for each in team.values()):
+            found.setdefault(recipe.stage, comparable(team))
+        if recipe.name == "signature" and (
+            truncations := [each for each in first.starts if "signature" in each.origin]
+        ):
+            *reduced, whole = truncations
             found |= {"fading memory": comparable({0: whole}), "reduced": comparable({0: best(reduced or [whole])})}
     return found
 
@@ -76,7 +77,7 @@ def uselessness(chosen: Scored, data: Dataset) -> list[str]:
 
 
 def _why(outcome: Outcome) -> str:
-    model, seats = outcome.chosen.candidate, outcome.leaders.seats
+    model, seats = outcome.chosen.candidate, outcome.leaders.members
     text = f"Chosen: a {kind(model)} system with {model.order} states."
     if outcome.lines:
         steps = ", ".join(map(str, outcome.field.delays))
@@ -91,7 +92,7 @@ def _why(outcome: Outcome) -> str:
 
 
 def _trust(outcome: Outcome) -> str:
-    field, folds = outcome.field, len({seat.fold for seat in outcome.leaders.seats})
+    field, folds = outcome.field, len({seat.fold for seat in outcome.leaders.members})
     source = "is that of the fit, since nothing could be held out, so new data may do far worse"
     if not field.data.poor:
         source = f"is that of free runs over {folds} held-out part{'s' * (folds > 1)} of the data"
@@ -107,8 +108,10 @@ def _next(outcome: Outcome) -> str:
     field, ideas, teacher = outcome.field, [], outcome.rows.get("feedback")
     if not field.task.feedback and teacher is not None and 1.25 * teacher.error < outcome.chosen.error:
         ideas.append(f"pass feedback=True, since a feedback system reached {percent(teacher.error)}")
-    if any(member.gain > settings.GAIN for member in field.race.team(outcome.leaders.seats[0].recipe).values()):
-        ideas.append("allow more time, since the error was still falling")
+    if (leader := outcome.leaders.members[0].recipe) in field.race.recipes and len(field.race.team(leader)) < len(
+        field.race.folds
+    ):
+        ideas.append("allow more time, since the leading recipe had not finished every fold")
     if field.data.poor or outcome.grows:
         ideas.append("record for longer, with steps of several sizes and lengths")
     ideas.append("look at the residuals with sigbilinear.plots.plot_identification")
@@ -140,7 +143,7 @@ def report(outcome: Outcome, notes: list[str], budget: Budget) -> Report:
     if field.given is not None and outcome.chosen.rmse is outcome.rows["given"].rmse:
         name = "given"
     stages[name] = stage(name, outcome.chosen, 0)
-    if len(seats := outcome.leaders.seats) > 1 and not field.task.closed_loop:
+    if len(seats := outcome.leaders.members) > 1 and not field.task.closed_loop:
         whole = stage("averaged", replace(seats[0].scored, rmse=outcome.leaders.rmse), outcome.lines)
         names = "; ".join(dict.fromkeys(seat.recipe.name for seat in seats))
         stages["averaged"] = replace(whole, detail=f"the committee of {len(seats)}: {names}")

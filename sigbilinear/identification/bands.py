@@ -10,6 +10,7 @@ from sigbilinear.estimation import doubt
 from sigbilinear.estimation.doubt import Doubt, Witness
 from sigbilinear.identification import settings
 from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.committee import entrants
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.data.splitting import everywhere
 from sigbilinear.identification.entry import Field
@@ -28,17 +29,16 @@ def witness(model: Candidate, usual: float) -> Witness:
 
 def witnesses(model: Candidate, error: float, field: Field) -> tuple[Witness, ...]:
     """The leading members, other than the model itself, which has this `error`."""
-    race, recordings = field.race, Validation(everywhere(field.data))
-    members = (member.best for recipe in race.regrets() for member in race.team(recipe).values())
-    others = dict.fromkeys(each.candidate for each in members if each and each.error < math.inf)
+    recordings = Validation(everywhere(field.data))
+    others = (each.scored.candidate for each in entrants(field) if each.scored.error < math.inf)
     ours, found, numbers = recordings.outputs(model), list[Witness](), 0
-    for other in islice(others, 2 * settings.WITNESSES):
+    for other in islice(others, 2 * settings.KEPT):
         distance = float((recordings.outputs(other) - ours)[recordings.runs.dt > 0].square().mean().sqrt())
         size = other.size + other.order**2
         if error / 20 < distance < math.inf and numbers + size <= _MOST_NUMBERS:
             found.append(witness(other, distance))
             numbers += size
-        if len(found) == settings.WITNESSES:
+        if len(found) == settings.KEPT:
             break
     return tuple(found)
 

@@ -102,6 +102,13 @@ class Budget(Meter):
         self._marks.append((self.spent, now))
         return now + (effort - self.spent) * (now - then) / max(_CALL, self.spent - spent)
 
+    def next_round(self, reserve: float) -> float:
+        """Its effort, or 0 if only this share is left. Rounds shrink towards the end, so that little is left over."""
+        least, most = settings.ROUND_LIMITS
+        whole = min(most, max(least, settings.ROUND * self.spent))
+        options = (whole / parts for parts in (1, 2, 4))
+        return next((work for work in options if self.reaches((self.spent + work) / (1 - reserve))), 0.0)
+
     def reaches(self, effort: float) -> bool:
         effort = math.ceil(effort * 10**_DECIMALS) / 10**_DECIMALS
         in_time = self._expected_time(effort) <= (1 - settings.FINISHING) * self._seconds

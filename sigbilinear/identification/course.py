@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from sigbilinear.identification import committee, entry, finishing, race, student
+from sigbilinear.identification import committee, entry, finishing, student
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.closed_loop import conclusion
 from sigbilinear.identification.data.dataset import Dataset
@@ -10,18 +10,17 @@ from sigbilinear.identification.task import Found, Task
 
 
 def course(data: Dataset, task: Task, warnings: list[str], budget: Budget) -> Found:
-    # Each recipe has a place on each fold. A first linear model is found whatever the budget.
+    # A small table of recipes, each to be fitted on each fold. A first linear model is found whatever the budget.
     field = entry.entered(data, task, warnings)
 
     # The recipes that lead out of fold get more work, and grow by it.
-    with budget.until_interrupted():
-        race.rounds(field.race.members, field.race.shares, partial(student.share, field, budget), budget, task.n_jobs)
+    field.race.run(budget, task.n_jobs, reserve=partial(student.share, field))
 
-    # Those that remain near the leader are the committee.
-    leaders = committee.seated(field)
+    # Each fold's leaders are the committee.
+    leaders = committee.chosen(field)
     if task.closed_loop:
         return conclusion.concluded(field, leaders, budget)
 
     # The student is the smallest system of the allowed form that follows the committee.
-    chosen = student.taught(field, leaders, budget)
-    return finishing.finished(field, leaders, chosen, budget)
+    students = student.taught(field, leaders, budget)
+    return finishing.finished(field, leaders, students, budget)

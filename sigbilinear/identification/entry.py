@@ -4,7 +4,6 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 
 from sigbilinear import checks
@@ -17,7 +16,6 @@ from sigbilinear.identification.fold import Fold
 from sigbilinear.identification.free_runs import FreeRuns
 from sigbilinear.identification.judging import stability
 from sigbilinear.identification.judging.validation import Scored, best, simplest
-from sigbilinear.identification.member import Member
 from sigbilinear.identification.race import Race
 from sigbilinear.identification.recipes import Recipe
 from sigbilinear.identification.starts import delay_lines
@@ -66,19 +64,17 @@ def _recipes(data: Dataset, task: Task) -> list[Recipe]:
     can_teach = not task.closed_loop and 4 * len(data.y) <= settings.LESSON_ROWS[1]
     unusable = set() if task.feedback or can_teach else {"feedback"}
     unusable |= {"refined", "feedback"} if data.poor or task.max_order == 1 else set()
-    # A signature has products of every input, which one that comes out of a delay line cannot join.
-    return [each for each in table if each.stage not in unusable and not (each.name == "signature" and any(data.late))]
+    return [each for each in table if each.stage not in unusable]
 
 
 def _race(data: Dataset, task: Task, max_order: int) -> Race:
     loss = closed_loop.OneStep if task.closed_loop else FreeRuns
-    folds: list[Fold] = [loss(fold, max_order) for fold in ([data] if data.poor else splitting.folds(data))]
+    parts = [data] if data.poor else splitting.folds(data)
+    # In a closed loop the leader alone is returned, and its criterion compares models of one fold only.
+    folds: list[Fold] = [loss(part, max_order) for part in parts[: 1 if task.closed_loop else None]]
     table = _recipes(data, task)
-    first = Member(table[0], folds[0], [], np.random.default_rng(task.seed))
-    first.step()
-    folds[0].learn(simplest(first.found))
     allowed = [each for each in table if task.feedback or each.stage != "feedback"] if task.given is None else table[1:]
-    return Race(table, allowed, folds, first, task.seed)
+    return Race(table, allowed, folds, task.seed)
 
 
 def _with_dead_times(data: Dataset, task: Task) -> tuple[Dataset, tuple[int, ...], Race]:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from sigbilinear.identification import advice, bands
+from sigbilinear.identification import advice, bands, settings
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.committee import Committee
 from sigbilinear.identification.data import splitting
@@ -11,13 +11,11 @@ from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.judging.validation import Scored, overall
 from sigbilinear.identification.prediction import disturbances
 from sigbilinear.identification.starts import delay_lines
-from sigbilinear.identification.student import Student
+from sigbilinear.identification.student import Students
 from sigbilinear.identification.task import Found
 
-_PROBING = 0.01  # of the course's effort, for each long test
 
-
-def _lasting(field: Field, leaders: Committee, student: Student, effort: float) -> Scored:
+def _lasting(field: Field, leaders: Committee, student: Students, effort: float) -> Scored:
     """The first choice that stays bounded, with the error that it adds to the committee's joined to that."""
     probe, choices = student.fold.probe, student.choices
     lasting = (each for each in choices if probe.lasts(each.candidate, effort))
@@ -28,9 +26,9 @@ def _lasting(field: Field, leaders: Committee, student: Student, effort: float) 
     return replace(chosen, candidate=model, rmse=leaders.rmse.hypot(chosen.rmse))
 
 
-def finished(field: Field, leaders: Committee, student: Student, budget: Budget) -> Found:
+def finished(field: Field, leaders: Committee, student: Students, budget: Budget) -> Found:
     data, recorded, rows = field.data, field.recorded, advice.rows(field, leaders)
-    chosen = _lasting(field, leaders, student, _PROBING * budget.spent)
+    chosen = _lasting(field, leaders, student, settings.PROBING * budget.spent)
     if field.given is not None and not chosen.error < rows["given"].error:
         chosen = rows["given"]
     grows = not student.fold.probe.holds_extremes(chosen.candidate)

@@ -18,8 +18,8 @@ class Method:
 
     Attributes:
         horizon, ridge, sample: for Levenberg–Marquardt: a segment's rows, the first ridge, and a factor on all rows.
-        descends: whether descent is used even if the model is small.
-        rate, reach: for descent: a factor on the step size, and the most steps that a gradient reaches back.
+        descends: whether descent is used even if the model is small. Its gradients then reach back less far.
+        rate: for descent, a factor on the step size.
     """
 
     horizon: int = 0
@@ -27,7 +27,6 @@ class Method:
     sample: int = 1
     descends: bool = False
     rate: float = 1.0
-    reach: int = 1024
 
 
 class Optimiser(Protocol):
@@ -42,7 +41,6 @@ class Optimiser(Protocol):
 class Fold(Protocol):
     data: Dataset
     max_order: int
-    luck: float  # about how much of a loss on the held-out rows is chance
 
     @property
     def poles(self) -> tuple[complex, ...]:

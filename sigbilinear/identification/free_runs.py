@@ -20,6 +20,7 @@ from sigbilinear.identification.starts.memo import Memo
 _SHORTEST, _ENOUGH = 32, 1000  # rows of a segment: the least, and as many as a plant with a short memory needs
 _LONGEST_WORK = 500_000  # rows of a segment times the linear model's parameters
 _ROWS_PER_PARAMETER, _LEAST_SEGMENTS = 40, 8
+_REACH, _WIDE_REACH = 1024, 256  # the most steps that a gradient of descent reaches back
 _SAMPLE = 20_000  # rows on which a given model's states are measured
 
 
@@ -32,14 +33,21 @@ class FreeRuns:
     noise: Tensor | None = None
 
     def __post_init__(self) -> None:
-        self.validation, self.luck = Validation(self.data), settings.LUCK[0]
+        self.validation = Validation(self.data)
+
+    def on_lessons(self, lessons: Dataset, noise: Tensor) -> "FreeRuns":
+        """What it knows of the plant stays that of the recordings."""
+        fold = FreeRuns(lessons, self.max_order, noise)
+        fold.linear, fold.dynamics, fold.probe = self.linear, self.dynamics, self.probe
+        return fold
 
     def linear_starts(self, sampled: bool, origins: set[str], memo: Memo) -> Iterator[list[Scored]]:
         return linear.starts(self.data, self.validation, self.max_order, sampled, origins, memo)
 
     def learn(self, model: Scored) -> None:
+        if model is getattr(self, "linear", None):
+            return
         self.linear = model
-        self.luck = min(settings.LUCK[0], settings.LUCK[1] / self.validation.independent_errors(model.candidate) ** 0.5)
         self.dynamics = linear.dynamics_of(model, self.data)
         self.probe = Probe(self.data, model.candidate, self.dynamics.memory)
 
@@ -81,7 +89,8 @@ class FreeRuns:
 
     def optimiser(self, start: Candidate, method: Method, random: np.random.Generator) -> Optimiser:
         if method.descends or self._is_large(start):
-            return Descent(start, self.data, self.dynamics.memory, self.probe, method.rate, method.reach)
+            reach = _WIDE_REACH if method.descends else _REACH
+            return Descent(start, self.data, self.dynamics.memory, self.probe, method.rate, reach)
         needed = _ROWS_PER_PARAMETER * start.size // len(start.C), _LEAST_SEGMENTS * method.horizon
         rows = method.sample * max(settings.LONG_DATA, *needed)
         return Shooting(start, self.data, method.horizon, rows, method.ridge, self.probe, random)

@@ -18,6 +18,8 @@ from sigbilinear.identification.starts import growth
 
 _FEWEST_RUNS, _LONG_RUN = 16, 4000
 _JUDGED = slice(1, None, 4)  # the runs that are held out
+_ROW_EFFORT = 3e-7  # of making one row, beside running the members
+_MOST_COPIES = 20  # of the recordings: more shuffles of them show nothing new
 _HUGE = 1e6
 
 
@@ -56,9 +58,11 @@ def _inputs(data: Dataset, rows: int, memory: int, random: np.random.Generator) 
 
 
 def lessons(
-    members: list[Candidate], error: float, data: Dataset, rows: int, memory: int, random: np.random.Generator
+    members: list[Candidate], error: float, data: Dataset, effort: float, memory: int, random: np.random.Generator
 ) -> Lessons:
-    """About so many rows, from the members of a committee with this `error`."""
+    """As many rows as this effort pays for, from the members of a committee with this `error`."""
+    each_row = sum(each.step_effort(_FEWEST_RUNS) for each in members) + _ROW_EFFORT
+    rows = int(np.clip(min(_MOST_COPIES * len(data.dt), effort / each_row), *settings.LESSON_ROWS))
     taken, u, recorded = _inputs(data, rows, memory, random)
     dt, measured, window = data.dt[taken], data.y[taken], data.window
     first = u[:, :window], dt[:, :window], measured[:, :window]
@@ -71,7 +75,7 @@ def lessons(
     strayed = ((2 * y - low - high).abs() > settings.LESSON_GAIN**2 * (high - low) + 1e-9).any(dim=-1).cumsum(dim=1) > 0
     inside = (dt > 0) & (~strayed | (torch.arange(dt.shape[1]) < 2 * window))
     distances = (outputs - y).square().mean(dim=-1).sqrt().median(dim=0).values
-    y[distances > settings.DISCORD * max(error, float(distances[:recorded][inside[:recorded]].mean()))] = math.nan
+    y[distances > settings.DISAGREEMENT * max(error, float(distances[:recorded][inside[:recorded]].mean()))] = math.nan
     lengths = inside.sum(dim=1)
     fitted = lengths.clone()
     fitted[_JUDGED] = 0

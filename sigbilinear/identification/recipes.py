@@ -26,8 +26,9 @@ class Recipe:
     Attributes:
         stage: the row of the report that it stands in.
         polishes: whether a start is fitted as it is before it grows.
-        roots, chains: how many of the starts are used, and the most times that a member begins from one.
-        opening: of the linear recipe, the chains after which others start from its models.
+        misses: growths in a row that gain nothing, after which a member is finished.
+        laps: the most members on each fold.
+        surveys: whether the fold takes the plant's poles and memory from its models.
     """
 
     name: str
@@ -36,14 +37,10 @@ class Recipe:
     grow: Growth | None = field(default=None, compare=False)
     method: Method = field(default_factory=Method)
     polishes: bool = False
-    roots: int = settings.ROOTS
-    chains: float = math.inf
-    opening: int = 0
+    misses: int = 2
+    laps: int = settings.STARTS
+    surveys: bool = False
     sampled: bool = True
-
-    @property
-    def is_first(self) -> bool:
-        return self.opening > 0
 
 
 def by_promise(models: list[Scored]) -> list[Scored]:
@@ -55,12 +52,8 @@ def by_promise(models: list[Scored]) -> list[Scored]:
 
 def _least_squares(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
     """Only the first fold tries every method. The others take those that gave its best models."""
-    winners = [simplest(known), *by_promise(known)[: settings.ROOTS]] if known else []
+    winners = [simplest(known), *by_promise(known)[: settings.STARTS]] if known else []
     return fold.linear_starts(sampled, {each.origin for each in winners}, memo)
-
-
-def _as_known(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
-    yield known
 
 
 def _in_form(fold: Fold, models: list[Scored], sampled: bool, memo: Memo) -> list[Scored]:
@@ -77,12 +70,18 @@ def best_linear(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> I
 def _small_linear(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
     top = simplest(known).candidate.order + 1
     small = by_promise([each for each in known if each.candidate.order <= top])
-    yield _in_form(fold, small[: settings.ROOTS + 1] or known[:1], sampled, memo)
+    yield _in_form(fold, small[: settings.STARTS] or known[:1], sampled, memo)
 
 
 def _signature(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
-    """The paper's route: a fading-memory signature with a readout by least squares, and its balanced truncations."""
+    """The paper's route: a fading-memory signature with a readout by least squares, and its balanced truncations.
+
+    A signature has products of every input, which one that comes out of a delay line cannot join.
+    """
     data, fit = fold.data, None
+    yield from _small_linear(fold, known, sampled, memo)
+    if any(data.late):
+        return
     pieces = memo("pieces", partial(closed_form.pieces_of, data))
     for fit in closed_form.fading_fits(Design(fold.poles, sampled, data.shared_start), data, pieces, memo):  # noqa: B007
         yield []
@@ -129,18 +128,13 @@ def _widened(model: Candidate, fold: Fold, random: np.random.Generator) -> Candi
     return _with_states(model, model.order + 10, fold, random)
 
 
-LINEAR = Recipe("linear", "linear", _least_squares, polishes=True, roots=5, opening=1)
-MEAN = Recipe("mean", "refined", _as_known, roots=0)  # a student that is not fitted
+LINEAR = Recipe("linear", "linear", _least_squares, polishes=True, surveys=True)
 TABLE = (
     Recipe("small", "feedback", _small_linear, more_signals),
-    Recipe("wide", "feedback", _small_linear, _widened, Method(descends=True, rate=0.3, reach=256)),
-    Recipe("bilinear", "refined", _small_linear, more_products),
-    Recipe("bilinear, continuous", "refined", _small_linear, more_products, polishes=True, sampled=False),
-    Recipe("gated", "feedback", _small_linear, more_gates),
-    Recipe("small, continuous", "feedback", _small_linear, more_signals, polishes=True, sampled=False),
-    Recipe("signature, continuous", "refined", _signature, more_products, polishes=True, sampled=False),
+    Recipe("wide", "feedback", _small_linear, _widened, Method(descends=True, rate=settings.GENTLE_RATE), misses=1),
     Recipe("signature", "refined", _signature, more_products, polishes=True),
-    Recipe("linear, continuous", "linear", best_linear, polishes=True, sampled=False),
+    Recipe("bilinear, continuous", "refined", _small_linear, more_products, polishes=True, sampled=False),
+    Recipe("linear, continuous", "linear", best_linear, polishes=True, laps=1, sampled=False),
 )
 
 
@@ -162,7 +156,7 @@ def for_refining(given: list[Candidate], add_signals: bool) -> list[Recipe]:
     """For a given system in one or more versions. The linear recipe only finds the plant's poles and memory."""
     stage, starts = "feedback" if given[0].signals else "refined", partial(_given, given)
     table = [
-        Recipe("linear", "linear", _cheapest, roots=0, opening=1),
+        Recipe("linear", "linear", _cheapest, laps=1, surveys=True),
         Recipe("given", stage, starts, _same, polishes=True),
         Recipe("signals", "feedback", starts, more_signals),
         Recipe("gates", "feedback", starts, more_gates),
@@ -170,11 +164,16 @@ def for_refining(given: list[Candidate], add_signals: bool) -> list[Recipe]:
     return [replace(recipe, sampled=given[0].sampled) for recipe in table[: None if add_signals else 2]]
 
 
-def _known_or_linear(fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
-    yield known
-    yield from fold.linear_starts(sampled, set(), memo)
+def _these(models: list[Scored], fold: Fold, known: list[Scored], sampled: bool, memo: Memo) -> Iterator[list[Scored]]:
+    yield models
 
 
-def for_lessons(recipe: Recipe) -> Recipe:
-    """It starts from a member, as that is. A linear model cannot grow, so that recipe also tries other orders."""
-    return replace(recipe, starts=_known_or_linear if recipe.is_first else _as_known, polishes=True, opening=0)
+def for_lessons(linear: Recipe, starts: dict[Recipe, list[Scored]]) -> list[Recipe]:
+    """Each recipe goes on from its own models. Linear models cannot grow, so they are found anew, at any order."""
+    table = [replace(linear, laps=1, surveys=False)]
+    for recipe, models in starts.items():
+        if recipe.grow:
+            table.append(replace(recipe, starts=partial(_these, models), polishes=True))
+        elif recipe != linear:
+            table.append(recipe)
+    return table

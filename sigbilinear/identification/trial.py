@@ -10,9 +10,6 @@ from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.fold import Fold, Method
 from sigbilinear.identification.judging.validation import EXACT, Scored, overall
 
-BACK_UP = 16  # times its last ridge: where a fit on more rows begins again. One of a larger model backs up twice
-_OVERFITS = 1.25  # times the error on the fitted rows
-
 
 class Trial:
     """`best` is the best model on the way that the fold admits, or at first the `parent` that `start` was made from."""
@@ -24,6 +21,10 @@ class Trial:
         self._optimiser = fold.optimiser(start, method, random)
         self._lowest, self._misses = math.inf, 0
         self._path: list[float] = []
+
+    @property
+    def has_gained(self) -> bool:
+        return self.best is not self.parent
 
     @property
     def is_over(self) -> bool:
@@ -38,11 +39,10 @@ class Trial:
         lately = self._path[(len(self._path) - 1) // 2] - self.best.loss
         return lately < max(settings.GAIN, settings.FLAT * (self.parent.loss - self.best.loss))
 
-    def step(self) -> bool:
-        """A little work. Says whether it ended with a check on the held-out rows."""
+    def step(self) -> None:
+        """A little work, and now and then a check on the held-out rows."""
         if (model := self._optimiser.step(self._misses == 0)) is not None:
             self._check(model)
-        return model is not None
 
     def _check(self, model: Candidate) -> None:
         scored = replace(
@@ -60,7 +60,7 @@ class Trial:
             self._lowest, self._misses = min(self._lowest, scored.loss), 0
             return
         self._misses += 1
-        overfits = _OVERFITS * overall(model.noise) < scored.error and scored.loss < self._lowest + math.log(2)
+        overfits = settings.OVERFITS * overall(model.noise) < scored.error and scored.loss < self._lowest + math.log(2)
         if self._misses == 1 and overfits and not self._optimiser.has_all_data:
-            self._method = replace(self._method, ridge=BACK_UP * scored.ridge, sample=3 * self._method.sample)
+            self._method = replace(self._method, ridge=settings.BACK_UP * scored.ridge, sample=3 * self._method.sample)
             self._optimiser = self.fold.optimiser(model, self._method, self._random)

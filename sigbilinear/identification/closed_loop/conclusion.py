@@ -12,7 +12,7 @@ from sigbilinear.identification.budget import Budget, Exhausted, Meter
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.closed_loop import starts
 from sigbilinear.identification.closed_loop.loss import fitter_of, predictor_of, started
-from sigbilinear.identification.committee import Committee
+from sigbilinear.identification.committee import Committee, entrants, leading
 from sigbilinear.identification.data.control import Loop
 from sigbilinear.identification.data.dataset import Dataset, Segments
 from sigbilinear.identification.entry import Field
@@ -123,7 +123,7 @@ def _started_model(fit: Fit, data: Dataset) -> Candidate:
 def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
     """A system that may be unstable can give no lessons. So the student is the leading member, fitted to all rows."""
     data, recorded, effort = field.data, field.recorded, max(_LEAST_EFFORT, _SHARE * budget.spent)
-    rows, leader = advice.rows(field, leaders), leaders.seats[0].scored
+    rows, leader = advice.rows(field, leaders), leaders.members[0].scored
     fit, doubt = started(predictor_of(leader.candidate), data), None
     if leader.candidate.order > 1:
         fit = _last(fitter_of(fit.with_moments().whitened(), data), effort)
@@ -142,13 +142,14 @@ def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
     judged = replace(field.race.first.fold.data, u=recorded.u)
     free_run = Validation(judged)(model).rmse if growth <= _GROWS else torch.full_like(leader.rmse, math.inf)
     error = free_run.where(free_run.isfinite(), model.noise)
-    others = [replace(seat.scored.candidate, noise=model.noise) for seat in leaders.seats[: settings.WITNESSES]]
+    others = list(leading(entrants(field)))[: settings.KEPT]
+    others = [replace(each.scored.candidate, noise=model.noise) for each in others]
     kept = bands.doubt_of(data, field.delays, error, tuple(bands.witness(other, EXACT) for other in others), 3 * steps)
     warnings = _doubts(field.loop, steps, doubt)
     has_order = field.race.first.is_finished or field.given is not None
     trust = _trust(data, overall(free_run), steps, doubt if has_order and not warnings else None)
     notes = [_why(model, growth, any(field.delays)), trust, *(f"Warning: {each}" for each in field.warnings + warnings)]
-    if field.race.shares():
+    if not field.race.is_over:
         notes.append(
             f"Next: allow more time, since the search was cut{' before the order was settled' * (not has_order)}."
         )

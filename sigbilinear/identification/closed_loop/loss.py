@@ -107,7 +107,6 @@ class OneStep:
 
     data: Dataset
     max_order: int
-    luck: float = settings.GAIN  # the price of one parameter
 
     def __post_init__(self) -> None:
         data = self.data
@@ -122,7 +121,7 @@ class OneStep:
                 start = start if sampled else replace(start, model=growth.in_continuous_time(start.model))
                 fits.append(started(start if start.radius < 1 else starts.stabilised(start.model), self.data))
         by_order = {fit.predictor.model.order: fit for fit in sorted(fits, key=_criterion, reverse=True)}
-        return [self._scored(fit) for fit in sorted(by_order.values(), key=_criterion)[: settings.ROOTS]]
+        return [self._scored(fit) for fit in sorted(by_order.values(), key=_criterion)[: settings.STARTS]]
 
     def linear_starts(self, sampled: bool, origins: set[str], memo: Memo) -> Iterator[list[Scored]]:
         orders = closed_form.orders_up_to(self.max_order, 1.3)
@@ -192,8 +191,8 @@ def _few_signals(model: Candidate, fold: Fold, random: np.random.Generator) -> C
 
 
 TABLE = (
-    replace(recipes.LINEAR, grow=_more_lags, roots=settings.ROOTS, chains=settings.ROOTS, opening=settings.ROOTS),
-    Recipe("linear, continuous", "linear", recipes.best_linear, polishes=True, sampled=False),
+    replace(recipes.LINEAR, grow=_more_lags),
+    Recipe("linear, continuous", "linear", recipes.best_linear, polishes=True, laps=1, sampled=False),
     Recipe("bilinear", "refined", recipes.best_linear, _few_products),
     Recipe("signals", "feedback", recipes.best_linear, _few_signals),
 )
@@ -204,6 +203,6 @@ def for_refining(table: list[Recipe]) -> list[Recipe]:
     first, given, *others = table
     return [
         first,
-        replace(given, grow=_more_lags, chains=1),
+        replace(given, grow=_more_lags, laps=1),
         *(replace(each, grow=_few_signals) for each in others[:1]),
     ]

@@ -83,7 +83,7 @@ class Descent:
         self, start: Candidate, data: Dataset, memory: int, probe: stability.Probe, rate: float, reach: int
     ) -> None:
         self._data, self._memory, self._reach = data, memory, reach
-        self._sample = data.segments(data.longest if data.shared_start else reach, _SAMPLE)
+        self._sample = data.segments(data.longest if data.shared_start else _SAMPLE // _LANES, _SAMPLE)
         self._safe = coordinates.natural(start, data, self._sample)[0]
         self._rate, self._steps, self._averaged = _RATE * rate, 0, 0
         self._probe = probe

@@ -105,7 +105,6 @@ class Validation:
         unscored = early | (torch.arange(rows.shape[1]) < early.sum(dim=1, keepdim=True) + lead)
         self._scored = (data.is_held[rows] & ~unscored).unsqueeze(-1) & ~self.runs.y.isnan()
         rank = rows.unique(return_inverse=True)[1].flatten()
-        self._rows = len(rows[self._scored.any(dim=-1)].unique())
         self._block = rank * _BLOCKS // (int(rank.max()) + 1)
 
     def outputs(self, candidate: Candidate) -> Tensor:
@@ -139,10 +138,3 @@ class Validation:
             return self(replace(candidate, noise=trust * candidate.noise)).error * (_TRUST_GAIN if trust == 1 else 1)
 
         return min(1.0, *_TRUSTS, key=error) if self._window else 1.0
-
-    def independent_errors(self, candidate: Candidate) -> float:
-        """About how many independent numbers a model's held-out errors amount to, given how alike neighbours are."""
-        errors = torch.where(self._scored, self.outputs(candidate) - self.runs.y, 0.0).nan_to_num(0, 0, 0)
-        spectrum = torch.fft.fft(errors, 2 * errors.shape[1], dim=1).abs().square().sum(dim=(0, 2))
-        alike = len(spectrum) * spectrum.square().sum() / spectrum.sum().square().clamp(min=1e-300)
-        return max(1, self._rows) / max(1.0, float(alike.nan_to_num(1.0, 1.0)))
