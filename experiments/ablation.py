@@ -15,7 +15,7 @@ from field import WORST, identified
 from problems import FieldSet, field_names, field_set
 from resuming import prepare, remembered
 
-from sigbilinear.identification import recipes
+from sigbilinear.identification.race import recipes
 
 
 def within_training(data: FieldSet) -> FieldSet:

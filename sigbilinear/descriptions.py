@@ -72,8 +72,8 @@ def description_of(model: Model) -> Description:
             description["table_options"] = _table_options(model.table_options)
         if model._disturbance is not None:
             description["disturbance"] = uncertainty_values.values_of(model._disturbance)
-        if model._doubt is not None:
-            description["doubt"] = uncertainty_values.doubt_values(model._doubt)
+        if model._uncertainty is not None:
+            description["uncertainty"] = uncertainty_values.values_of_uncertainty(model._uncertainty)
     return description
 
 
@@ -118,8 +118,8 @@ def blank_model(description: Description) -> Model:
             model.table_options = _table_options(description["table_options"])
         if description.get("disturbance") is not None:
             model._disturbance = uncertainty_values.disturbance_of(description["disturbance"], model)
-        if description.get("doubt") is not None:
-            model._doubt = uncertainty_values.doubt_of(description["doubt"], model)
+        if description.get("uncertainty") is not None:
+            model._uncertainty = uncertainty_values.uncertainty_of(description["uncertainty"], model)
     return model
 
 

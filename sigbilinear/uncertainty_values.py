@@ -1,4 +1,4 @@
-"""An identified system's disturbance model and doubt as plain JSON values, and back, with every size checked."""
+"""An identified system's disturbance model and uncertainty as plain JSON values, and back, with every size checked."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from sigbilinear import checks
-from sigbilinear.estimation.doubt import Doubt, Witness
+from sigbilinear.estimation.uncertainty import EnsembleMember, Uncertainty
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.disturbance import Disturbance
 
@@ -50,17 +50,19 @@ def disturbance_of(values: Values, system: DenseSystem) -> Disturbance:
     return Disturbance(**parts, tick=tick, rate=rate, pull=pull)
 
 
-def doubt_values(doubt: Doubt) -> Values:
-    witnesses = [values_of(each) | {"coupled": list(each.coupled)} for each in doubt.witnesses]
-    return values_of(doubt) | {"witnesses": witnesses, "delays": list(doubt.delays)}
+def values_of_uncertainty(uncertainty: Uncertainty) -> Values:
+    ensemble = [values_of(each) | {"coupled": list(each.coupled)} for each in uncertainty.ensemble]
+    return values_of(uncertainty) | {"ensemble": ensemble, "delays": list(uncertainty.delays)}
 
 
-def _witness(values: Values, system: DenseSystem) -> Witness:
+def _member(values: Values, system: DenseSystem) -> EnsembleMember:
     m, p, r, h = system.inputs, system.outputs, len(values["centre"]), len(values["K"])
     coupled = tuple(map(bool, values["coupled"]))
     rectifying = checks.whole_number("rectifying", values["rectifying"], least=0)
     if len(coupled) != 1 + m + h or not coupled[0] or rectifying > h or r < 1:
-        raise ValueError(f"a witness with {m} inputs and {h} signals has other numbers of couplings or of rectifiers.")
+        raise ValueError(
+            f"a member of the ensemble with {m} inputs and {h} signals has other numbers of couplings or of rectifiers."
+        )
     shapes: Shapes = {
         "W": [(r, len(coupled) + sum(coupled) * (r - 1))],
         "C": [(p, r)],
@@ -71,11 +73,11 @@ def _witness(values: Values, system: DenseSystem) -> Witness:
     }
     numbers = {name: checks.positive_number(name, values[name]) for name in ("max_step", "usual")}
     options: Values = {"coupled": coupled, "rectifying": rectifying, "sampled": bool(values["sampled"])}
-    options |= _tensors("witness", values, shapes) | numbers
-    return Witness(**options)
+    options |= _tensors("ensemble", values, shapes) | numbers
+    return EnsembleMember(**options)
 
 
-def doubt_of(values: Values, system: DenseSystem) -> Doubt:
+def uncertainty_of(values: Values, system: DenseSystem) -> Uncertainty:
     m, p, lags = system.inputs, system.outputs, len(values["times"])
     shapes: Shapes = {
         "error": [(p,)],
@@ -84,13 +86,13 @@ def doubt_of(values: Values, system: DenseSystem) -> Doubt:
         "means": [(m + p,)],
         "scales": [(m + p,)],
     }
-    parts = _tensors("doubt", values, shapes)
+    parts = _tensors("uncertainty", values, shapes)
     delays = tuple(checks.whole_number("a delay", delay, least=0) for delay in values["delays"])
     if len(delays) != m or max(delays) >= 2**31 or lags < 1 or min(parts["times"].min(), parts["scales"].min()) <= 0:
-        raise ValueError(f"the doubt must have {m} delays, and times and scales above zero.")
-    return Doubt(
+        raise ValueError(f"the uncertainty must have {m} delays, and times and scales above zero.")
+    return Uncertainty(
         **parts,
-        witnesses=tuple(_witness(each, system) for each in values["witnesses"]),
+        ensemble=tuple(_member(each, system) for each in values["ensemble"]),
         tick=checks.positive_number("tick", values["tick"]),
         delays=delays,
         window=checks.whole_number("window", values["window"]),

@@ -1,1 +1,1 @@
-"""States from measurements and doubt about a run, as functions of matrices that know no module."""
+"""States from measurements and the uncertainty of a run, as functions of matrices that know no module."""

@@ -13,12 +13,13 @@ import torch
 
 from sigbilinear import checks, frames, runs
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.identification import preparation, result
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.course import course
+from sigbilinear.identification.data import preparation
 from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.outcome import result
+from sigbilinear.identification.race.workers import plain_cpu
 from sigbilinear.identification.task import Task
-from sigbilinear.identification.workers import plain_cpu
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem

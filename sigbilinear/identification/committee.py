@@ -12,7 +12,7 @@ from sigbilinear.identification import settings
 from sigbilinear.identification.data.splitting import everywhere
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.judging.validation import Scored, Validation, simplest
-from sigbilinear.identification.recipes import Recipe
+from sigbilinear.identification.race.recipes import Recipe
 
 
 @dataclass(frozen=True, eq=False)

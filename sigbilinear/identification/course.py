@@ -2,10 +2,10 @@
 
 from functools import partial
 
-from sigbilinear.identification import committee, entry, finishing, student
+from sigbilinear.identification import committee, entry, student
 from sigbilinear.identification.budget import Budget
-from sigbilinear.identification.closed_loop import conclusion
 from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.outcome import closed_loop, finishing
 from sigbilinear.identification.task import Found, Task
 
 
@@ -19,7 +19,7 @@ def course(data: Dataset, task: Task, warnings: list[str], budget: Budget) -> Fo
     # Each fold's leaders are the committee.
     leaders = committee.chosen(field)
     if task.closed_loop:
-        return conclusion.concluded(field, leaders, budget)
+        return closed_loop.concluded(field, leaders, budget)
 
     # The student is the smallest system of the allowed form that follows the committee.
     students = student.taught(field, leaders, budget)

@@ -7,17 +7,18 @@ from dataclasses import dataclass, replace
 import torch
 
 from sigbilinear import checks
-from sigbilinear.identification import recipes, settings
+from sigbilinear.identification import settings
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.closed_loop import loss as closed_loop
 from sigbilinear.identification.data import control, delays, splitting
 from sigbilinear.identification.data.dataset import Dataset
-from sigbilinear.identification.fold import Fold
-from sigbilinear.identification.free_runs import FreeRuns
 from sigbilinear.identification.judging import stability
 from sigbilinear.identification.judging.validation import Scored, best, simplest
-from sigbilinear.identification.race import Race
-from sigbilinear.identification.recipes import Recipe
+from sigbilinear.identification.race import recipes
+from sigbilinear.identification.race.fold import Fold
+from sigbilinear.identification.race.free_runs import FreeRuns
+from sigbilinear.identification.race.race import Race
+from sigbilinear.identification.race.recipes import Recipe
 from sigbilinear.identification.starts import delay_lines
 from sigbilinear.identification.starts.memo import Memo
 from sigbilinear.identification.task import Task

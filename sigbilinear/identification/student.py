@@ -7,13 +7,14 @@ from typing import cast
 import numpy as np
 import torch
 
-from sigbilinear.identification import committee, lessons, recipes, settings
+from sigbilinear.identification import committee, lessons, settings
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.committee import Committee, Entrant
 from sigbilinear.identification.entry import Field
-from sigbilinear.identification.free_runs import FreeRuns
 from sigbilinear.identification.judging.validation import EXACT, Scored, overall
-from sigbilinear.identification.race import Race
+from sigbilinear.identification.race import recipes
+from sigbilinear.identification.race.free_runs import FreeRuns
+from sigbilinear.identification.race.race import Race
 
 
 @dataclass(frozen=True)

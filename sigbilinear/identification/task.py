@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sigbilinear.estimation.doubt import Doubt
+from sigbilinear.estimation.uncertainty import Uncertainty
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.report import Report
@@ -34,6 +34,6 @@ class Found:
 
     model: Candidate
     disturbance: Disturbance | None
-    doubt: Doubt
+    uncertainty: Uncertainty
     report: Report
     warnings: list[str]

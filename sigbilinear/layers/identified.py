@@ -7,8 +7,8 @@ from torch import Tensor
 
 from sigbilinear import checks, devices, frames
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.estimation.doubt import Doubt
 from sigbilinear.estimation.inference import Prior
+from sigbilinear.estimation.uncertainty import Uncertainty
 from sigbilinear.layers import simulation
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.disturbance import Disturbance
@@ -39,7 +39,7 @@ class Identified(DenseSystem):
     output_error: Tensor
     table_options: dict[str, str | int | bool] | None = None  # the format in which the command line read the data
     _disturbance: Disturbance | None = None  # as it stays in systems that were stored without one
-    _doubt: Doubt | None = None  # likewise
+    _uncertainty: Uncertainty | None = None  # likewise
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)

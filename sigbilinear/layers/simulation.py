@@ -23,12 +23,12 @@ def _outputs(system: "Identified", u: Tensor, dt: Tensor, states: Tensor) -> Ten
 
 def added_variance(system: "Identified", u: Tensor, dt: Tensor, states: Tensor) -> Tensor:
     u, dt, states = map(on_cpu, (u, dt, states))
-    if (doubt := system._doubt) is None or not dt.numel():
+    if (uncertainty := system._uncertainty) is None or not dt.numel():
         return u.new_zeros(*dt.shape, system.outputs)
-    rows, ticks = doubt.clock(dt)
+    rows, ticks = uncertainty.clock(dt)
     u = u.take_along_dim(rows.unsqueeze(-1), dim=1)
-    y = _outputs(system, u, torch.full_like(u[..., 0], doubt.tick), states)
-    return doubt.variance(u, y).take_along_dim(ticks.unsqueeze(-1), dim=1)
+    y = _outputs(system, u, torch.full_like(u[..., 0], uncertainty.tick), states)
+    return uncertainty.variance(u, y).take_along_dim(ticks.unsqueeze(-1), dim=1)
 
 
 def _variance_of_start(system: "Identified", u: Tensor, dt: Tensor, mean: Tensor) -> Tensor:
@@ -43,8 +43,8 @@ def _variance_of_start(system: "Identified", u: Tensor, dt: Tensor, mean: Tensor
 
 
 def _usual_error(system: "Identified") -> Tensor:
-    if (doubt := system._doubt) is not None:
-        return doubt.error * doubt.scales[system.inputs :]
+    if (uncertainty := system._uncertainty) is not None:
+        return uncertainty.error * uncertainty.scales[system.inputs :]
     if system.report is None or system.report.closed_loop:
         return on_cpu(system.output_error)
     return torch.tensor(system.report.chosen.rmse, dtype=torch.float64, device="cpu")
@@ -73,6 +73,6 @@ def simulate(system: "Identified", u: ArrayLike, dt: Steps, start: ArrayLike | N
     inputs, steps = on_cpu(data.u), on_cpu(data.dt)
     states = (system.s0 if state is None else state).expand(*u.shape[:-2], -1).reshape(len(inputs), system.order)
     variance = _usual_error(system) ** 2 + added_variance(system, inputs, steps, states)
-    if start is None and steps.numel() and not (system._doubt and system._doubt.known_start):
+    if start is None and steps.numel() and not (system._uncertainty and system._uncertainty.known_start):
         variance += _variance_of_start(system, inputs, steps, on_cpu(mean).reshape(variance.shape))
     return mean, devices.like(variance.sqrt().nan_to_num(torch.inf, torch.inf).reshape(mean.shape), mean)

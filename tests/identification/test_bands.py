@@ -81,7 +81,7 @@ def test_a_run_without_a_start_allows_for_an_unknown_state(model):
     assert unknown[-1] < 1.5 * known[-1]
 
 
-def test_a_plan_widens_with_the_same_doubt(model):
+def test_a_plan_widens_with_the_same_uncertainty(model):
     u = steps(200, 20)
     state = model.forecast(u, saturating(u), 1.0, return_state=True)[2]
     near, far = (model.forecast(np.full((60, 1), level), None, 1.0, state)[1][-1].item() for level in (0.5, 2.0))
@@ -103,7 +103,7 @@ def test_inputs_that_moved_together_are_named_and_widen_the_band_when_they_part(
     assert error < 15 * band
 
 
-def test_step_tests_that_begin_at_their_steps_are_doubted_until_their_start_is_shared():
+def test_step_tests_that_begin_at_their_steps_are_warned_of_until_their_start_is_shared():
     us, new = [np.full((200, 1), level) for level in range(1, 7)], steps(1000, 80, 1, 6)
 
     def plant(u):
@@ -168,19 +168,19 @@ def test_files_pickles_and_copies_keep_the_band(model, tmp_path):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda doubt: doubt.update(error=[1, 2]),
-        lambda doubt: doubt.update(delays=[-1]),
-        lambda doubt: doubt.update(scales=[0, 1]),
-        lambda doubt: doubt.update(witnesses=[3]),
-        lambda doubt: doubt.pop("tick"),
-        lambda doubt: doubt["witnesses"][0].update(coupled=[True]),
-        lambda doubt: doubt["witnesses"][0].update(W=[[1.0]]),
-        lambda doubt: doubt["witnesses"][0].update(rectifying=1000),
+        lambda uncertainty: uncertainty.update(error=[1, 2]),
+        lambda uncertainty: uncertainty.update(delays=[-1]),
+        lambda uncertainty: uncertainty.update(scales=[0, 1]),
+        lambda uncertainty: uncertainty.update(ensemble=[3]),
+        lambda uncertainty: uncertainty.pop("tick"),
+        lambda uncertainty: uncertainty["ensemble"][0].update(coupled=[True]),
+        lambda uncertainty: uncertainty["ensemble"][0].update(W=[[1.0]]),
+        lambda uncertainty: uncertainty["ensemble"][0].update(rectifying=1000),
     ],
 )
-def test_a_file_with_a_wrong_doubt_is_refused(model, change, tmp_path):
+def test_a_file_with_a_wrong_uncertainty_is_refused(model, change, tmp_path):
     sb.save(model, tmp_path / "model")
-    false_models.rewrite(tmp_path / "model", lambda description, _: change(description["doubt"]), True)
+    false_models.rewrite(tmp_path / "model", lambda description, _: change(description["uncertainty"]), True)
     with pytest.raises(ValueError, match="inconsistent"):
         sb.load(tmp_path / "model")
 

@@ -10,8 +10,7 @@ import torch
 import sigbilinear as sb
 from sigbilinear import runs
 from sigbilinear.cli import main
-from sigbilinear.identification import preparation
-from sigbilinear.identification.data import control
+from sigbilinear.identification.data import control, preparation
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")
 UNSTABLE = {"pole": 1.05, "gains": (3, 0.1), "load": 0.0}

@@ -12,8 +12,9 @@ import torch
 from oracles import randn, random_system
 
 import sigbilinear as sb
-from sigbilinear.identification import budget, committee, recipes, workers
-from sigbilinear.identification.member import Member
+from sigbilinear.identification import budget, committee
+from sigbilinear.identification.race import recipes, workers
+from sigbilinear.identification.race.member import Member
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")
 

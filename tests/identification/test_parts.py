@@ -10,8 +10,8 @@ from oracles import randn, relative_error
 
 import sigbilinear as sb
 from sigbilinear import runs
-from sigbilinear.identification import budget, preparation
-from sigbilinear.identification.data import splitting
+from sigbilinear.identification import budget
+from sigbilinear.identification.data import preparation, splitting
 from sigbilinear.identification.fitting import marquardt
 from sigbilinear.identification.fitting.descent import Descent
 from sigbilinear.identification.fitting.shooting import Shooting

@@ -11,8 +11,7 @@ import torch
 
 import sigbilinear as sb
 from sigbilinear import runs
-from sigbilinear.identification import preparation
-from sigbilinear.identification.data import delays, splitting
+from sigbilinear.identification.data import delays, preparation, splitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")
 

@@ -16,19 +16,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sigbilinear.identification import recipes, settings
+from sigbilinear.identification import settings
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.closed_loop import starts
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.fitting import coordinates
-from sigbilinear.identification.fold import Fold, Method, Optimiser
 from sigbilinear.identification.judging import stability
 from sigbilinear.identification.judging.validation import EXACT, Scored, Validation
 from sigbilinear.identification.prediction import calibration
 from sigbilinear.identification.prediction.fit import Fit
 from sigbilinear.identification.prediction.likelihood import Likelihood
 from sigbilinear.identification.prediction.predictor import Predictor
-from sigbilinear.identification.recipes import Recipe
+from sigbilinear.identification.race import recipes
+from sigbilinear.identification.race.fold import Fold, Method, Optimiser
+from sigbilinear.identification.race.recipes import Recipe
 from sigbilinear.identification.starts import closed_form, growth, linear
 from sigbilinear.identification.starts.memo import Memo
 

@@ -55,7 +55,7 @@ def in_user_units(found: Found, data: Dataset) -> IdentifiedSystem | IdentifiedF
     system.output_error.copy_(model.noise * scaling.y_scale)
     system.input_range.copy_(scaling.u_mean + scaling.u_scale * torch.stack(data.u[:-1].aminmax(dim=0)))
     system._disturbance = found.disturbance and _disturbance_in_user_units(found.disturbance, data)
-    system._doubt = deepcopy(found.doubt)  # it was made in inference mode
+    system._uncertainty = deepcopy(found.uncertainty)  # it was made in inference mode
     system.report = found.report
     return system
 

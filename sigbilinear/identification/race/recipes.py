@@ -9,8 +9,8 @@ import numpy as np
 
 from sigbilinear.identification import settings
 from sigbilinear.identification.candidate import Candidate
-from sigbilinear.identification.fold import Fold, Method
 from sigbilinear.identification.judging.validation import Scored, Validation, simplest
+from sigbilinear.identification.race.fold import Fold, Method
 from sigbilinear.identification.starts import closed_form, growth
 from sigbilinear.identification.starts.designs import Design
 from sigbilinear.identification.starts.memo import Memo

@@ -11,9 +11,9 @@ from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.fitting.descent import Descent
 from sigbilinear.identification.fitting.shooting import Shooting
-from sigbilinear.identification.fold import Method, Optimiser
 from sigbilinear.identification.judging.stability import Probe
 from sigbilinear.identification.judging.validation import Scored, Validation
+from sigbilinear.identification.race.fold import Method, Optimiser
 from sigbilinear.identification.starts import linear
 from sigbilinear.identification.starts.memo import Memo
 

@@ -9,7 +9,7 @@ import joblib
 import torch
 
 from sigbilinear.identification.budget import Budget, Meter
-from sigbilinear.identification.member import Member
+from sigbilinear.identification.race.member import Member
 from sigbilinear.kernels.implicit.threads import scipy_on_one_thread
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from sigbilinear.identification import advice, bands, settings
+from sigbilinear.identification import settings
 from sigbilinear.identification.budget import Budget, Exhausted, Meter
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.closed_loop import starts
@@ -19,6 +19,7 @@ from sigbilinear.identification.entry import Field
 from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.judging import stability
 from sigbilinear.identification.judging.validation import EXACT, Validation, overall
+from sigbilinear.identification.outcome import bands, reporting
 from sigbilinear.identification.prediction import calibration
 from sigbilinear.identification.prediction.fit import Fit
 from sigbilinear.identification.prediction.likelihood import Likelihood
@@ -31,7 +32,7 @@ _MOST_STEPPED = 16  # inputs
 _VAGUE = 0.25  # of the step response: two standard errors that are worth a warning
 _SHARE, _LEAST_EFFORT = 0.04, 0.2  # of the race's effort, for the last fit and again for its covariance
 _VALUES_PER_PARAMETER, _CUBE = 4, 1e10  # that this takes at least; and their number cubed for a unit of effort
-_LEAST_DOUBT = 1e-6
+_LEAST_MARGIN = 1e-6
 _GROWS = 1e-3  # in a step
 
 
@@ -50,7 +51,7 @@ def _covariance(fit: Fit, data: Dataset, effort: float) -> Tensor | None:
     return share * fitter_of(sample, data).covariance()
 
 
-def _doubt_of_response(predictor: Predictor, covariance: Tensor, steps: int) -> float:
+def _margin_of_response(predictor: Predictor, covariance: Tensor, steps: int) -> float:
     """Two standard errors of the response to a step of one standard deviation in each input, as a share of it."""
     inputs, outputs = predictor.model.inputs, len(predictor.model.C)
     levels = torch.eye(1 + inputs, dtype=covariance.dtype)[: 1 + _MOST_STEPPED, 1:]
@@ -70,20 +71,20 @@ def _last(fitter: Likelihood, effort: float) -> Fit:
     return fitter.fit
 
 
-def _doubts(loop: Loop, steps: int, doubt: float | None) -> list[str]:
+def _warnings(loop: Loop, steps: int, margin: float | None) -> list[str]:
     if loop.unexcited:
         return [
             f"Input {list(loop.unexcited)} of u follows from the outputs exactly. Unless the plant is free of noise, "
             "nothing but the controller moves it, and the model may be the controller's inverse. Record changes of "
             "the set point, or add a test signal to u."
         ]
-    if doubt is None:
+    if margin is None:
         return [
             "This model is too large for the budget to tell how well the data determines it, so do not rely on its "
             "response. Allow more time, or lower max_order."
         ]
-    if doubt > _VAGUE:
-        size = f"is known only to within {doubt:.0%}" if doubt < 1 else "is not determined"
+    if margin > _VAGUE:
+        size = f"is known only to within {margin:.0%}" if margin < 1 else "is not determined"
         return [
             f"The data cannot support this model: its step response over {steps} steps {size}. Record more and larger "
             "changes of the set point."
@@ -92,7 +93,7 @@ def _doubts(loop: Loop, steps: int, doubt: float | None) -> list[str]:
 
 
 def _why(model: Candidate, growth: float, is_delayed: bool) -> str:
-    text = f"Chosen: a {advice.kind(model)} system with {model.order} states, fitted together with its disturbance."
+    text = f"Chosen: a {reporting.kind(model)} system with {model.order} states, fitted together with its disturbance."
     if growth > _GROWS:
         text += " It is unstable, so a free run drifts away from any recording."
     if is_delayed:
@@ -100,13 +101,15 @@ def _why(model: Candidate, growth: float, is_delayed: bool) -> str:
     return text
 
 
-def _trust(data: Dataset, error: float, steps: int, doubt: float | None) -> str:
+def _trust(data: Dataset, error: float, steps: int, margin: float | None) -> str:
     rows = "the fitted rows" if data.poor else "the rows that were held out"
     text = f"Trust: the errors are those of forecasts of one step on {rows}."
     if error < math.inf:
-        text += f" A free run there is off by {advice.percent(error)} of the outputs' spread, the disturbance included."
-    if doubt is not None:
-        size = advice.percent(max(doubt, _LEAST_DOUBT))
+        text += (
+            f" A free run there is off by {reporting.percent(error)} of the outputs' spread, the disturbance included."
+        )
+    if margin is not None:
+        size = reporting.percent(max(margin, _LEAST_MARGIN))
         text += (
             f" If the model's form is right, its step response over {steps} steps has two standard errors of {size}."
         )
@@ -123,16 +126,16 @@ def _started_model(fit: Fit, data: Dataset) -> Candidate:
 def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
     """A system that may be unstable can give no lessons. So the student is the leading member, fitted to all rows."""
     data, recorded, effort = field.data, field.recorded, max(_LEAST_EFFORT, _SHARE * budget.spent)
-    rows, leader = advice.rows(field, leaders), leaders.members[0].scored
-    fit, doubt = started(predictor_of(leader.candidate), data), None
+    rows, leader = reporting.rows(field, leaders), leaders.members[0].scored
+    fit, margin = started(predictor_of(leader.candidate), data), None
     if leader.candidate.order > 1:
         fit = _last(fitter_of(fit.with_moments().whitened(), data), effort)
     growth = _growth(fit.predictor)
     steps = int(max(_RESPONSE[0], min(_RESPONSE[1], data.longest / 10, _TIME_CONSTANTS / (abs(growth) + 1e-9))))
     if leader.candidate.order == 1:
-        doubt = math.inf
+        margin = math.inf
     elif (covariance := _covariance(fit, data, effort)) is not None:
-        doubt = _doubt_of_response(fit.predictor, covariance, steps)
+        margin = _margin_of_response(fit.predictor, covariance, steps)
     if any(field.delays):
         fit = started(starts.delayed(fit.predictor), recorded)
         fit = fit if leader.candidate.is_linear else _last(Likelihood(fit, stability.slowest_rate(data)), effort)
@@ -144,17 +147,19 @@ def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
     error = free_run.where(free_run.isfinite(), model.noise)
     others = list(leading(entrants(field)))[: settings.KEPT]
     others = [replace(each.scored.candidate, noise=model.noise) for each in others]
-    kept = bands.doubt_of(data, field.delays, error, tuple(bands.witness(other, EXACT) for other in others), 3 * steps)
-    warnings = _doubts(field.loop, steps, doubt)
+    kept = bands.uncertainty_of(
+        data, field.delays, error, tuple(bands.ensemble_member(other, EXACT) for other in others), 3 * steps
+    )
+    warnings = _warnings(field.loop, steps, margin)
     has_order = field.race.first.is_finished or field.given is not None
-    trust = _trust(data, overall(free_run), steps, doubt if has_order and not warnings else None)
+    trust = _trust(data, overall(free_run), steps, margin if has_order and not warnings else None)
     notes = [_why(model, growth, any(field.delays)), trust, *(f"Warning: {each}" for each in field.warnings + warnings)]
     if not field.race.is_over:
         notes.append(
             f"Next: allow more time, since the search was cut{' before the order was settled' * (not has_order)}."
         )
     chosen = replace(leader, candidate=model, rmse=leaders.rmse)
-    report = advice.report(
-        advice.Outcome(field, leaders, rows, chosen, model.order - leader.candidate.order), notes, budget
+    report = reporting.report(
+        reporting.Outcome(field, leaders, rows, chosen, model.order - leader.candidate.order), notes, budget
     )
     return Found(model, calibration.calibrated(fit, recorded), kept, report, warnings)

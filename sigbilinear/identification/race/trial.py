@@ -7,8 +7,8 @@ import numpy as np
 
 from sigbilinear.identification import settings
 from sigbilinear.identification.candidate import Candidate
-from sigbilinear.identification.fold import Fold, Method
 from sigbilinear.identification.judging.validation import EXACT, Scored, overall
+from sigbilinear.identification.race.fold import Fold, Method
 
 
 class Trial:

@@ -15,11 +15,11 @@ import torch
 from sigbilinear.identification import settings
 from sigbilinear.identification.budget import Exhausted, Meter
 from sigbilinear.identification.candidate import Candidate
-from sigbilinear.identification.fold import Fold, Method
 from sigbilinear.identification.judging.validation import EXACT, Scored, best, simplest
-from sigbilinear.identification.recipes import Recipe, by_promise
+from sigbilinear.identification.race.fold import Fold, Method
+from sigbilinear.identification.race.recipes import Recipe, by_promise
+from sigbilinear.identification.race.trial import Trial
 from sigbilinear.identification.starts.memo import Memo
-from sigbilinear.identification.trial import Trial
 
 
 class Member:

@@ -3,8 +3,8 @@
 The variance of its error is the sum of three parts:
 
 - the square of the error on held-out data;
-- its distance from the runs of witnesses, which are other models of the same data;
-- that of a linear response which the data did not show. Witnesses share their starts, so they agree where it is silent.
+- its distance from the runs of an ensemble of other models of the same data;
+- that of a linear response which the data did not show. The models share their starts, so they agree where it is silent.
 
 Everything here is in float64 on the CPU, and on the clock of the training data, whose step is one tick.
 """
@@ -22,13 +22,13 @@ from sigbilinear.kernels import ops
 _MOST_FEATURES, _MOST_LAGS = 256, 6
 _LONGEST_STEP = 1000  # ticks; by then a held input has had its effect
 _WHOLE_TICK = 1e-2
-_UNUSUAL = 2.0  # times a witness's usual distance: two standard deviations
-_OUTLYING = 3.0  # times the witnesses' median distance: none counts for more
+_UNUSUAL = 2.0  # times a member's usual distance: two standard deviations
+_OUTLYING = 3.0  # times the members' median distance: none counts for more
 _HUGE = 1e100
 
 
 @dataclass(frozen=True, eq=False)
-class Witness:
+class EnsembleMember:
     """A bilinear or feedback system in unit scale, and its prior for a starting state.
 
     `W` (r, ·) has, side by side, the matrices of A that are `coupled`, and the first columns of the others.
@@ -97,7 +97,7 @@ def silence(curvature: Tensor, lags: int) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Doubt:
+class Uncertainty:
     """What an identified system keeps for its bands.
 
     Attributes:
@@ -105,13 +105,13 @@ class Doubt:
         times, silent: the `lag_times`, and their `silence`.
         means, scales: (m + p,), which take inputs and outputs to unit scale.
         tick: the training data's step.
-        delays: for each input, the ticks by which witnesses and lags get it later.
-        window: the ticks from which a witness takes its state.
+        delays: for each input, the ticks by which the ensemble and the lags get it later.
+        window: the ticks from which a member takes its state.
         known_start: every run starts from the system's `s0`.
     """
 
     error: Tensor
-    witnesses: tuple[Witness, ...]
+    ensemble: tuple[EnsembleMember, ...]
     times: Tensor
     silent: Tensor
     means: Tensor
@@ -130,21 +130,19 @@ class Doubt:
         return rows, (ends.round().long() - 1).clamp(0, rows.shape[1] - 1)
 
     def _telling(self, distances: Tensor, usual: float) -> Tensor:
-        """A witness that fits the data worse is often far off. That tells nothing, until it is unusually far."""
+        """A member that fits the data worse is often far off. That tells nothing, until it is unusually far."""
         share, squares = min(1.0, float(self.error.square().mean()) / usual**2), distances.square()
         return (share * squares + (1 - share) * (squares - (_UNUSUAL * usual) ** 2).clamp(min=0)).sqrt()
 
     def _disagreement(self, u: Tensor, y: Tensor) -> Tensor:
-        """Witnesses start once the delays have passed, from the state at which they agree best with the run y."""
+        """Members start once the delays have passed, from the state at which they agree best with the run y."""
         variance, begin = torch.zeros_like(y), max(self.delays)
-        if not self.witnesses or begin >= u.shape[1]:
+        if not self.ensemble or begin >= u.shape[1]:
             return variance
         u, y = u[:, begin:], y[:, begin:]
         first = y[:, : max(1, min(self.window, u.shape[1] // 4))]
-        runs = ((each.outputs(u, first) - y).abs().nan_to_num(_HUGE, _HUGE) for each in self.witnesses)
-        distances = torch.stack(
-            [self._telling(run, each.usual) for run, each in zip(runs, self.witnesses, strict=True)]
-        )
+        runs = ((each.outputs(u, first) - y).abs().nan_to_num(_HUGE, _HUGE) for each in self.ensemble)
+        distances = torch.stack([self._telling(run, each.usual) for run, each in zip(runs, self.ensemble, strict=True)])
         middle = -(-distances).median(dim=0).values  # of two in the middle, the larger
         variance[:, begin:] = distances.minimum(_OUTLYING * middle + self.error).square().mean(dim=0)
         return variance

@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
-from sigbilinear.identification import advice, bands, settings
+from sigbilinear.identification import settings
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.committee import Committee
 from sigbilinear.identification.data import splitting
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.judging.validation import Scored, overall
+from sigbilinear.identification.outcome import bands, reporting
 from sigbilinear.identification.prediction import disturbances
 from sigbilinear.identification.starts import delay_lines
 from sigbilinear.identification.student import Students
@@ -27,21 +28,21 @@ def _lasting(field: Field, leaders: Committee, student: Students, effort: float)
 
 
 def finished(field: Field, leaders: Committee, student: Students, budget: Budget) -> Found:
-    data, recorded, rows = field.data, field.recorded, advice.rows(field, leaders)
+    data, recorded, rows = field.data, field.recorded, reporting.rows(field, leaders)
     chosen = _lasting(field, leaders, student, settings.PROBING * budget.spent)
     if field.given is not None and not chosen.error < rows["given"].error:
         chosen = rows["given"]
     grows = not student.fold.probe.holds_extremes(chosen.candidate)
     chosen = replace(chosen, candidate=replace(chosen.candidate, start=coordinates.mean_start(chosen.candidate, data)))
-    error = leaders.rmse.minimum(chosen.rmse)  # what the student adds to it, the witnesses show
-    witnesses = bands.witnesses(chosen.candidate, overall(error), field)
+    error = leaders.rmse.minimum(chosen.rmse)  # what the student adds to it, the ensemble shows
+    ensemble = bands.ensemble(chosen.candidate, overall(error), field)
     own_order = chosen.candidate.order
     if any(field.delays):
         judged = next(iter(splitting.folds(recorded)), recorded)
         chosen = delay_lines.lined(chosen, field.delays, field.task.room, recorded, judged)
     model = chosen.candidate.whitened()
-    doubt = bands.doubt_of(data, field.delays, error, witnesses, student.fold.dynamics.memory)
-    warnings = bands.undetermined(doubt, data) + advice.uselessness(chosen, data)
-    outcome = advice.Outcome(field, leaders, rows, chosen, model.order - own_order, grows)
-    report = advice.report_of(outcome, field.warnings + warnings, budget)
-    return Found(model, disturbances.fitted(model, recorded, chosen.rmse, budget.spent), doubt, report, warnings)
+    uncertainty = bands.uncertainty_of(data, field.delays, error, ensemble, student.fold.dynamics.memory)
+    warnings = bands.undetermined(uncertainty, data) + reporting.uselessness(chosen, data)
+    outcome = reporting.Outcome(field, leaders, rows, chosen, model.order - own_order, grows)
+    report = reporting.report_of(outcome, field.warnings + warnings, budget)
+    return Found(model, disturbances.fitted(model, recorded, chosen.rmse, budget.spent), uncertainty, report, warnings)

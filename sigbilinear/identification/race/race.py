@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sigbilinear.identification import workers
 from sigbilinear.identification.budget import Budget
-from sigbilinear.identification.fold import Fold
 from sigbilinear.identification.judging.validation import EXACT, Scored, best
-from sigbilinear.identification.member import Member
-from sigbilinear.identification.recipes import Recipe
+from sigbilinear.identification.race import workers
+from sigbilinear.identification.race.fold import Fold
+from sigbilinear.identification.race.member import Member
+from sigbilinear.identification.race.recipes import Recipe
 
 Place = tuple[Recipe, int]  # of a member: its recipe, and its number there, which counts round and round the folds
 _HOPELESS = 1e6  # for a loss that is infinite
