@@ -4,7 +4,7 @@ The variance of its error is the sum of three parts:
 
 - the square of the error on held-out data;
 - its distance from the runs of an ensemble of other models of the same data;
-- that of a linear response which the data did not show. The models share their starts, so they agree where it is silent.
+- that of a linear response which the data did not show. Models that share their starts agree where it is silent.
 
 Everything here is in float64 on the CPU, and on the clock of the training data, whose step is one tick.
 """
@@ -22,7 +22,6 @@ from sigbilinear.kernels import ops
 _MOST_FEATURES, _MOST_LAGS = 256, 6
 _LONGEST_STEP = 1000  # ticks; by then a held input has had its effect
 _WHOLE_TICK = 1e-2
-_UNUSUAL = 2.0  # times a member's usual distance: two standard deviations
 _OUTLYING = 3.0  # times the members' median distance: none counts for more
 _HUGE = 1e100
 
@@ -32,7 +31,7 @@ class EnsembleMember:
     """A bilinear or feedback system in unit scale, and its prior for a starting state.
 
     `W` (r, ·) has, side by side, the matrices of A that are `coupled`, and the first columns of the others.
-    `K` is [K b L]. `usual` is the root mean square of its distance from the system's runs on the training data.
+    `K` is [K b L]. Its distance from the system's run counts with its `weight`.
     """
 
     W: Tensor
@@ -45,7 +44,7 @@ class EnsembleMember:
     centre: Tensor
     directions: Tensor
     noise: Tensor
-    usual: float
+    weight: float
 
     @property
     def A(self) -> Tensor:
@@ -129,11 +128,6 @@ class Uncertainty:
         rows = torch.searchsorted(ends, middles).clamp(max=dt.shape[1] - 1)
         return rows, (ends.round().long() - 1).clamp(0, rows.shape[1] - 1)
 
-    def _telling(self, distances: Tensor, usual: float) -> Tensor:
-        """A member that fits the data worse is often far off. That tells nothing, until it is unusually far."""
-        share, squares = min(1.0, float(self.error.square().mean()) / usual**2), distances.square()
-        return (share * squares + (1 - share) * (squares - (_UNUSUAL * usual) ** 2).clamp(min=0)).sqrt()
-
     def _disagreement(self, u: Tensor, y: Tensor) -> Tensor:
         """Members start once the delays have passed, from the state at which they agree best with the run y."""
         variance, begin = torch.zeros_like(y), max(self.delays)
@@ -141,8 +135,8 @@ class Uncertainty:
             return variance
         u, y = u[:, begin:], y[:, begin:]
         first = y[:, : max(1, min(self.window, u.shape[1] // 4))]
-        runs = ((each.outputs(u, first) - y).abs().nan_to_num(_HUGE, _HUGE) for each in self.ensemble)
-        distances = torch.stack([self._telling(run, each.usual) for run, each in zip(runs, self.ensemble, strict=True)])
+        distances = torch.stack([each.weight * (each.outputs(u, first) - y).abs() for each in self.ensemble])
+        distances = distances.nan_to_num(_HUGE, _HUGE)
         middle = -(-distances).median(dim=0).values  # of two in the middle, the larger
         variance[:, begin:] = distances.minimum(_OUTLYING * middle + self.error).square().mean(dim=0)
         return variance

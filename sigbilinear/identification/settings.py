@@ -33,7 +33,7 @@ ROUND_LIMITS = 0.25, 8.0  # less is all overhead, and more would be lost to Ctrl
 
 # The committee
 OWN_WEIGHT = 1 / 3  # of a member's loss beside its recipe's, which rests on more of the data
-NEAR = 0.22  # members with up to 1.25 times the leader's error err in other ways, and their median beats the leader
+NEAR = 0.15  # members so little behind the leader err in other ways, and their median beats the leader
 MOST_MEMBERS = 12  # more would barely steady the median, and would slow the lessons
 KEPT = 6  # members that a model keeps for its bands; a spread from so many is right to within a third
 

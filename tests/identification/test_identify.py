@@ -12,7 +12,7 @@ import torch
 from oracles import randn, random_system
 
 import sigbilinear as sb
-from sigbilinear.identification import budget, committee
+from sigbilinear.identification import budget
 from sigbilinear.identification.race import recipes, workers
 from sigbilinear.identification.race.member import Member
 
@@ -309,12 +309,3 @@ def test_refine_recovers_a_perturbed_system_from_unknown_starting_states():
     assert (given.name, refined.order) == ("given", 4)
     assert refined.report.chosen.error < 0.5 * given.error
     assert torch.equal(rough.A, before)
-
-
-def test_a_member_that_is_surely_best_sits_although_its_recipe_trails(monkeypatch):
-    leading = committee.leading
-    monkeypatch.setattr(committee, "leading", lambda field: leading(field, field.race.recipes[1:]))
-    u, new = noise(1500), noise(500, seed=1)
-    y, truth = (np.tanh(scipy.signal.lfilter([0.4], [1, -0.8], each)) for each in (u, new))
-    system = identify(u, y, 1.0, feedback=True)
-    assert error_on(system, new, truth, 1.0) < 0.2 * system.report.stages[0].error

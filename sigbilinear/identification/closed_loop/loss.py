@@ -192,10 +192,10 @@ def _few_signals(model: Candidate, fold: Fold, random: np.random.Generator) -> C
 
 
 TABLE = (
-    replace(recipes.LINEAR, grow=_more_lags),
+    replace(recipes.LINEAR, growths=(_more_lags,)),
     Recipe("linear, continuous", "linear", recipes.best_linear, polishes=True, laps=1, sampled=False),
-    Recipe("bilinear", "refined", recipes.best_linear, _few_products),
-    Recipe("signals", "feedback", recipes.best_linear, _few_signals),
+    Recipe("bilinear", "refined", recipes.best_linear, (_few_products,)),
+    Recipe("signals", "feedback", recipes.best_linear, (_few_signals,)),
 )
 
 
@@ -204,6 +204,6 @@ def for_refining(table: list[Recipe]) -> list[Recipe]:
     first, given, *others = table
     return [
         first,
-        replace(given, grow=_more_lags, laps=1),
-        *(replace(each, grow=_few_signals) for each in others[:1]),
+        replace(given, growths=(_more_lags,), laps=1),
+        *(replace(each, growths=(_few_signals,)) for each in others[:1]),
     ]

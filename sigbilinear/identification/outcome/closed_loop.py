@@ -18,7 +18,7 @@ from sigbilinear.identification.data.dataset import Dataset, Segments
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.judging import stability
-from sigbilinear.identification.judging.validation import EXACT, Validation, overall
+from sigbilinear.identification.judging.validation import Validation, overall
 from sigbilinear.identification.outcome import bands, reporting
 from sigbilinear.identification.prediction import calibration
 from sigbilinear.identification.prediction.fit import Fit
@@ -147,9 +147,7 @@ def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
     error = free_run.where(free_run.isfinite(), model.noise)
     others = list(leading(entrants(field)))[: settings.KEPT]
     others = [replace(each.scored.candidate, noise=model.noise) for each in others]
-    kept = bands.uncertainty_of(
-        data, field.delays, error, tuple(bands.ensemble_member(other, EXACT) for other in others), 3 * steps
-    )
+    kept = bands.uncertainty_of(data, field.delays, error, tuple(map(bands.ensemble_member, others)), 3 * steps)
     warnings = _warnings(field.loop, steps, margin)
     has_order = field.race.first.is_finished or field.given is not None
     trust = _trust(data, overall(free_run), steps, margin if has_order and not warnings else None)

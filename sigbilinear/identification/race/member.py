@@ -5,6 +5,7 @@ It works in small steps and holds all its state, its random generator too, so th
 
 import copy
 import math
+from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -41,6 +42,7 @@ class Member:
         self._memo: Memo | None = Memo()
         self._batches = 0
         self._trial: Trial | None = None
+        self._growths = deque(recipe.growths)
         self._misses = 0
 
     @property
@@ -101,13 +103,13 @@ class Member:
     def _choose_start(self) -> None:
         usable = [each for each in self.starts if 1 < each.candidate.order <= self.fold.max_order]
         options = by_promise(usable or self.starts[:1])[: settings.STARTS]
-        has_work = self.recipe.grow is not None or (self.recipe.polishes and self._rank < len(options))
+        has_work = bool(self.recipe.growths) or (self.recipe.polishes and self._rank < len(options))
         if not (options and has_work) or self._is_exact():
             self.is_finished = True
             return
         self._parent, horizons = options[self._rank % len(options)], self.fold.horizons
         self._horizon = min(horizons[-1], self._parent.horizon or horizons[-1])
-        if self._rank and self.recipe.grow:  # later members differ in this too, and lean to long segments
+        if self._rank and self.recipe.growths:  # later members differ in this too, and lean to long segments
             self._horizon = horizons[max(self._random.integers(len(horizons), size=2))]
         is_raw = self._parent.candidate.is_linear and not self._parent.horizon
         self._polishing = (horizons if is_raw else [self._horizon]) if self.recipe.polishes else []
@@ -119,7 +121,7 @@ class Member:
         """Whether a larger model would gain faster than this fit still does."""
         model = trial.best.candidate
         has_room = model.signals > 0 or model.order < self.fold.max_order
-        return trial.is_flat and self.recipe.grow is not None and not model.is_linear and has_room
+        return trial.is_flat and bool(self.recipe.growths) and not model.is_linear and has_room
 
     def _method(self, start: Candidate) -> Method:
         """What has been fitted already goes on with the rows that it had, and needs a weaker ridge."""
@@ -137,8 +139,8 @@ class Member:
 
     def _next_trial(self) -> Trial | None:
         start = self._parent.candidate
-        if self.recipe.grow and not self._polishing:
-            start = self.recipe.grow(start, self.fold, self._random)
+        if not self._polishing:
+            start = self._growths[0](start, self.fold, self._random)
         if start.order == 1 or len(start.A) * start.order > settings.MOST_TERMS:
             return None
         return Trial(self.fold, self._parent, start, self._method(start), self._random)
@@ -156,7 +158,8 @@ class Member:
             self._misses = 0
         else:
             self._misses += 1
+            self._growths.rotate(-1)
             self._horizon = self.fold.horizons[-1]
-        may_grow = self.recipe.grow is not None and self._misses < self.recipe.misses
+        may_grow = bool(self.recipe.growths) and self._misses < self.recipe.misses
         self.is_finished = self._is_exact() or not (self._polishing or may_grow)
         self._survey()

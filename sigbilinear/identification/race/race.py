@@ -76,7 +76,7 @@ class Race:
         known = [each for member in linear for each in member.found] or (self.first.found if number else [])
         fold = linear[0].fold if linear else self.folds[k]
         random = np.random.default_rng([self._seed, number, *recipe.name.encode()])
-        self.members[recipe, number] = Member(recipe, fold, list(known), number if recipe.grow else lap, random)
+        self.members[recipe, number] = Member(recipe, fold, list(known), number if recipe.growths else lap, random)
 
     def _finished(self, recipe: Recipe) -> int:
         return sum(member.is_finished for (its, _), member in self.members.items() if its == recipe)
@@ -84,7 +84,7 @@ class Race:
     def _at_work(self, recipe: Recipe) -> Place:
         """Where a recipe's share goes: to its next member, once that one's fold has a linear model."""
         linear, number = self.recipes[0], self._finished(recipe)
-        if recipe != linear and self._finished(linear) <= number % len(self.folds):
+        if recipe != linear and linear.surveys and self._finished(linear) <= number % len(self.folds):
             return self._at_work(linear)
         if (recipe, number) not in self.members:
             self._enter(recipe, number)
@@ -103,14 +103,16 @@ class Race:
         """In proportion to 1 / rank, as successive halving gives them. A recipe without a model yet comes last.
 
         Once a member has finished, it has shown what its recipe can do. The share then also falls with its error.
+        The best of those that may be returned gets as much as the leader, since the student will start from it.
         """
         losses = self.effects()[0]
         going = [recipe for recipe in dict.fromkeys([*losses, *self.recipes]) if recipe in self._going()]
         shares: dict[Place, float] = {}
+        best_allowed = next((recipe for recipe in going if recipe in self.allowed), None)
         for rank, recipe in enumerate(going, start=1):
             behind = losses[recipe] - losses[going[0]] if recipe in losses and self._finished(recipe) else 0.0
             place = self._at_work(recipe)
-            shares[place] = shares.get(place, 0.0) + math.exp(-behind) / rank
+            shares[place] = shares.get(place, 0.0) + (1.0 if recipe == best_allowed else math.exp(-behind) / rank)
         return {place: share / math.fsum(shares.values()) for place, share in shares.items()}
 
     def run(self, budget: Budget, n_jobs: int | None, reserve: Callable[[], float] = lambda: 0.0) -> None:

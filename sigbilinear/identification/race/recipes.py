@@ -25,16 +25,17 @@ class Recipe:
 
     Attributes:
         stage: the row of the report that it stands in.
+        growths: the ways in which a model grows. A member keeps to one for as long as that gains.
         polishes: whether a start is fitted as it is before it grows.
         misses: growths in a row that gain nothing, after which a member is finished.
         laps: the most members on each fold.
-        surveys: whether the fold takes the plant's poles and memory from its models.
+        surveys: whether the fold takes the plant's poles and memory from its models, for which others must wait.
     """
 
     name: str
     stage: str
     starts: Starts = field(compare=False)
-    grow: Growth | None = field(default=None, compare=False)
+    growths: tuple[Growth, ...] = field(default=(), compare=False)
     method: Method = field(default_factory=Method)
     polishes: bool = False
     misses: int = 2
@@ -128,12 +129,14 @@ def _widened(model: Candidate, fold: Fold, random: np.random.Generator) -> Candi
     return _with_states(model, model.order + 10, fold, random)
 
 
+_GENTLE_DESCENT = Method(descends=True, rate=settings.GENTLE_RATE)
+
 LINEAR = Recipe("linear", "linear", _least_squares, polishes=True, surveys=True)
 TABLE = (
-    Recipe("small", "feedback", _small_linear, more_signals),
-    Recipe("wide", "feedback", _small_linear, _widened, Method(descends=True, rate=settings.GENTLE_RATE), misses=1),
-    Recipe("signature", "refined", _signature, more_products, polishes=True),
-    Recipe("bilinear, continuous", "refined", _small_linear, more_products, polishes=True, sampled=False),
+    Recipe("small", "feedback", _small_linear, (more_signals, more_gates)),
+    Recipe("wide", "feedback", _small_linear, (_widened,), _GENTLE_DESCENT, misses=1),
+    Recipe("signature", "refined", _signature, (more_products,), polishes=True),
+    Recipe("bilinear, continuous", "refined", _small_linear, (more_products,), polishes=True, sampled=False),
     Recipe("linear, continuous", "linear", best_linear, polishes=True, laps=1, sampled=False),
 )
 
@@ -157,9 +160,8 @@ def for_refining(given: list[Candidate], add_signals: bool) -> list[Recipe]:
     stage, starts = "feedback" if given[0].signals else "refined", partial(_given, given)
     table = [
         Recipe("linear", "linear", _cheapest, laps=1, surveys=True),
-        Recipe("given", stage, starts, _same, polishes=True),
-        Recipe("signals", "feedback", starts, more_signals),
-        Recipe("gates", "feedback", starts, more_gates),
+        Recipe("given", stage, starts, (_same,), polishes=True),
+        Recipe("signals", "feedback", starts, (more_signals, more_gates)),
     ]
     return [replace(recipe, sampled=given[0].sampled) for recipe in table[: None if add_signals else 2]]
 
@@ -169,11 +171,10 @@ def _these(models: list[Scored], fold: Fold, known: list[Scored], sampled: bool,
 
 
 def for_lessons(linear: Recipe, starts: dict[Recipe, list[Scored]]) -> list[Recipe]:
-    """Each recipe goes on from its own models. Linear models cannot grow, so they are found anew, at any order."""
-    table = [replace(linear, laps=1, surveys=False)]
-    for recipe, models in starts.items():
-        if recipe.grow:
-            table.append(replace(recipe, starts=partial(_these, models), polishes=True))
-        elif recipe != linear:
-            table.append(recipe)
-    return table
+    """Each recipe goes on from its own models. The first, the `linear` one, finds them anew, at any order."""
+    others = [
+        replace(recipe, starts=partial(_these, models), polishes=True)
+        for recipe, models in starts.items()
+        if recipe != linear and models
+    ]
+    return [replace(linear, laps=1, surveys=False), *others]
