@@ -47,6 +47,7 @@ class Committee:
 def entrants(field: Field) -> list[Entrant]:
     """The best first. A member's own loss is partly chance, so it is shrunk towards that of its recipe.
 
+    One that is still at work may be behind for that reason, and not by chance.
     A member that found nothing still has the model that it started from, which enters once.
     A system that is refined stands alone, until a member has a model.
     """
@@ -57,6 +58,7 @@ def entrants(field: Field) -> list[Entrant]:
             fold = number % len(race.folds)
             own = model.loss - of_fold[fold]
             expected = settings.OWN_WEIGHT * own + (1 - settings.OWN_WEIGHT) * of_recipe[recipe]
+            expected = expected if member.is_finished else max(own, expected)
             found.setdefault((fold, model.loss), Entrant(recipe, fold, model, expected))
     if field.given is not None and not found:
         return [Entrant(race.allowed[0], 0, field.given, field.given.loss)]

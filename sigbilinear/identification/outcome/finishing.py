@@ -34,7 +34,7 @@ def finished(field: Field, leaders: Committee, student: Students, budget: Budget
         chosen = rows["given"]
     grows = not student.fold.probe.holds_extremes(chosen.candidate)
     chosen = replace(chosen, candidate=replace(chosen.candidate, start=coordinates.mean_start(chosen.candidate, data)))
-    error = leaders.rmse.minimum(chosen.rmse)  # what the student adds to it, the ensemble shows
+    error = chosen.rmse
     ensemble = bands.ensemble(chosen.candidate, overall(error), field)
     own_order = chosen.candidate.order
     if any(field.delays):

@@ -134,7 +134,7 @@ class Member:
             return replace(method, ridge=ridge)
         if parent.ridge > 0:
             ridge = min(ridge, settings.BACK_UP**2 * parent.ridge)
-        rate = min(method.rate, settings.GENTLE_RATE) if self._polishing else method.rate
+        rate = settings.GENTLE_RATE if self._polishing or start.signals else method.rate
         return replace(method, ridge=ridge, sample=parent.sample, rate=rate)
 
     def _next_trial(self) -> Trial | None:
