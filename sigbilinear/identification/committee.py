@@ -1,6 +1,6 @@
 """The committee: the members that lead out of fold. Its prediction is their median."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
@@ -65,14 +65,18 @@ def entrants(field: Field) -> list[Entrant]:
     return sorted(found.values(), key=lambda each: each.expected)
 
 
-def leading(ranked: Iterable[Entrant]) -> Iterator[Entrant]:
-    """The first, and those that are close behind it."""
-    first = None
+def leading(ranked: Iterable[Entrant]) -> list[Entrant]:
+    """The first, and those that are close behind it.
+
+    A cheap recipe has many members. So that they cannot outvote a better one's, none has more seats than the first's.
+    """
+    near: list[Entrant] = []
     for entrant in islice(ranked, settings.MOST_MEMBERS):
-        first = first or entrant
-        if entrant.expected > first.expected + settings.NEAR:
-            return
-        yield entrant
+        if near and entrant.expected > near[0].expected + settings.NEAR:
+            break
+        near.append(entrant)
+    recipes = [each.recipe for each in near]
+    return [each for i, each in enumerate(near) if recipes[:i].count(each.recipe) < recipes.count(recipes[0])]
 
 
 def chosen(field: Field) -> Committee:
@@ -82,6 +86,6 @@ def chosen(field: Field) -> Committee:
         return Committee(ranked[:1])
     on_all = cache(Validation(everywhere(field.data)))
     limit = on_all((field.given or simplest(field.race.first.found)).candidate).loss + settings.NEAR
-    members = list(leading(each for each in ranked if on_all(each.scored.candidate).loss <= limit)) or ranked[:1]
+    members = leading(each for each in ranked if on_all(each.scored.candidate).loss <= limit) or ranked[:1]
     floor = torch.stack([on_all(each.scored.candidate).rmse for each in members]).median(dim=0).values
     return Committee(members, floor.nan_to_num(0, 0))

@@ -34,7 +34,7 @@ def _needs_none(field: Field, leaders: list[Entrant]) -> bool:
 
 def share(field: Field) -> float:
     """Of the budget, that the student will need. It needs most if no leader has an allowed form."""
-    leaders = list(committee.leading(committee.entrants(field)))
+    leaders = committee.leading(committee.entrants(field))
     if _needs_none(field, leaders):
         return 0.0
     has_start = any(each.recipe in field.race.allowed for each in leaders)
