@@ -71,7 +71,7 @@ def _member(values: Values, system: DenseSystem) -> EnsembleMember:
         "directions": [(r, r - 1)],
         "noise": [(p,)],
     }
-    numbers = {name: checks.positive_number(name, values[name]) for name in ("max_step", "weight")}
+    numbers = {name: checks.positive_number(name, values[name]) for name in ("max_step", "usual")}
     options: Values = {"coupled": coupled, "rectifying": rectifying, "sampled": bool(values["sampled"])}
     options |= _tensors("ensemble", values, shapes) | numbers
     return EnsembleMember(**options)

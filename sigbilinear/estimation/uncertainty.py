@@ -22,6 +22,8 @@ from sigbilinear.kernels import ops
 _MOST_FEATURES, _MOST_LAGS = 256, 6
 _LONGEST_STEP = 1000  # ticks; by then a held input has had its effect
 _WHOLE_TICK = 1e-2
+_UNUSUAL = 1.5  # times a member's usual distance: input like the recorded one seldom takes it so far for long
+_USUAL_TICKS = 100  # at the usual distance, that count before a run's own: a few ticks show nothing unusual
 _OUTLYING = 3.0  # times the members' median distance: none counts for more
 _HUGE = 1e100
 
@@ -31,7 +33,7 @@ class EnsembleMember:
     """A bilinear or feedback system in unit scale, and its prior for a starting state.
 
     `W` (r, ·) has, side by side, the matrices of A that are `coupled`, and the first columns of the others.
-    `K` is [K b L]. Its distance from the system's run counts with its `weight`.
+    `K` is [K b L]. `usual` is the root mean square of its distance from the system's runs on the training data.
     """
 
     W: Tensor
@@ -44,7 +46,7 @@ class EnsembleMember:
     centre: Tensor
     directions: Tensor
     noise: Tensor
-    weight: float
+    usual: float
 
     @property
     def A(self) -> Tensor:
@@ -128,6 +130,18 @@ class Uncertainty:
         rows = torch.searchsorted(ends, middles).clamp(max=dt.shape[1] - 1)
         return rows, (ends.round().long() - 1).clamp(0, rows.shape[1] - 1)
 
+    def _weighted(self, differences: Tensor, usual: float) -> Tensor:
+        """The distances (B, T, p) of a member's run.
+
+        One that fits the data worse is always far off, which tells nothing. So it is scaled until its usual distance
+        is no more than the error. But as far as the run so far has taken it unusually far, it counts in full.
+        """
+        squares = differences.nan_to_num(_HUGE).clamp(-_HUGE, _HUGE).square()
+        ticks = _USUAL_TICKS + 1 + torch.arange(squares.shape[1], device="cpu").unsqueeze(1)
+        so_far = (_USUAL_TICKS * usual**2 + squares.mean(dim=-1, keepdim=True).cumsum(dim=1)) / ticks
+        least = min(1.0, float(self.error.square().mean()) / usual**2)
+        return (squares * (1 - (_UNUSUAL * usual) ** 2 / so_far).clamp(min=least)).sqrt()
+
     def _disagreement(self, u: Tensor, y: Tensor) -> Tensor:
         """Members start once the delays have passed, from the state at which they agree best with the run y."""
         variance, begin = torch.zeros_like(y), max(self.delays)
@@ -135,8 +149,7 @@ class Uncertainty:
             return variance
         u, y = u[:, begin:], y[:, begin:]
         first = y[:, : max(1, min(self.window, u.shape[1] // 4))]
-        distances = torch.stack([each.weight * (each.outputs(u, first) - y).abs() for each in self.ensemble])
-        distances = distances.nan_to_num(_HUGE, _HUGE)
+        distances = torch.stack([self._weighted(each.outputs(u, first) - y, each.usual) for each in self.ensemble])
         middle = -(-distances).median(dim=0).values  # of two in the middle, the larger
         variance[:, begin:] = distances.minimum(_OUTLYING * middle + self.error).square().mean(dim=0)
         return variance

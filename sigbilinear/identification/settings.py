@@ -25,7 +25,7 @@ FIRST_PULL = 40_000  # rows times the first ridge: under it a model barely moves
 FIRST_RIDGES = 2.0, 100.0  # that ridge's limits
 LINEAR_RIDGE = 0.25  # the first ridge of a linear model, which has few parameters to overfit with
 BACK_UP = 16  # times its last ridge: where a fit on more rows begins again. One of a larger model backs up twice
-GENTLE_RATE = 0.3  # of descent's step size, for a model that has feedback or is being polished: the full one unsettles it
+GENTLE_RATE = 0.3  # of descent's step size, with feedback or in polishing: there the full one unsettles a model
 
 # The race
 ROUND = 0.2  # of the effort so far: the work of a round, and so the grain in which a budget is used

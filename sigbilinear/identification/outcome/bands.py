@@ -20,19 +20,15 @@ _MOST_NUMBERS = 100_000  # in the whole ensemble, which keeps a model's file bel
 _MOST_ROWS, _MOST_RECORDINGS = 100_000, 500
 
 
-def ensemble_member(model: Candidate, weight: float = 1.0) -> EnsembleMember:
+def ensemble_member(model: Candidate, usual: float = EXACT) -> EnsembleMember:
     K = model.offset_K if model.signals else model.A.new_zeros(0, model.order + 1 + model.inputs)
     W, prior = model.A[model.terms[:, 0], :, model.terms[:, 1]].T, model.prior
     parts = W.contiguous(), model.coupled, model.C.contiguous(), K, model.rectifying, model.max_step, model.sampled
-    return EnsembleMember(*parts, prior.centre, prior.directions.contiguous(), model.noise, weight)
+    return EnsembleMember(*parts, prior.centre, prior.directions.contiguous(), model.noise, usual)
 
 
 def ensemble(model: Candidate, error: float, field: Field) -> tuple[EnsembleMember, ...]:
-    """The leading members, other than the model itself, which has this `error`.
-
-    One that fits the data worse is always far off, which tells nothing. So its distance is weighted down, until on the
-    recordings it is no more than the error.
-    """
+    """The leading members, other than the model itself, which has this `error`."""
     recordings = Validation(everywhere(field.data))
     others = (each.scored.candidate for each in entrants(field) if each.scored.error < math.inf)
     ours, found, numbers = recordings.outputs(model), list[EnsembleMember](), 0
@@ -40,7 +36,7 @@ def ensemble(model: Candidate, error: float, field: Field) -> tuple[EnsembleMemb
         distance = float((recordings.outputs(other) - ours)[recordings.runs.dt > 0].square().mean().sqrt())
         size = other.size + other.order**2
         if error / 20 < distance < math.inf and numbers + size <= _MOST_NUMBERS:
-            found.append(ensemble_member(other, min(1.0, error / distance)))
+            found.append(ensemble_member(other, distance))
             numbers += size
         if len(found) == settings.KEPT:
             break
