@@ -152,7 +152,9 @@ class Probe:
         return self._withstands(model, _FAR)
 
     def passes(self, model: Candidate) -> bool:
-        return self._holds(model, self._levels) and self._withstands(model, _AMPLITUDE)
+        """Signals that multiply the states can make a run escape all at once, so a model with any must be tame."""
+        has_gates = any(model.coupled[1 + model.inputs :])
+        return self._holds(model, self._levels) and self._withstands(model, _FAR if has_gates else _AMPLITUDE)
 
     def lasts(self, model: Candidate, effort: float) -> bool:
         """Whether it stays bounded on input like the recorded one, and on smaller, for as long as this effort allows.
