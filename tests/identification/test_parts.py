@@ -11,6 +11,7 @@ from oracles import randn, relative_error
 import sigbilinear as sb
 from sigbilinear import runs
 from sigbilinear.identification import budget
+from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data import preparation, splitting
 from sigbilinear.identification.fitting import marquardt
 from sigbilinear.identification.fitting.descent import Descent
@@ -170,3 +171,15 @@ def test_a_clock_never_contradicts_itself_so_its_effort_gives_the_same_answers(m
     again = budget.Budget(0.0, timed.granted, False)
     assert set(answers.values()) == {True, False}
     assert {asked: again.reaches(asked) for asked in answers} == answers
+
+
+@pytest.mark.parametrize(("gated", "edge", "passes"), [(False, 2.6, True), (True, 2.6, False), (True, 4.0, True)])
+def test_a_model_with_gates_must_withstand_larger_input(gated, edge, passes):
+    """A lag that escapes once its state passes the edge. The recorded input reaches 1.8 at most."""
+    u = np.random.default_rng(0).uniform(-1, 1, 200).repeat(10)
+    A, one = torch.zeros(3, 2, 2, dtype=torch.float64), torch.ones(1, dtype=torch.float64)
+    A[0, 1, 1], A[1, 1, 0], A[2, 1, int(gated)] = -0.5, 0.5, 5.0
+    start, readout = torch.eye(2, dtype=torch.float64)
+    linear = Candidate(A[:2], readout[None], start, start.diag(), one, True, (True, False))
+    model = replace(linear, A=A, coupled=(True, False, gated), K=A.new_tensor([[-edge, 1, 0]]), rectifying=1)
+    assert stability.Probe(prepared(u, u), linear, 5).passes(model) == passes

@@ -16,10 +16,8 @@ EXACT = 1e-7  # an error below this is rounding
 _STARTS = 4  # runs begin at so many places, since one inferred state can be lucky
 _MOST_ROWS = 40_000
 _BLOCKS = 8  # of held-out rows, whose errors are taken for independent
-_TRUSTS, _TRUST_GAIN = (
-    (0.1, 0.3, 3.0, 10.0, 30.0),
-    0.97,
-)  # factors on how far a measurement is trusted, and what one must gain
+_TRUSTS = 0.1, 0.3, 3.0, 10.0, 30.0  # factors on how far a measurement is trusted
+_TRUST_GAIN = 0.97  # to which one of them must bring the error
 _TOLERANCES = 0.02, 0.2  # the least and the most by which a model can be behind and count as no worse
 
 

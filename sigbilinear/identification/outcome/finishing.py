@@ -8,7 +8,7 @@ from sigbilinear.identification.committee import Committee
 from sigbilinear.identification.data import splitting
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.fitting import coordinates
-from sigbilinear.identification.judging.validation import Scored, overall
+from sigbilinear.identification.judging.validation import Scored
 from sigbilinear.identification.outcome import bands, reporting
 from sigbilinear.identification.prediction import disturbances
 from sigbilinear.identification.starts import delay_lines
@@ -34,14 +34,16 @@ def finished(field: Field, leaders: Committee, student: Students, budget: Budget
         chosen = rows["given"]
     grows = not student.fold.probe.holds_extremes(chosen.candidate)
     chosen = replace(chosen, candidate=replace(chosen.candidate, start=coordinates.mean_start(chosen.candidate, data)))
-    error = chosen.rmse
-    ensemble = bands.ensemble(chosen.candidate, overall(error), field)
+
+    ensemble = bands.ensemble(chosen.candidate, chosen.error, field)
+    uncertainty = bands.uncertainty_of(data, field.delays, chosen.rmse, ensemble, student.fold.dynamics.memory)
+
     own_order = chosen.candidate.order
     if any(field.delays):
         judged = next(iter(splitting.folds(recorded)), recorded)
         chosen = delay_lines.lined(chosen, field.delays, field.task.room, recorded, judged)
     model = chosen.candidate.whitened()
-    uncertainty = bands.uncertainty_of(data, field.delays, error, ensemble, student.fold.dynamics.memory)
+
     warnings = bands.undetermined(uncertainty, data) + reporting.uselessness(chosen, data)
     outcome = reporting.Outcome(field, leaders, rows, chosen, model.order - own_order, grows)
     report = reporting.report_of(outcome, field.warnings + warnings, budget)

@@ -49,17 +49,14 @@ def rows(field: Field, leaders: Committee) -> dict[str, Scored]:
 
     race, found = field.race, dict[str, Scored]()
     if field.given is not None:
-        starts = {
-            n: each.starts[0] for (its, n), each in race.members.items() if its == race.allowed[0] and each.starts
-        }
-        found["given"] = comparable({k: each for k, each in starts.items() if k < len(race.folds)} or {0: field.given})
+        refiners = {k: race.members.get((race.allowed[0], k)) for k in range(len(race.folds))}
+        starts = {k: member.starts[0] for k, member in refiners.items() if member and member.starts}
+        found["given"] = comparable(starts or {0: field.given})
     for recipe in race.ranking():
         team, first = race.team(recipe), race.members[recipe, 0]
         if recipe.stage == "linear" or not all(each.candidate.is_linear for each in team.values()):
             found.setdefault(recipe.stage, comparable(team))
-        if recipe.name == "signature" and (
-            truncations := [each for each in first.starts if "signature" in each.origin]
-        ):
+        if truncations := [each for each in first.starts if "signature" in each.origin]:
             *reduced, whole = truncations
             found |= {"fading memory": comparable({0: whole}), "reduced": comparable({0: best(reduced or [whole])})}
     return found
@@ -108,9 +105,7 @@ def _next(outcome: Outcome) -> str:
     field, ideas, teacher = outcome.field, [], outcome.rows.get("feedback")
     if not field.task.feedback and teacher is not None and 1.25 * teacher.error < outcome.chosen.error:
         ideas.append(f"pass feedback=True, since a feedback system reached {percent(teacher.error)}")
-    if (leader := outcome.leaders.members[0].recipe) in field.race.recipes and len(field.race.team(leader)) < len(
-        field.race.folds
-    ):
+    if len(field.race.team(outcome.leaders.members[0].recipe)) < len(field.race.folds):
         ideas.append("allow more time, since the leading recipe had not finished every fold")
     if field.data.poor or outcome.grows:
         ideas.append("record for longer, with steps of several sizes and lengths")

@@ -1,0 +1,64 @@
+"""The race's ranks and shares, and the committee's seats, on members whose losses are made up."""
+
+import math
+from types import SimpleNamespace
+
+import pytest
+
+from sigbilinear.identification import committee, settings
+from sigbilinear.identification.race.race import Race
+from sigbilinear.identification.race.recipes import Recipe
+
+LINEAR, CHEAP, COSTLY = (Recipe(name, name, starts=None) for name in ("linear", "cheap", "costly"))
+
+
+def race_of(losses, at_work=(), allowed=(LINEAR, CHEAP, COSTLY)):
+    """`losses` has, for each recipe, those of its members in the order in which they entered."""
+    race = Race.__new__(Race)
+    race.recipes, race.allowed, race.folds = list(losses), list(allowed), [None] * 4
+    race.members = {
+        (recipe, number): SimpleNamespace(best=SimpleNamespace(loss=loss), is_finished=(recipe, number) not in at_work)
+        for recipe, own in losses.items()
+        for number, loss in enumerate(own)
+    }
+    return race
+
+
+def seats(race):
+    ranked = committee.entrants(SimpleNamespace(race=race, given=None))
+    return [(each.recipe, each.fold) for each in committee.leading(ranked)]
+
+
+def test_a_recipe_is_not_ranked_ahead_for_having_met_only_the_easy_fold():
+    hardness = [0.0, 1.0, 2.0, 0.5]
+    race = race_of({LINEAR: hardness, CHEAP: [-0.6 + each for each in hardness], COSTLY: [-0.4]})
+    of_recipe, of_fold = race.effects()
+    assert list(of_recipe) == [CHEAP, COSTLY, LINEAR]
+    assert list(of_recipe.values()) == pytest.approx([-0.6, -0.4, 0.0])
+    assert of_fold == pytest.approx(hardness)
+
+
+def test_a_member_at_work_does_not_count_against_its_recipe_nor_sit_on_its_merit():
+    race = race_of({LINEAR: [0.0] * 4, COSTLY: [-1.0, -0.7]}, at_work=[(COSTLY, 1)])
+    assert race.effects()[0][COSTLY] == pytest.approx(-1)
+    assert seats(race) == [(COSTLY, 0)]
+
+
+def test_a_recipe_that_overflows_comes_last():
+    assert race_of({LINEAR: [0.0], CHEAP: [math.inf], COSTLY: [-0.1]}).ranking() == [COSTLY, LINEAR, CHEAP]
+
+
+def test_the_leader_gets_most_work_and_so_does_the_best_recipe_that_may_be_returned():
+    losses = {LINEAR: [0.0, 0.0], CHEAP: [-0.5], COSTLY: [-1.0]}
+    at_work = [(LINEAR, 1), (CHEAP, 0), (COSTLY, 0)]
+    shares = race_of(losses, at_work)._shares()
+    assert sum(shares.values()) == pytest.approx(1)
+    assert shares[COSTLY, 0] > shares[CHEAP, 0] > shares[LINEAR, 1] > 0
+    shares = race_of(losses, at_work, allowed=[LINEAR, CHEAP])._shares()
+    assert shares[COSTLY, 0] == shares[CHEAP, 0] > shares[LINEAR, 1]
+
+
+def test_many_members_of_a_cheap_recipe_cannot_outvote_a_better_one():
+    behind = settings.NEAR / 2
+    race = race_of({LINEAR: [1.0] * 4, CHEAP: [behind] * 4, COSTLY: [0.0, 0.0]})
+    assert [recipe for recipe, _ in seats(race)] == [COSTLY, COSTLY, CHEAP, CHEAP]
