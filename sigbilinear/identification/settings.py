@@ -12,6 +12,7 @@ EXCITED = 0.2  # the share of any input's variance that a fold must keep, or it 
 STARTS = 3  # that a recipe's members take in turn, since the best small model need not grow best
 ORDER_PRICE = 0.4  # a start of twice the order must cut the error by a quarter: it may spend states on nonlinearity
 GAIN = 0.03  # of the loss: less may be chance, and does not pay for a larger model
+PRECISE = 0.05  # only a model with a lower error tries gates: to a rough one they add little but ways to run away
 MOST_TERMS = 1500  # that act on a state: beyond this, one step of a fit takes seconds
 
 # One fit

@@ -158,7 +158,8 @@ class Member:
             self._misses = 0
         else:
             self._misses += 1
-            self._growths.rotate(-1)
+            if self._parent.error < settings.PRECISE:
+                self._growths.rotate(-1)
             self._horizon = self.fold.horizons[-1]
         may_grow = bool(self.recipe.growths) and self._misses < self.recipe.misses
         self.is_finished = self._is_exact() or not (self._polishing or may_grow)

@@ -25,7 +25,7 @@ class Recipe:
 
     Attributes:
         stage: the row of the report that it stands in.
-        growths: the ways in which a model grows. A member keeps to one for as long as that gains.
+        growths: the ways in which a model grows. A precise one turns to the next when one gains nothing.
         polishes: whether a start is fitted as it is before it grows.
         misses: growths in a row that gain nothing, after which a member is finished.
         laps: the most members on each fold.
