@@ -178,8 +178,9 @@ def test_a_model_with_gates_must_withstand_larger_input(gated, edge, passes):
     """A lag that escapes once its state passes the edge. The recorded input reaches 1.8 at most."""
     u = np.random.default_rng(0).uniform(-1, 1, 200).repeat(10)
     A, one = torch.zeros(3, 2, 2, dtype=torch.float64), torch.ones(1, dtype=torch.float64)
-    A[0, 1, 1], A[1, 1, 0], A[2, 1, int(gated)] = -0.5, 0.5, 5.0
+    A[0, 1, 1], A[1, 1, 0] = -0.5, 0.5
     start, readout = torch.eye(2, dtype=torch.float64)
-    linear = Candidate(A[:2], readout[None], start, start.diag(), one, True, (True, False))
-    model = replace(linear, A=A, coupled=(True, False, gated), K=A.new_tensor([[-edge, 1, 0]]), rectifying=1)
+    linear = Candidate(A[:2].clone(), readout[None], start, start.diag(), one, True, (True, False))
+    A[[0, 2], 1, int(gated)] += 10.0  # times 1 + tanh, which is 0 below the edge
+    model = replace(linear, A=A, coupled=(True, False, gated), K=100 * A.new_tensor([[-edge, 1, 0]]))
     assert stability.Probe(prepared(u, u), linear, 5).passes(model) == passes
