@@ -77,6 +77,14 @@ def test_it_stays_bounded_over_a_million_steps(nonlinear):
     y, state = nonlinear(noise(10**6, seed=2), 0.01, return_state=True)
     assert y.abs().max() < 3 * np.abs(quadratic(noise(10**6, seed=2))).max()
     assert state[0] == 1
+    assert "may drift or run away" not in " ".join(nonlinear.report.notes)
+
+
+def test_the_report_says_so_if_long_runs_could_not_be_tested():
+    A = np.array([[[0, 0], [0, 0]], [[0, 0], [1.0, 0.01]]])  # an integrator whose gain grows with its level
+    plant, u = sb.BilinearSystem(A, np.array([[0, 1.0]]), np.eye(2)[0]), noise(600)
+    system = sb.refine(plant, u, plant(u, 1.0).detach().numpy(), 1.0, effort=1, progress=False)
+    assert "may drift or run away" in " ".join(system.report.notes)
 
 
 def test_inputs_outside_the_training_range_are_warned_of(nonlinear, recwarn):

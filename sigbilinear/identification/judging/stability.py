@@ -103,7 +103,8 @@ class Probe:
     def __init__(self, data: Dataset, linear: Candidate, memory: int) -> None:
         self._data, self._linear, self._memory = data, linear, memory
         self._levels = held_levels(data, min(_HELD_STEPS, 1 + memory // 3))
-        self._clear = _CLEAR / memory if 2 * memory < data.longest else 0.0
+        self.sees_forgetting = 2 * memory < data.longest
+        self._clear = _CLEAR / memory if self.sees_forgetting else 0.0
         self._largest = max(1.0, float(data.y.nan_to_num().abs().max()))
 
     def _growth(self, model: Candidate, levels: Tensor, above: float) -> tuple[Tensor, Tensor]:
@@ -162,7 +163,7 @@ class Probe:
         If no recording shows the plant forget, as a battery does not, the data says nothing of longer runs.
         """
         steps = int(min(_MOST_STEPS, effort / (_LANES * (model.step_effort(_LANES) + _SHUFFLING))))
-        steps = steps if self._clear else min(steps, 1 + self._data.longest // 4)
+        steps = steps if self.sees_forgetting else min(steps, 1 + self._data.longest // 4)
         sizes = torch.tensor(_SIZES, dtype=model.A.dtype)[:, None, None]
         return model.is_linear or self._stays_near(model, lambda: (sizes * u for u in self._shuffled(steps)))
 

@@ -33,6 +33,7 @@ def finished(field: Field, leaders: Committee, student: Students, budget: Budget
     if field.given is not None and not chosen.error < rows["given"].error:
         chosen = rows["given"]
     grows = not student.fold.probe.holds_extremes(chosen.candidate)
+    is_untested = not (chosen.candidate.is_linear or student.fold.probe.sees_forgetting)
     chosen = replace(chosen, candidate=replace(chosen.candidate, start=coordinates.mean_start(chosen.candidate, data)))
 
     ensemble = bands.ensemble(chosen.candidate, chosen.error, field)
@@ -45,6 +46,6 @@ def finished(field: Field, leaders: Committee, student: Students, budget: Budget
     model = chosen.candidate.whitened()
 
     warnings = bands.undetermined(uncertainty, data) + reporting.uselessness(chosen, data)
-    outcome = reporting.Outcome(field, leaders, rows, chosen, model.order - own_order, grows)
+    outcome = reporting.Outcome(field, leaders, rows, chosen, model.order - own_order, grows, is_untested)
     report = reporting.report_of(outcome, field.warnings + warnings, budget)
     return Found(model, disturbances.fitted(model, recorded, chosen.rmse, budget.spent), uncertainty, report, warnings)

@@ -20,7 +20,12 @@ _USELESS = 0.95  # of the outputs' spread
 
 @dataclass(frozen=True)
 class Outcome:
-    """`chosen` has so many states of delay `lines`. It `grows` if an input is held at the end of its range."""
+    """`chosen` has so many states of delay `lines`.
+
+    Attributes:
+        grows: whether it runs away if an input is held at the end of its range.
+        is_untested: whether the data gave no way to test its boundedness on long runs.
+    """
 
     field: Field
     leaders: Committee
@@ -28,6 +33,7 @@ class Outcome:
     chosen: Scored
     lines: int
     grows: bool = False
+    is_untested: bool = False
 
 
 def percent(share: float) -> str:
@@ -98,6 +104,8 @@ def _trust(outcome: Outcome) -> str:
         text += f" To set the state, pass well over {max(field.delays)} rows, the longest dead time."
     if outcome.grows:
         text += " It runs away if an input is held at the end of its range, which the data only touched."
+    if outcome.is_untested:
+        text += " No recording shows the plant forget its start, so a longer run than these may drift or run away."
     return text
 
 
