@@ -33,9 +33,10 @@ def at_round(monkeypatch, number, action):
     original, rounds = workers.worked, []
 
     def worked(members, *args):
-        rounds.append(members)
-        if len(rounds) == number:
-            action(members)
+        if len(members) > 1:
+            rounds.append(members)
+            if len(rounds) == number:
+                action(members)
         return original(members, *args)
 
     monkeypatch.setattr(workers, "worked", worked)
@@ -75,7 +76,7 @@ def test_ctrl_c_while_workers_are_busy_returns_the_best_so_far(monkeypatch):
         members[0].credit = 1000.0
         threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
 
-    at_round(monkeypatch, 8, interrupt)
+    at_round(monkeypatch, 7, interrupt)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         report = identify(n_jobs=2, effort=50, feedback=True).report

@@ -43,6 +43,7 @@ def _worked(member: Member, limit: float, caller: int) -> tuple[Member, float, f
 def worked(members: list[Member], slack: float, n_jobs: int | None, budget: Budget) -> list[Member]:
     """The members once each has used its credit. One may overdraw it by `slack`, to finish a step."""
     tasks = (joblib.delayed(_worked)(member, member.credit + slack, os.getpid()) for member in members)
+    n_jobs = n_jobs if len(members) > 1 else 1  # sending a lone member away would only cost time
     try:
         results = joblib.Parallel(n_jobs, batch_size=1, pre_dispatch="all", max_nbytes=None)(tasks)
     except Exception as error:
