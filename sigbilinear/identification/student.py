@@ -81,8 +81,9 @@ def taught(field: Field, leaders: Committee, budget: Budget) -> Students:
 
     starts: dict[recipes.Recipe, list[Scored]] = {}
     for recipe in (each for each in race.ranking() if each in race.allowed):
-        models = [each.scored for each in leaders.members if each.recipe == recipe] or [race.team(recipe).get(0)]
-        starts[recipe] = [each.with_errors(fold.scored(each.candidate)) for each in models if each]
+        seated = [each.scored for each in leaders.members if each.recipe == recipe]
+        own = seated or list(filter(None, [race.team(recipe).get(0)]))
+        starts[recipe] = [each.with_errors(fold.scored(each.candidate)) for each in own]
     models = [each for group in starts.values() for each in group]
     if field.given is None and (mean := lessons.side_by_side(found, fold.max_order, field.task.feedback)):
         models.append(replace(fold.scored(mean), origin="the mean of members"))
@@ -94,4 +95,4 @@ def taught(field: Field, leaders: Committee, budget: Budget) -> Students:
     for member in (each for each in students.members.values() if each.recipe in students.allowed):
         models += filter(None, [*member.found, member.best])
     usable = [each for each in models if each.candidate.order <= fold.max_order]
-    return Students(_ranked(usable or [field.given], error, fold), fold)
+    return Students(_ranked(usable or [cast(Scored, field.given)], error, fold), fold)

@@ -145,8 +145,8 @@ def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
     judged = replace(field.race.first.fold.data, u=recorded.u)
     free_run = Validation(judged)(model).rmse if growth <= _GROWS else torch.full_like(leader.rmse, math.inf)
     error = free_run.where(free_run.isfinite(), model.noise)
-    others = leading(entrants(field))[: settings.KEPT]
-    others = [replace(each.scored.candidate, noise=model.noise) for each in others]
+    nearest = leading(entrants(field))[: settings.KEPT]
+    others = [replace(each.scored.candidate, noise=model.noise) for each in nearest]
     kept = bands.uncertainty_of(data, field.delays, error, tuple(map(bands.ensemble_member, others)), 3 * steps)
     warnings = _warnings(field.loop, steps, margin)
     has_order = field.race.first.is_finished or field.given is not None
