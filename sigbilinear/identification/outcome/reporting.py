@@ -90,7 +90,7 @@ def _why(outcome: Outcome) -> str:
     text += f" Its error is {percent(outcome.chosen.error)} of the outputs' spread"
     if not model.is_linear:
         return f"{text}, where a linear model has {percent(outcome.rows['linear'].error)}."
-    tried = " No nonlinear model that was tried did clearly better." if len(outcome.rows) > 1 else ""
+    tried = " No nonlinear model of the allowed form did clearly better." if len(outcome.rows) > 1 else ""
     return f"{text}.{tried}"
 
 
