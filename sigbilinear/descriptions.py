@@ -37,6 +37,7 @@ KINDS = (
     BilinearRNN,
     SparseSystem,
 )
+EARLY_LAYER_OPTIONS = {"feedback": False, "block_inputs": 4}  # of a BilinearRNN whose description lacks them
 _MOST_RATES = 100_000  # decay rates and poles, which no tensor bounds
 _DTYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16, "float32": torch.float32, "float64": torch.float64}
 
@@ -136,7 +137,7 @@ def _options(model: Model) -> dict[str, Any]:
 
 def _sequence_layer(kind: str, options: dict[str, Any]) -> Model:
     with warnings.catch_warnings(action="ignore"):  # of idle dropout, which was said when the layer was first built
-        return BilinearRNN(**options, device="meta")
+        return BilinearRNN(**EARLY_LAYER_OPTIONS | options, device="meta")
 
 
 def _signature_options(model: Signature | SignatureModel) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from sigbilinear import checks, descriptions
 from sigbilinear.descriptions import Description
-from sigbilinear.layers.blocks import BLOCK_INPUTS
+from sigbilinear.layers.block_forms import Exact, WithFeedback
 
 Shape = tuple[int, ...]
 Layout = Iterator[tuple[str, Shape]]
@@ -69,15 +69,11 @@ def _sparse_system(options: dict[str, Any]) -> Layout:
 
 
 def _sequence_layer(options: dict[str, Any]) -> Layout:
-    m, width, layers, n = (_size(options, name) for name in ("input_size", "hidden_size", "num_layers", "block_size"))
-    count, directions, bias = -(-width // n), 2 if options["bidirectional"] else 1, bool(options["bias"])
-    projections = {"projection": count * BLOCK_INPUTS} | ({"gate": count} if options["gated"] else {})
+    options = descriptions.EARLY_LAYER_OPTIONS | options
+    names = "input_size", "hidden_size", "num_layers", "block_size", "block_inputs"
+    m, width, layers, n, inputs = (_size(options, name) for name in names)
+    form = (WithFeedback if options["feedback"] else Exact)(-(-width // n), n, inputs, bool(options["bias"]))
+    directions = 2 if options["bidirectional"] else 1
     for k in range(layers * directions):
-        for name, rows in projections.items():
-            yield f"blocks.{k}.{name}.weight", (rows, m if k < directions else directions * width)
-            if bias:
-                yield f"blocks.{k}.{name}.bias", (rows,)
-        yield f"blocks.{k}.skew", (count, BLOCK_INPUTS + 1, n * (n - 1) // 2)
-        yield f"blocks.{k}.log_damping", (count, n)
-        yield f"blocks.{k}.drive", (count, BLOCK_INPUTS + bias, n)
-        yield f"blocks.{k}.rate", (count,)
+        for name, shape in form.shapes(m if k < directions else directions * width, bool(options["gated"])).items():
+            yield f"blocks.{k}.{name}", shape

@@ -103,3 +103,30 @@ class LaunchCounter(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.calls += 1
         return function(*args, **kwargs or {})
+
+
+def cayley_problem(inputs=8, size=8, step=0.5, dtype=torch.float64, **shape):
+    """The tensors of the operator for blocks with feedback. Some inputs are large enough to be clipped."""
+    u, dt, state, skew, least, drive = block_problem(inputs=inputs, size=size, step=step, **shape)
+    damping = torch.cat([least.unsqueeze(1), randn(len(skew), inputs, size, seed=6) / 20], dim=1)
+    parts = 4 * u, dt, state, skew / 3, damping, drive / 4, randn(len(skew), inputs, size, seed=7) / 4
+    return [part.to(dtype) for part in parts]
+
+
+def stepped_blocks(*arguments):
+    """The steps of blocks with feedback as they are written, with LAPACK's solver, in float64."""
+    u, dt, x, skew, damping, drive, reading = (part.double() for part in arguments)
+    n, states = x.shape[-1], []
+    S, identity = torch.zeros(*skew.shape[:2], n, n, dtype=torch.float64), torch.eye(n)
+    for place, (i, j) in enumerate(itertools.combinations(range(n), 2)):
+        S[:, :, i, j], S[:, :, j, i] = skew[..., place], -skew[..., place]
+    for given, h in zip(u, dt[..., None], strict=True):
+        v = (given + torch.einsum("hin,bhn->bhi", reading, x) / (1 + x.square().mean(-1, True)).sqrt()).clamp(-8, 8)
+        Y = h[..., None] / 4 * (S[:, 0] + torch.einsum("bhi,hirs->bhrs", v, S[:, 1:]))
+        X = Y / (1 + Y.square().sum((-1, -2), keepdim=True) / 32).sqrt()
+        Q = torch.linalg.solve(identity - X, identity + X)
+        D = 1e-5 + damping[:, 0] * torch.einsum("bhi,hin->bhn", v, damping[:, 1:]).asinh().exp()
+        b = drive[:, 0] + torch.einsum("bhi,hin->bhn", v, drive[:, 1:])
+        x = b + ((Q @ Q @ x[..., None])[..., 0] - b) / (1 + h * D)
+        states.append(x)
+    return torch.stack(states), x

@@ -1,4 +1,4 @@
-"""The recurrences as operators. `sigbilinear::<name>` computes what its twin in `reference` does."""
+"""The recurrences as operators. `sigbilinear::<name>` computes what its twin in `reference` or `block_twins` does."""
 
 from functools import partial
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels import reference
+from sigbilinear.kernels import block_twins, reference
 from sigbilinear.kernels.registration import Definition, Recurrence, register
 
 _SHARED = "Tensor u, Tensor dt, Tensor state, Tensor? readout"
@@ -69,25 +69,27 @@ def _with_readout(name: str, arguments: str, kernels: dict[str, str], tags: tupl
     return register(forward, backward, partial(_gradients, dense))
 
 
-def _blocks(kernels: dict[str, str]) -> Recurrence:
+def _blocks(name: str, weights: int, arguments: str, kernels: dict[str, str]) -> Recurrence:
+    """An operator of u, dt, the state, so many tensors of weights, and the marks of resets."""
+    twin, floats = getattr(block_twins, name), 3 + weights
     forward = Definition(
-        "blocks",
-        f"({_BLOCKS}) -> {_tensors(2)}",
-        reference.blocks,
-        lambda u, dt, state, *system: (u.new_empty(u.shape[0], *state.shape), state.new_empty(state.shape)),
+        name,
+        f"({arguments}) -> {_tensors(2)}",
+        twin,
+        lambda u, dt, state, *rest: (u.new_empty(u.shape[0], *state.shape), state.new_empty(state.shape)),
         kernels,
         _READS_ON_HOST,
-        run_axes=(1, 1, 0, 1, 0),
+        run_axes=(1, 1, 0, *[None] * weights, 1, 1, 0),
     )
     backward = Definition(
-        "blocks_backward",
-        f"({_INCOMING}, {_BLOCKS}) -> {_tensors(6)}",
-        reference.blocks_backward,
-        lambda grad_y, grad_last, *args: tuple(arg.new_empty(arg.shape) for arg in args),
+        f"{name}_backward",
+        f"({_INCOMING}, {arguments}) -> {_tensors(floats)}",
+        getattr(block_twins, f"{name}_backward"),
+        lambda grad_y, grad_last, *args: tuple(arg.new_empty(arg.shape) for arg in args[:floats]),
         kernels,
         _READS_ON_HOST,
     )
-    return register(forward, backward, lambda backward_op, needed, *args: backward_op(*args))
+    return register(forward, backward, lambda backward_op, needed, *args: (*backward_op(*args), None))
 
 
 def _feedback(kernels: dict[str, str]) -> Recurrence:
@@ -116,7 +118,10 @@ rollout = _with_readout("rollout", "Tensor A, bool euler", _CPU_ROLLOUT | {"CUDA
 sparse_rollout = _with_readout(
     "sparse_rollout", "Tensor values, Tensor index, float rate, int degree, bool euler", _CPU_ROLLOUT, _READS_ON_HOST
 )
-blocks = _blocks({"CPU": "cpu.blocks.operators", "CUDA": "cuda.operators"})
+_BLOCK_KERNELS = {"CPU": "cpu.blocks.operators", "CUDA": "cuda.operators"}
+blocks = _blocks("blocks", 3, f"{_BLOCKS}, Tensor? reset=None", _BLOCK_KERNELS)
+cayley_blocks = _blocks("cayley_blocks", 4, f"{_BLOCKS}, Tensor reading, Tensor? reset", _BLOCK_KERNELS)
 feedback = _feedback({"CPU": "cpu.feedback.operators", "CUDA": "cuda.operators"})
 rollout_backward = torch.ops.sigbilinear.rollout_backward.default
 feedback_backward = torch.ops.sigbilinear.feedback_backward.default
+cayley_blocks_backward = torch.ops.sigbilinear.cayley_blocks_backward.default

@@ -1,6 +1,6 @@
 """Plain torch twins. They define what the kernels compute, run on any device, and have derivatives of any order.
 
-All but `blocks` take `u` (B, L, m), `dt` (B, L), `state` (B, n) and `readout` (p, n), or None for the states
+All take `u` (B, L, m), `dt` (B, L), `state` (B, n) and `readout` (p, n), or None for the states
 themselves, and return the outputs (B, L, p) and the last state (B, n). Step k's increment is w_k = (dt_k, dt_k·u_k).
 """
 
@@ -17,7 +17,7 @@ from torch import Tensor
 from sigbilinear.kernels.exponential import exponential
 from sigbilinear.kernels.signals import RK4_LEADS, RK4_WEIGHTS, substeps, vector_field
 
-_CHUNK_ELEMENTS = 2**22
+CHUNK_ELEMENTS = 2**22
 _LAUNCH_COST = 1e5  # arithmetic operations that take as long as starting one tensor operation
 
 
@@ -43,7 +43,7 @@ def _in_chunks(
     batch, length, _ = w.shape
     outputs = [state.new_zeros(batch, 0, state.shape[-1] if readout is None else readout.shape[0])]
     if length > 0:
-        for piece in w.split(max(1, _CHUNK_ELEMENTS // max(1, batch * width)), dim=1):
+        for piece in w.split(max(1, CHUNK_ELEMENTS // max(1, batch * width)), dim=1):
             states = advance(piece, state)
             outputs.append(states if readout is None else states @ readout.T)
             state = states[:, -1]
@@ -198,70 +198,7 @@ def feedback_backward(
         return feedback(u, dt, state, None if readout is None else C, A, K, *rest[2:])
 
     C = state.new_zeros(0) if readout is None else readout
-    return _vector_jacobian(of_tensors, (grad_y, grad_last), u, dt, state, C, *rest[:2])
-
-
-def block_generators(skew: Tensor, damping: Tensor, drive: Tensor) -> Tensor:
-    """Each block's A_i, (H, m+1, n+1, n+1), for the state (1, x): [[0, 0], [b_i, S_i − S_iᵀ]], less diag(d) in A_0."""
-    n = damping.shape[-1]
-    row, column = torch.triu_indices(n, n, 1, device=skew.device)
-    S = skew.new_zeros(*skew.shape[:2], n * n).index_add(-1, row * n + column, skew).unflatten(-1, (n, n))
-    D = torch.nn.functional.pad(torch.diag_embed(damping).unsqueeze(1), (0, 0, 0, 0, 0, skew.shape[1] - 1))
-    return torch.nn.functional.pad(torch.cat([drive.unsqueeze(-1), S - S.mT - D], dim=-1), (0, 0, 1, 0))
-
-
-def _scan(E: Tensor, x: Tensor) -> Tensor:
-    """E_k ⋯ E_1 x for every k, in about 3 log₂ L products: steps are joined in pairs, and the pairs scanned."""
-    if len(E) == 1:
-        return E @ x
-    pairs = len(E) // 2
-    after_pairs = _scan(E[1::2] @ E[: 2 * pairs : 2], x)
-    between = E[::2] @ torch.cat([x.unsqueeze(0), after_pairs])[: len(E) - pairs]
-    return torch.cat([torch.stack([between[:pairs], after_pairs], dim=1).flatten(0, 1), between[pairs:]])
-
-
-def _chunk_length(state: Tensor) -> int:
-    batch, count, n = state.shape
-    return max(16, _CHUNK_ELEMENTS // max(1, batch * count * (n + 1) ** 2))
-
-
-def blocks(u: Tensor, dt: Tensor, state: Tensor, skew: Tensor, damping: Tensor, drive: Tensor) -> tuple[Tensor, Tensor]:
-    """H systems of n states side by side, each with its own inputs and step lengths. Time is the first axis.
-
-        x' = (S_0 − S_0ᵀ − diag(d)) x + b_0 + Σ u_i ((S_i − S_iᵀ) x + b_i).
-
-    `u` is (L, B, H, m ≥ 1), `dt` (L, B, H) and `state` (B, H, n). `skew` (H, m+1, n(n−1)/2) holds the S_i above
-    the diagonal, row by row; `damping` (H, n) is d and `drive` (H, m+1, n) the b_i. Gives all states and the last.
-    """
-    A, steps = block_generators(skew, damping, drive), _chunk_length(state)
-    outputs = [state.new_zeros(0, *state.shape)]
-    for first in range(0, len(u), steps):
-        w = increments(u[first : first + steps], dt[first : first + steps])
-        start = torch.nn.functional.pad(state, (1, 0), value=1.0).unsqueeze(-1)
-        outputs.append(_scan(exponential(torch.einsum("kbhi,hirs->kbhrs", w, A)), start)[..., 1:, 0])
-        state = outputs[-1][-1]
-    return torch.cat(outputs), state.clone(memory_format=torch.contiguous_format)
-
-
-def blocks_backward(
-    grad_y: Tensor, grad_last: Tensor, u: Tensor, dt: Tensor, state: Tensor, *system: Tensor
-) -> tuple[Tensor, ...]:
-    """The gradients of `blocks` in its six arguments. Only one chunk's matrices are held at a time."""
-    chunks = list(zip(*(part.split(_chunk_length(state)) for part in (grad_y, u, dt)), strict=True))
-    starts = [state]
-    for _, *steps in chunks[:-1]:
-        starts.append(blocks(steps[0], steps[1], starts[-1], *system)[1])
-    of_steps, of_system = [], []
-    for grad_chunk, *steps in reversed(chunks):
-        grads = _vector_jacobian(blocks, (grad_chunk, grad_last), *steps, starts.pop(), *system)
-        of_steps.append(grads[:2])
-        grad_last = grads[2]
-        of_system.append(grads[3:])
-    return (
-        *(torch.cat(parts[::-1]) for parts in zip(*of_steps, strict=True)),
-        grad_last,
-        *(torch.stack(parts).sum(0) for parts in zip(*of_system, strict=True)),
-    )
+    return vector_jacobian(of_tensors, (grad_y, grad_last), u, dt, state, C, *rest[:2])
 
 
 def series_length(norm: float, tolerance: float) -> int:
@@ -294,16 +231,16 @@ def backward(
         return inspect.unwrap(forward)(w, state, None if readout is None else C, *((A, *rest[1:]) if dense else rest))
 
     primals = increments(u, dt), state, absent if readout is None else readout, rest[0] if dense else absent
-    grad_w, grad_state, grad_readout, grad_A = _vector_jacobian(of_increments, (grad_y, grad_last), *primals)
+    grad_w, grad_state, grad_readout, grad_A = vector_jacobian(of_increments, (grad_y, grad_last), *primals)
     return grad_w, grad_state, grad_readout, grad_A
 
 
-def _vector_jacobian(
+def vector_jacobian(
     recurrence: Callable[..., tuple[Tensor, Tensor]], incoming: tuple[Tensor, Tensor], *primals: Tensor
 ) -> tuple[Tensor, ...]:
     if torch.is_inference_mode_enabled():  # whose tensors autograd refuses
         with torch.inference_mode(False):
-            return _vector_jacobian(recurrence, (incoming[0].clone(), incoming[1].clone()), *map(torch.clone, primals))
+            return vector_jacobian(recurrence, (incoming[0].clone(), incoming[1].clone()), *map(torch.clone, primals))
     with _autograd_inside_an_operator(), torch.enable_grad():
         leaves = [primal.detach().requires_grad_() for primal in primals]
         y, last = recurrence(*leaves)

@@ -25,7 +25,7 @@ class Definition:
         twin: computes it on any device.
         fake: gives empty results of the right shapes.
         kernels: for each device that has its own, the module with a function `name`, imported when first called.
-        run_axes: the batch axis of each leading argument that has one, and then of the two results.
+        run_axes: the batch axis of each leading argument, None where it has none, and then of the two results.
     """
 
     name: str
@@ -34,7 +34,7 @@ class Definition:
     fake: Callable[..., tuple[Tensor, ...]]
     kernels: dict[str, str]
     tags: tuple[torch.Tag, ...] = ()
-    run_axes: tuple[int, ...] = ()
+    run_axes: tuple[int | None, ...] = ()
 
 
 def on_use(module: str, name: str) -> Callable[..., Any]:
@@ -57,26 +57,28 @@ def on_use(module: str, name: str) -> Callable[..., Any]:
     return call
 
 
-def _batched(op: Any, run_axes: tuple[int, ...], info: Any, dims: tuple, *args: Any) -> tuple[tuple, tuple]:
+def _batched(op: Any, run_axes: tuple[int | None, ...], info: Any, dims: tuple, *args: Any) -> tuple[tuple, tuple]:
     """The vmap rule: the mapped axis joins the batch axis where it can, and is looped over otherwise."""
-    size, argument_axes, result_axes = info.batch_size, run_axes[:-2], run_axes[-2:]
-    if not run_axes or any(dim is not None for dim in dims[len(argument_axes) :]):
+    size, result_axes = info.batch_size, run_axes[-2:]
+    axes = (*run_axes[:-2], *[None] * len(args))[: len(args)]
+    if not run_axes or any(dim is not None and axis is None for dim, axis in zip(dims, axes, strict=True)):
         each = [
             op(*(arg if dim is None else arg.select(dim, i) for arg, dim in zip(args, dims, strict=True)))
             for i in range(size)
         ]
         results = tuple(torch.stack(parts) for parts in zip(*each, strict=True))
         return results, (0,) * len(results)
-    stacked = [
-        arg.expand(size, *arg.shape).movedim(0, axis) if dim is None else arg.movedim(dim, axis)
-        for arg, dim, axis in zip(args, dims, argument_axes, strict=False)
+
+    def stacked(arg: Tensor, dim: int | None, axis: Any) -> Tensor:
+        return arg.expand(size, *arg.shape).movedim(0, axis) if dim is None else arg.movedim(dim, axis)
+
+    runs = stacked(args[0], dims[0], axes[0]).shape[axes[0] + 1]  # type: ignore[operator]
+    joined = [
+        arg if axis is None or arg is None else stacked(arg, dim, axis).flatten(axis, axis + 1)
+        for arg, dim, axis in zip(args, dims, axes, strict=True)
     ]
-    runs = stacked[0].shape[argument_axes[0] + 1]
-    joined = [arg.flatten(axis, axis + 1) for arg, axis in zip(stacked, argument_axes, strict=True)]
-    results = op(*joined, *args[len(joined) :])
-    return tuple(
-        part.unflatten(axis, (size, runs)) for part, axis in zip(results, result_axes, strict=True)
-    ), result_axes
+    results = zip(op(*joined), result_axes, strict=True)
+    return tuple(part.unflatten(axis, (size, runs)) for part, axis in results), result_axes
 
 
 def _no_second_derivative(*args: Any) -> Any:

@@ -1,88 +1,111 @@
 """One direction of one layer of a `BilinearRNN`: its parameters, and the small systems that they stand for."""
 
+from collections.abc import Callable
+from typing import Any, Self
+
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import hardtanh, linear, pad
+from torch.nn.functional import linear, pad
 
-from sigbilinear.kernels import ops, reference
-
-# Stored parameters get their meaning from these numbers, so a change needs a migration.
-BLOCK_INPUTS = 4
-_INPUT_LIMIT = 8.0  # of a gated block's inputs: far beyond those of standardised data, yet it bounds a step's cost
-_DAMPING = 0.5  # of a block of rate 1, before training
-_LEAST_DAMPING = 1e-5  # a hundred times what rounding in float32 can add to a state's norm in a step
-_DAMPING_GAIN = 3.0  # so that Adam can take the damping through orders of magnitude in some hundreds of steps
-_OSCILLATION, _COUPLING, _DRIVE = 0.8, 0.4, 0.7  # the sizes of S_0, of the other S_i and of the b_i, at rate 1
-
-_SLOWEST_RATE = 1 / 300
-_SPREAD = 0.5  # of the first values of c and of the b_i
+from sigbilinear.kernels import block_twins, ops
+from sigbilinear.layers.block_forms import Exact, WithFeedback
 
 
 class Blocks(nn.Module):
-    """Systems of `size` states, each of which follows
+    """Systems of `size` states side by side, in one of the forms of `block_forms`.
 
-        h' = (S_0 − D) h + b_0 + Σ v_i (S_i h + b_i),    v = W x + c,
-
-    with skew S_i and a positive diagonal D. The S_i only turn the state, so ‖h‖ never grows past max ‖b(v)‖ / min D.
-    With a gate, each block's step is 2 σ(g·x + e) times as long as the one given.
-
-    The blocks' rates r fall geometrically from 1. The terms without an input are scaled by r and those with one by √r,
-    so that white noise moves every block equally far within its own memory.
+    A state dict of another form, or with another number of inputs for each block, brings its form with it.
     """
 
     rate: Tensor
+    # Layers that were pickled without these attributes have these values.
+    feedback, inputs = False, Exact.usual_inputs
+    memory: tuple[float, float] | None = None
 
-    def __init__(self, inputs: int, width: int, size: int, bias: bool, gated: bool, **factory: object) -> None:
+    def __init__(
+        self, features: int, width: int, form: Exact | WithFeedback, gated: bool, memory: Any, **factory: Any
+    ) -> None:
         super().__init__()
-        self.width, self.size, self.count = width, size, -(-width // size)
-
-        def empty(*shape: int) -> Tensor:
-            return torch.empty(self.count, *shape, **factory)  # type: ignore[call-overload]
-
-        self.projection = nn.Linear(inputs, self.count * BLOCK_INPUTS, bias, **factory)
-        self.gate = nn.Linear(inputs, self.count, bias, **factory) if gated else None
-        self.skew = nn.Parameter(empty(BLOCK_INPUTS + 1, size * (size - 1) // 2))
-        self.log_damping = nn.Parameter(empty(size))
-        self.drive = nn.Parameter(empty(BLOCK_INPUTS + bias, size))
-        self.register_buffer("rate", empty())
+        self.width, self.size, self.count, self.memory = width, form.size, form.count, memory
+        self.feedback, self.inputs = isinstance(form, WithFeedback), form.inputs
+        self.projection = nn.Linear(features, form.count * form.inputs, form.bias, **factory)
+        self.gate = nn.Linear(features, form.count, form.bias, **factory) if gated else None
+        shapes = form.shapes(features, gated)
+        self.skew, self.log_damping, self.drive = (
+            nn.Parameter(torch.empty(shapes[name], **factory)) for name in ("skew", "log_damping", "drive")
+        )
+        self.register_buffer("rate", torch.empty(shapes["rate"], **factory))
         self.reset_parameters()
+
+    @property
+    def form(self) -> Exact | WithFeedback:
+        kind, bias = WithFeedback if self.feedback else Exact, self.drive.shape[1] > self.inputs * (1 + self.feedback)
+        return kind(self.count, self.size, self.inputs, bias)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        for projection, spread in (self.projection, _SPREAD), (self.gate, 0.0):
+        spread = self.form.initialise(self.skew, self.drive)
+        for projection, offset in (self.projection, 0.5), (self.gate, 0.0):
             if projection is not None:
-                projection.weight.normal_(std=projection.in_features**-0.5)
+                projection.weight.normal_(std=spread * projection.in_features**-0.5)
                 if projection.bias is not None:
-                    projection.bias.normal_(std=spread)
-        self.skew.normal_(std=(2 * self.size) ** -0.5)  # so that blocks of any size turn equally fast
+                    projection.bias.normal_(std=offset)
         self.log_damping.zero_()
-        self.drive.normal_(std=_SPREAD)
-        self.drive[:, :-BLOCK_INPUTS] = 0
-        self.rate.copy_(_SLOWEST_RATE ** torch.linspace(0, 1, self.count, dtype=torch.float32, device=self.rate.device))
+        self._set_rates()
 
-    def _systems(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-        """(skew, damping, drive) as the operator takes them. The last block's states past the width stay at zero."""
-        rate = self.rate.to(dtype).view(-1, 1, 1)
-        of_inputs = rate.sqrt().expand(-1, BLOCK_INPUTS, 1)
-        skew = self.skew.to(dtype) * torch.cat([_OSCILLATION * rate, _COUPLING * of_inputs], dim=1)
-        damping = _LEAST_DAMPING + _DAMPING * rate[:, 0] * (_DAMPING_GAIN * self.log_damping.to(dtype)).exp()
-        drive = pad(self.drive.to(dtype), (0, 0, BLOCK_INPUTS + 1 - self.drive.shape[1], 0))
-        drive = drive * (_DRIVE * torch.cat([rate, of_inputs], dim=1))
+    def _set_rates(self) -> None:
+        """The memories' logarithms run from the shortest to the longest, as a power of the blocks' places."""
+        shortest, longest = self.memory or self.form.usual_memory
+        places = torch.linspace(0, 1, self.count, dtype=torch.float32, device=self.rate.device)
+        self.rate.copy_(2 / shortest * (shortest / longest) ** places**self.form.crowding)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        was_blank = self.rate.is_meta
+        super()._apply(fn, recurse)
+        if was_blank:  # after `to_empty`, programs initialise the parameters and know nothing of this buffer
+            self._set_rates()
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        skew, log_damping = (state_dict.get(prefix + name) for name in ("skew", "log_damping"))
+        if isinstance(skew, Tensor) and isinstance(log_damping, Tensor) and skew.ndim == 3:
+            kind = WithFeedback if log_damping.ndim == 3 and self.gate is not None else Exact
+            stored = kind(self.count, self.size, skew.shape[1] - 1, self.form.bias)
+            shapes = stored.shapes(self.projection.in_features, self.gate is not None)
+            if stored != self.form and all(
+                getattr(state_dict.get(prefix + name), "shape", None) == shape for name, shape in shapes.items()
+            ):
+                self._take_form(stored, shapes)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _take_form(self, form: Exact | WithFeedback, shapes: dict[str, tuple[int, ...]]) -> None:
+        """The parameters stay the same objects, which an optimiser may hold already."""
+        for name, parameter in self.named_parameters():
+            parameter.data, parameter.grad = parameter.new_zeros(shapes[name]), None
+        self.feedback, self.inputs = isinstance(form, WithFeedback), form.inputs
+        self.projection.out_features = form.count * form.inputs
+
+    def _systems(self, dtype: torch.dtype) -> tuple[Tensor, ...]:
+        """The weights as the operator takes them. The last block's states past the width stay at zero."""
+        parts = self.skew, self.log_damping, self.drive, self.rate
+        skew, damping, drive, *rest = self.form.systems(*(part.to(dtype) for part in parts))
         if self.width % self.size:
-            used = torch.arange(self.count * self.size, device=rate.device).view(-1, 1, self.size) < self.width
-            _, column = torch.triu_indices(self.size, self.size, 1, device=rate.device)
-            skew, drive = skew * used.index_select(-1, column), drive * used
-        return skew, damping, drive
+            used = torch.arange(self.count * self.size, device=skew.device).view(-1, 1, self.size) < self.width
+            columns = [used[..., row + 1 :] for row in range(self.size)]
+            skew, drive = skew * torch.cat(columns, dim=-1), drive * used
+        return skew, damping, drive, *rest
 
-    def forward(self, x: Tensor, dt: Tensor, state: Tensor, backend: str) -> tuple[Tensor, Tensor]:
-        """x (L, B, inputs), dt (L, B) and the state (B, width) → every state (L, B, width), and the last."""
-        v, steps = _projected(self.projection, x), dt.unsqueeze(-1).expand(-1, -1, self.count)
+    def forward(
+        self, x: Tensor, dt: Tensor, state: Tensor, backend: str, reset: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """x (L, B, features), dt and reset (L, B) and the state (B, width) → every state (L, B, width), and the last."""
+        form, v, steps = self.form, _projected(self.projection, x), dt.unsqueeze(-1).expand(-1, -1, self.count)
         if self.gate is not None:
-            v = hardtanh(v, -_INPUT_LIMIT, _INPUT_LIMIT)
-            steps = 2 * _projected(self.gate, x).sigmoid() * steps
+            v, factors = form.gated(v, _projected(self.gate, x), self.rate.to(x.dtype))
+            steps = factors * steps
         start = pad(state, (0, -self.width % self.size)).unflatten(-1, (self.count, self.size))
-        recurrence = ops.blocks if backend == "auto" else reference.blocks
-        y, last = recurrence(v.unflatten(-1, (self.count, BLOCK_INPUTS)), steps, start, *self._systems(x.dtype))
+        recurrence = getattr(ops if backend == "auto" else block_twins, form.operator)
+        y, last = recurrence(v.unflatten(-1, (self.count, self.inputs)), steps, start, *self._systems(x.dtype), reset)
         return y.flatten(2)[..., : self.width].contiguous(), last.flatten(1)[:, : self.width]
 
     def matrices(self, dtype: torch.dtype) -> Tensor:
@@ -92,7 +115,7 @@ class Blocks(nn.Module):
         # Row i gives letter i of a block, of (1, v), in the letters of the whole, (1, x).
         letters = pad(torch.cat([c.unsqueeze(-1), W], dim=-1).unflatten(0, (self.count, -1)), (0, 0, 1, 0))
         letters[:, 0, 0] = 1
-        generators = torch.einsum("hij,hirs->hjrs", letters, reference.block_generators(*self._systems(dtype)))
+        generators = torch.einsum("hij,hirs->hjrs", letters, block_twins.block_generators(*self._systems(dtype)))
         A = W.new_zeros(W.shape[1] + 1, self.count * self.size + 1, self.count * self.size + 1)
         for block, generator in enumerate(generators):
             own = slice(1 + block * self.size, 1 + (block + 1) * self.size)
@@ -101,7 +124,7 @@ class Blocks(nn.Module):
 
 
 def _projected(layer: nn.Linear, x: Tensor) -> Tensor:
-    """layer(x) in the precision of x."""
-    if layer.weight.dtype == x.dtype:
+    """layer(x) in the precision of x. A quantised layer has a method in the place of its weight."""
+    if callable(layer.weight) or layer.weight.dtype == x.dtype:
         return layer(x)
     return linear(x, layer.weight.to(x.dtype), None if layer.bias is None else layer.bias.to(x.dtype))

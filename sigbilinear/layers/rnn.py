@@ -9,7 +9,9 @@ from torch.nn.functional import dropout, pad
 from torch.nn.utils.rnn import PackedSequence
 
 from sigbilinear import checks, devices
-from sigbilinear.checks import Steps
+from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear.kernels.cayley import LEAST_DAMPING
+from sigbilinear.layers.block_forms import Exact, WithFeedback
 from sigbilinear.layers.blocks import Blocks
 from sigbilinear.layers.precision import Precision
 from sigbilinear.layers.system import BilinearSystem
@@ -25,6 +27,7 @@ _DEFAULTS = {
     "block_size": 8,
     "gated": True,
     "backend": "auto",
+    "memory": None,
 }
 
 
@@ -43,6 +46,8 @@ class BilinearRNN(nn.Module):
         backend: "auto" (Numba on the CPU, Triton on CUDA) or "torch", which has second derivatives.
     """
 
+    memory: tuple[float, float] | None = None  # also of layers that were pickled without it
+
     def __init__(
         self,
         input_size: int,
@@ -58,6 +63,9 @@ class BilinearRNN(nn.Module):
         block_size: int = 8,
         gated: bool = True,
         backend: str = "auto",
+        feedback: bool | None = None,
+        block_inputs: int | None = None,
+        memory: tuple[float, float] | None = None,
     ) -> None:
         super().__init__()
         self.input_size = checks.whole_number("input_size", input_size)
@@ -76,12 +84,28 @@ class BilinearRNN(nn.Module):
             )
         if self.dropout and self.num_layers == 1:
             checks.warn(f"dropout={dropout} has no effect with num_layers=1: it acts between layers only.")
+        if feedback and not gated:
+            raise ValueError("feedback=True needs gated=True: an ungated layer is a bilinear system.")
+        kind = WithFeedback if (gated if feedback is None else feedback) else Exact
+        inputs = checks.whole_number("block_inputs", kind.usual_inputs if block_inputs is None else block_inputs)
+        if inputs > _LARGEST_BLOCK:
+            raise ValueError(f"block_inputs must be at most {_LARGEST_BLOCK}; got {block_inputs}.")
+        form = kind(-(-self.hidden_size // self.block_size), self.block_size, inputs, self.bias)
+        self.memory = None if memory is None else _checked_memory(memory)
         widths = [self.input_size, *[self._directions * self.hidden_size] * (self.num_layers - 1)]
         self.blocks = nn.ModuleList(
-            Blocks(width, self.hidden_size, self.block_size, self.bias, self.gated, device=device, dtype=dtype)
+            Blocks(width, self.hidden_size, form, self.gated, self.memory, device=device, dtype=dtype)
             for width in widths
             for _ in range(self._directions)
         )
+
+    @property
+    def feedback(self) -> bool:
+        return self.blocks[0].feedback  # type: ignore[return-value]
+
+    @property
+    def block_inputs(self) -> int:
+        return self.blocks[0].inputs  # type: ignore[return-value]
 
     @property
     def _directions(self) -> int:
@@ -89,7 +113,9 @@ class BilinearRNN(nn.Module):
 
     def _options(self) -> dict[str, Any]:
         """The arguments that build this module again."""
-        return {name: getattr(self, name) for name in ("input_size", "hidden_size", *_DEFAULTS)}
+        return {
+            name: getattr(self, name) for name in ("input_size", "hidden_size", *_DEFAULTS, "feedback", "block_inputs")
+        }
 
     def reset_parameters(self) -> None:
         for part in self.blocks.children():
@@ -99,14 +125,21 @@ class BilinearRNN(nn.Module):
         """Nothing to do. Programs written for `nn.GRU` call this to lay its weights out for cuDNN."""
 
     @overload
-    def forward(self, input: Tensor, hx: Tensor | None = None, *, dt: Steps = 1.0) -> tuple[Tensor, Tensor]: ...
+    def forward(
+        self, input: Tensor, hx: Tensor | None = None, *, dt: Steps = 1.0, reset: ArrayLike | None = None
+    ) -> tuple[Tensor, Tensor]: ...
 
     @overload
     def forward(
-        self, input: PackedSequence, hx: Tensor | None = None, *, dt: Steps | PackedSequence = 1.0
+        self,
+        input: PackedSequence,
+        hx: Tensor | None = None,
+        *,
+        dt: Steps | PackedSequence = 1.0,
+        reset: ArrayLike | PackedSequence | None = None,
     ) -> tuple[PackedSequence, Tensor]: ...
 
-    def forward(self, input: Any, hx: Tensor | None = None, *, dt: Any = 1.0) -> tuple[Any, Tensor]:
+    def forward(self, input: Any, hx: Tensor | None = None, *, dt: Any = 1.0, reset: Any = None) -> tuple[Any, Tensor]:
         """The last layer's states after each step, and the final state of every layer and direction.
 
         Args:
@@ -114,20 +147,27 @@ class BilinearRNN(nn.Module):
             hx: (directions · num_layers, B, hidden_size), without B for an input without it. Zero by default.
             dt: how long each input is held, in units that make a typical step about 1. A number; (L,) for all runs; the
                 shape of the input without its last axis; or packed as the input is. A step of zero changes nothing.
+            reset: bool, with the shape of the input without its last axis, or packed as the input is. It marks the
+                first step of each new episode or document. No state passes into it from before, nor back out of it.
         """
         if isinstance(input, PackedSequence):
-            return self._packed(input, hx, dt)
+            return self._packed(input, hx, dt, reset)
         x = self._checked_input(input, (2, 3))
+        marks = None if reset is None else _checked_marks(reset, x.shape[:-1], x.device)
         if x.ndim == 2:
             state = self._checked_state(hx, (), x).unsqueeze(1)
             steps = checks.step_lengths(dt, x.shape[:1], Precision.of(x).working, x.device)
-            y, last = self._run(x.unsqueeze(1), steps.unsqueeze(1), state)
+            y, last = self._run(
+                x.unsqueeze(1), steps.unsqueeze(1), state, None if marks is None else marks.unsqueeze(1)
+            )
             return y.squeeze(1), last.squeeze(1)
-        x = x.transpose(0, 1) if self.batch_first else x
-        y, last = self._run(x, self._steps(dt, x.shape[0], x.shape[1], x), self._checked_state(hx, (x.shape[1],), x))
+        if self.batch_first:
+            x, marks = x.transpose(0, 1), None if marks is None else marks.T
+        steps, state = self._steps(dt, x.shape[0], x.shape[1], x), self._checked_state(hx, (x.shape[1],), x)
+        y, last = self._run(x, steps, state, marks)
         return y.transpose(0, 1) if self.batch_first else y, last
 
-    def _packed(self, input: PackedSequence, hx: Tensor | None, dt: Any) -> tuple[PackedSequence, Tensor]:
+    def _packed(self, input: PackedSequence, hx: Tensor | None, dt: Any, reset: Any) -> tuple[PackedSequence, Tensor]:
         """The runs are padded with steps of length zero, in the order in which they were packed."""
         data, batch_sizes, order, inverse = input
         data = self._checked_input(data, (2,))
@@ -138,22 +178,28 @@ class BilinearRNN(nn.Module):
             blank = values.new_zeros(length * batch, *values.shape[1:])
             return blank.index_copy(0, rows, values).unflatten(0, (length, batch))
 
-        if isinstance(dt, PackedSequence):
-            dt = self._unpacked_steps(dt, input)
+        def as_packed(values: Tensor) -> Tensor:
+            """(L, B), with the runs in the order of packing and zeros after their ends."""
+            return padded((values if order is None else values.index_select(1, order)).flatten().index_select(0, rows))
+
+        dt, marks = self._unpacked("dt", dt, input), self._unpacked("reset", reset, input)
+        if marks is not None:
+            marks = _checked_marks(marks, (batch, length) if self.batch_first else (length, batch), data.device)
+            marks = as_packed(marks.T if self.batch_first else marks)
         steps, state = self._steps(dt, length, batch, data), self._checked_state(hx, (batch,), data)
-        if order is not None:
-            steps, state = steps.index_select(1, order), state.index_select(1, order)
-        y, last = self._run(padded(data), padded(steps.flatten().index_select(0, rows)), state)
+        y, last = self._run(padded(data), as_packed(steps), state if order is None else state[:, order], marks)
         output = PackedSequence(y.flatten(0, 1).index_select(0, rows), batch_sizes, order, inverse)
         return output, last if inverse is None else last.index_select(1, inverse)
 
-    def _unpacked_steps(self, dt: PackedSequence, input: PackedSequence) -> Tensor:
-        if dt.data.ndim != 1 or not torch.equal(dt.batch_sizes, input.batch_sizes):
+    def _unpacked(self, name: str, values: Any, input: PackedSequence) -> Any:
+        if not isinstance(values, PackedSequence):
+            return values
+        if values.data.ndim != 1 or not torch.equal(values.batch_sizes, input.batch_sizes):
             raise ValueError(
-                "A packed dt must hold one number for each step of the input: pack both with the same lengths. Got "
-                f"data of shape {tuple(dt.data.shape)} for {len(input.data)} steps."
+                f"A packed {name} must hold one value for each step of the input: pack both with the same lengths. Got "
+                f"data of shape {tuple(values.data.shape)} for {len(input.data)} steps."
             )
-        return nn.utils.rnn.pad_packed_sequence(dt, self.batch_first)[0]
+        return nn.utils.rnn.pad_packed_sequence(values, self.batch_first)[0]
 
     def _checked_input(self, x: Any, ranks: tuple[int, ...]) -> Tensor:
         """The input in the wider of its own precision and the module's."""
@@ -191,19 +237,21 @@ class BilinearRNN(nn.Module):
             return checks.step_lengths(dt, (batch, length), dtype, x.device).T
         return checks.step_lengths(dt, (length, batch), dtype, x.device)
 
-    def _run(self, x: Tensor, dt: Tensor, hx: Tensor) -> tuple[Tensor, Tensor]:
-        """x (L, B, input_size), dt (L, B) and hx (directions · num_layers, B, hidden_size) → (output, h_n)."""
+    def _run(self, x: Tensor, dt: Tensor, hx: Tensor, reset: Tensor | None) -> tuple[Tensor, Tensor]:
+        """x (L, B, input_size), dt and reset (L, B), and hx (directions · num_layers, B, hidden_size) → (output, h_n)."""
         precision = Precision.of(x)
         x, dt = x.to(precision.working), _forwards_only(dt)
         hx, lasts = devices.like(hx, x), []
+        # Backwards, an episode starts at its last step, which is the one before a mark.
+        ends = torch.cat([torch.zeros_like(reset[:1]), reset.flip(0)])[:-1] if reset is not None else None
         with precision.scope():
             for first in range(0, len(self.blocks), self._directions):
                 if first and self.dropout:
                     x = dropout(x, self.dropout, self.training)
-                y, last = self.blocks[first](x, dt, hx[first], self.backend)
+                y, last = self.blocks[first](x, dt, hx[first], self.backend, reset)
                 lasts.append(last)
                 if self.bidirectional:
-                    backwards, last = self.blocks[first + 1](x.flip(0), dt.flip(0), hx[first + 1], self.backend)
+                    backwards, last = self.blocks[first + 1](x.flip(0), dt.flip(0), hx[first + 1], self.backend, ends)
                     y = torch.cat([y, backwards.flip(0)], dim=-1)
                     lasts.append(last)
                 x = y
@@ -232,10 +280,28 @@ class BilinearRNN(nn.Module):
         return BilinearSystem(A, C, identity[0])
 
     def extra_repr(self) -> str:
-        given = [
-            f"{name}={value!r}" for name, default in _DEFAULTS.items() if (value := getattr(self, name)) != default
-        ]
+        inputs = (WithFeedback if self.feedback else Exact).usual_inputs
+        usual = _DEFAULTS | {"feedback": self.gated, "block_inputs": inputs}
+        given = [f"{name}={value!r}" for name, default in usual.items() if (value := getattr(self, name)) != default]
         return ", ".join([str(self.input_size), str(self.hidden_size), *given])
+
+
+def _checked_memory(memory: Any) -> tuple[float, float]:
+    if not isinstance(memory, tuple | list) or len(memory) != 2:
+        raise TypeError(f"memory must be a pair (shortest, longest), in steps; got {memory!r}.")
+    shortest, longest = (checks.positive_number("memory", each) for each in memory)
+    if not shortest <= longest <= 1 / LEAST_DAMPING:
+        raise ValueError(f"memory must be (shortest, longest), and at most {1 / LEAST_DAMPING:g} steps; got {memory}.")
+    return shortest, longest
+
+
+def _checked_marks(reset: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    marks = checks.as_tensor("reset", reset)
+    if marks.dtype != torch.bool:
+        raise TypeError(f"reset must be bool, and true where the state is zeroed before a step; got {marks.dtype}.")
+    if marks.shape != shape:
+        raise ValueError(f"reset must have shape {tuple(shape)}, one mark for each step; got {tuple(marks.shape)}.")
+    return marks.to(device)
 
 
 def _forwards_only(dt: Tensor) -> Tensor:

@@ -6,10 +6,10 @@ import pytest
 import torch
 from oracles import LaunchCounter, block_problem, exact_blocks, incoming_gradients, relative_error, with_gradients
 
-from sigbilinear.kernels import ops, reference
+from sigbilinear.kernels import block_twins, ops, reference
 
 TOLERANCE = {torch.float32: 2e-6, torch.float64: 1e-11}
-both_routes = pytest.mark.parametrize("route", [ops.blocks, reference.blocks], ids=["kernel", "twin"])
+both_routes = pytest.mark.parametrize("route", [ops.blocks, block_twins.blocks], ids=["kernel", "twin"])
 
 
 def assert_exact(route, arguments, growth=1.0):
@@ -63,7 +63,7 @@ def test_empty_problems(options):
     assert y.shape == (len(arguments[0]), *arguments[2].shape)
     assert torch.equal(last, arguments[2])
     gradients = torch.ops.sigbilinear.blocks_backward(y, last, *arguments)
-    torch.testing.assert_close(gradients, reference.blocks_backward(y, last, *arguments))
+    torch.testing.assert_close(gradients, block_twins.blocks_backward(y, last, *arguments))
     assert torch.equal(gradients[2], last)
 
 
@@ -77,18 +77,18 @@ def test_a_value_that_is_not_finite_spoils_its_own_block_from_there_on(route, ar
 
 
 def test_the_twin_in_several_chunks(monkeypatch):
-    monkeypatch.setattr(reference, "_CHUNK_ELEMENTS", 1)
+    monkeypatch.setattr(reference, "CHUNK_ELEMENTS", 1)
     arguments = block_problem(length=41)
-    assert_exact(reference.blocks, arguments)
+    assert_exact(block_twins.blocks, arguments)
     y, last, *expected = with_gradients(exact_blocks, arguments)
-    torch.testing.assert_close(list(reference.blocks_backward(*incoming_gradients([y, last]), *arguments)), expected)
+    torch.testing.assert_close(list(block_twins.blocks_backward(*incoming_gradients([y, last]), *arguments)), expected)
 
 
 def test_the_twins_launches_grow_with_the_logarithm_of_the_length():
     def launches(length):
         arguments = block_problem(length, batch=1, blocks=1)
         with LaunchCounter() as counter:
-            reference.blocks(*arguments)
+            block_twins.blocks(*arguments)
         return counter.calls
 
     assert launches(1024) < 2 * launches(32)

@@ -12,7 +12,7 @@ import torch
 from oracles import block_problem
 from torch.utils.flop_counter import FlopCounterMode
 
-from sigbilinear.kernels import reference
+from sigbilinear.kernels import block_twins, reference
 from sigbilinear.kernels.cuda import operators, trust
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -105,7 +105,7 @@ def test_an_error_in_any_result_ends_the_use_of_the_kernels(kernels, count, wron
 @pytest.mark.parametrize("mixes_up_the_blocks", [False, True])
 def test_the_blocks_use_the_kernels_only_if_each_program_finds_its_system(kernels, mixes_up_the_blocks):
     arguments = block_problem(size=3)
-    values = reference.blocks(*arguments)
+    values = block_twins.blocks(*arguments)
     right = kernels.rollout
     if mixes_up_the_blocks:
         kernels.rollout = lambda *given: right(
@@ -115,7 +115,7 @@ def test_the_blocks_use_the_kernels_only_if_each_program_finds_its_system(kernel
         torch.testing.assert_close(operators.blocks(*arguments), values)
     kernels.calls = 0
     gradients = operators.blocks_backward(*values, *arguments)
-    torch.testing.assert_close(gradients, reference.blocks_backward(*values, *arguments))
+    torch.testing.assert_close(gradients, block_twins.blocks_backward(*values, *arguments))
     assert kernels.calls == (0 if mixes_up_the_blocks else 1)
 
 

@@ -54,6 +54,10 @@ def emit_magnitude(builder: Any, a: Any) -> Any:
     return _call_llvm(builder, "fabs", [a])
 
 
+def emit_root(builder: Any, a: Any) -> Any:
+    return _call_llvm(builder, "sqrt", [a])
+
+
 def _repeated(builder: Any, scalar: Any) -> Any:
     first = builder.insert_element(ir.VectorType(scalar.type, LANES)(ir.Undefined), scalar, _INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
@@ -191,7 +195,7 @@ def larger(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def root(typing: Any, a: Any) -> Any:
-    return a(a), lambda context, builder, _, args: _call_llvm(builder, "sqrt", args)
+    return a(a), lambda context, builder, _, args: emit_root(builder, *args)
 
 
 def _folded(builder: Any, value: Any, combine: Any) -> Any:

@@ -1,6 +1,6 @@
 """The blocks on the rollout's Triton kernels: each block of each run is a program, with the state (1, x).
 
-Both functions take the module of kernels, and then the arguments of their twins in `reference`.
+Both functions take the module of kernels, and then the arguments of their twins in `block_twins`.
 """
 
 from types import ModuleType
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sigbilinear.kernels.reference import block_generators
+from sigbilinear.kernels.block_twins import block_generators
 
 
 def _by_program(stream: Tensor) -> Tensor:

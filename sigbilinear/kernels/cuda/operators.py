@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels import reference
+from sigbilinear.kernels import block_twins, reference
 from sigbilinear.kernels.cuda import blocks as fused_blocks
 from sigbilinear.kernels.cuda.trust import fused_feedback, fused_or_twin
 
@@ -29,22 +29,35 @@ def rollout_backward(*args: Any) -> tuple[Tensor, ...]:
 
 def blocks(*problem: Tensor) -> tuple[Tensor, Tensor]:
     _, dt, state = problem[:3]
+    if len(problem) > 6:  # with resets
+        return block_twins.blocks(*problem)
     return fused_or_twin(
         dt,
         state.shape[-1] + 1,
         lambda kernels: fused_blocks.forward(kernels, *problem),
-        lambda: reference.blocks(*problem),
+        lambda: block_twins.blocks(*problem),
     )
 
 
 def blocks_backward(*args: Tensor) -> tuple[Tensor, ...]:
     dt, state = args[3:5]
+    if len(args) > 8:
+        return block_twins.blocks_backward(*args)
     return fused_or_twin(
         dt,
         state.shape[-1] + 1,
         lambda kernels: fused_blocks.backward(kernels, *args),
-        lambda: reference.blocks_backward(*args),
+        lambda: block_twins.blocks_backward(*args),
     )
+
+
+def cayley_blocks(*problem: Any) -> tuple[Tensor, Tensor]:
+    return block_twins.cayley_blocks(*problem)
+
+
+def cayley_blocks_backward(*args: Any) -> tuple[Tensor, ...]:
+    with torch.autocast(args[0].device.type, enabled=False):
+        return block_twins.cayley_blocks_backward(*args)
 
 
 def feedback(*problem: Any) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels import reference
+from sigbilinear.kernels import block_twins, reference
 from sigbilinear.kernels.cuda import blocks
 
 # The largest error that the self-check accepts, relative to the largest entry of each result.
@@ -133,10 +133,10 @@ def _self_check_error(
     n = order - 1
     system = normal(2, 2, n * (n - 1) // 2) / order, normal(2, n).abs() / 4, normal(2, 2, n) / order
     side_by_side = normal(2, 2, 2, 1), dt[:, :2, None].expand(2, 2, 2), normal(2, 2, n), *system
-    values = reference.blocks(*side_by_side)
+    values = block_twins.blocks(*side_by_side)
     seeded = (*(normal(*value.shape) for value in values), *side_by_side)
     actual = *blocks.forward(kernels, *moved(side_by_side)), *blocks.backward(kernels, *moved(seeded))
-    pairs += zip(actual, (*values, *reference.blocks_backward(*seeded)), strict=True)
+    pairs += zip(actual, (*values, *block_twins.blocks_backward(*seeded)), strict=True)
     return _largest_error(pairs)
 
 

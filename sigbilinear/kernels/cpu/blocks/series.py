@@ -19,6 +19,7 @@ from sigbilinear.kernels.cpu.blocks.algebra import (
     store_block,
     transposed_times,
 )
+from sigbilinear.kernels.cpu.blocks.tables import pair_count
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine
 from sigbilinear.kernels.cpu.simd import LANES, Pointer, add, fma, full, larger, largest, load, magnitude, root, skip
 from sigbilinear.kernels.cpu.taylor import MAX_TERMS
@@ -27,16 +28,6 @@ from sigbilinear.kernels.cpu.taylor import MAX_TERMS
 def reach_of_terms(tolerance: float) -> list[float]:
     """Entry T is the largest ‖M‖ for which T terms give the step's change to within `tolerance` of itself."""
     return [0.0, *((tolerance * math.factorial(T + 1)) ** (1 / T) for T in range(1, MAX_TERMS)), math.inf]
-
-
-@bare_helper
-def pair_count(like: Any) -> int:
-    return len(like) * (len(like) - 1) // 2
-
-
-@bare_helper
-def entry_count(like: Any) -> int:
-    return pair_count(like) + 2 * len(like)
 
 
 @bare_helper

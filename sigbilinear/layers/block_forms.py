@@ -1,0 +1,111 @@
+"""The two forms of a `BilinearRNN`'s blocks: the shapes of their parameters, their first values, and their meaning.
+
+Both have the same parameters in the same order, so that an optimiser's state fits whichever form a layer takes on.
+A block's `rate` is 2 over its memory in steps, before training.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import hardtanh, pad
+
+from sigbilinear.kernels import cayley
+
+# Stored parameters get their meaning from the numbers in this file, first values apart, so a change needs a migration.
+DAMPING_GAIN = 3.0  # so that Adam can take the damping through orders of magnitude in some hundreds of steps
+
+
+@dataclass(frozen=True)
+class Form:
+    """`count` blocks of `size` states, with so many inputs each."""
+
+    count: int
+    size: int
+    inputs: int
+    bias: bool
+
+    def shapes(self, features: int, gated: bool) -> dict[str, tuple[int, ...]]:
+        """Of the tensors in a state dict, for a layer's input of so many features."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        for name, rows in [("projection", self.count * self.inputs), ("gate", self.count)][: 1 + gated]:
+            shapes |= {f"{name}.weight": (rows, features)} | ({f"{name}.bias": (rows,)} if self.bias else {})
+        own = {"skew": (self.inputs + 1, self.size * (self.size - 1) // 2), **self._own_shapes(), "rate": ()}
+        return shapes | {name: (self.count, *shape) for name, shape in own.items()}
+
+    def _own_shapes(self) -> dict[str, tuple[int, ...]]:
+        raise NotImplementedError
+
+
+class Exact(Form):
+    """h' = (S_0 − D) h + b_0 + Σ v_i (S_i h + b_i), with v = W x + c, solved exactly.
+
+    With a gate, v is clipped and each block's step is 2 σ(g·x + e) times as long as the one given. The terms without an
+    input are scaled by the rate r and those with one by √r, so that white noise moves every block equally far.
+    """
+
+    operator, usual_inputs, usual_memory, crowding = "blocks", 4, (2.0, 600.0), 1
+    OSCILLATION, COUPLING, DAMPING, DRIVE = 0.8, 0.4, 0.5, 0.7
+
+    def _own_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"log_damping": (self.size,), "drive": (self.bias + self.inputs, self.size)}
+
+    def initialise(self, skew: Tensor, drive: Tensor) -> float:
+        """Fill these, and give the spread of the linear functions of a standardised input."""
+        skew.normal_(std=(2 * self.size) ** -0.5)  # so that blocks of any size turn equally fast
+        drive.normal_(std=0.5)
+        drive[:, : -self.inputs] = 0
+        return 1.0
+
+    def systems(self, skew: Tensor, log_damping: Tensor, drive: Tensor, rate: Tensor) -> tuple[Tensor, ...]:
+        """The operator's weights."""
+        rate = rate.view(-1, 1, 1)
+        of_inputs = rate.sqrt().expand(-1, self.inputs, 1)
+        return (
+            skew * torch.cat([self.OSCILLATION * rate, self.COUPLING * of_inputs], dim=1),
+            cayley.LEAST_DAMPING + self.DAMPING * rate[:, 0] * (DAMPING_GAIN * log_damping).exp(),
+            pad(drive, (0, 0, int(not self.bias), 0)) * (self.DRIVE * torch.cat([rate, of_inputs], dim=1)),
+        )
+
+    def gated(self, v: Tensor, gate: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+        """The operator's inputs, and the factors of the blocks' step lengths."""
+        return hardtanh(v, -cayley.INPUT_LIMIT, cayley.INPUT_LIMIT), 2 * gate.sigmoid()
+
+
+class WithFeedback(Form):
+    """The blocks of `kernels.cayley`. `log_damping` holds log d_0 and then the other d_i; `drive` the b_i and then R.
+
+    Input i draws state i towards itself besides, so that a layer whose weights were all set to zero still learns.
+    The step length and the damping each take a factor √r: a slow block turns slowly, and forgets more slowly still.
+    """
+
+    operator, usual_inputs, usual_memory, crowding = "cayley_blocks", 8, (1.0, 200.0), 5
+    OSCILLATION, COUPLING, DAMPING, SELECTION, DRIVE, OWN_DRIVE, READING = 0.7, 0.5, 0.5, 1.0, 1.5, 0.7, 0.5
+    GATE_LIMIT, LOG_DAMPING_LIMIT = 16.0, 10.0  # so that no product overflows
+    INIT = dict(osc=1.0, coup=0.2, drive=0.1, spread=0.7)
+
+    def _own_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"log_damping": (1 + self.inputs, self.size), "drive": (self.bias + 2 * self.inputs, self.size)}
+
+    def initialise(self, skew: Tensor, drive: Tensor) -> float:
+        skew.normal_(std=(2 * self.size) ** -0.5)
+        skew[:, 0] *= self.INIT["osc"]
+        skew[:, 1:] *= self.INIT["coup"]
+        drive.zero_()
+        drive[:, -2 * self.inputs : -self.inputs].normal_(std=self.INIT["drive"])
+        return self.INIT["spread"]
+
+    def systems(self, skew: Tensor, log_damping: Tensor, drive: Tensor, rate: Tensor) -> tuple[Tensor, ...]:
+        m, own = self.inputs, torch.eye(self.inputs, self.size, dtype=drive.dtype, device=drive.device)
+        at_rest = (DAMPING_GAIN * log_damping[:, :1].clamp(max=self.LOG_DAMPING_LIMIT)).exp()
+        return (
+            torch.cat([self.OSCILLATION * skew[:, :1], self.COUPLING * skew[:, 1:]], dim=1),
+            torch.cat(
+                [self.DAMPING * rate.sqrt().view(-1, 1, 1) * at_rest, self.SELECTION * log_damping[:, 1:]], dim=1
+            ),
+            self.DRIVE * pad(drive[:, :-m], (0, 0, int(not self.bias), 0)) + pad(self.OWN_DRIVE * own, (0, 0, 1, 0)),
+            self.READING * drive[:, -m:],
+        )
+
+    def gated(self, v: Tensor, gate: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+        return v, rate.sqrt() * cayley.positive(hardtanh(gate, -self.GATE_LIMIT, self.GATE_LIMIT) / 2)
