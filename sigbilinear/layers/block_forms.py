@@ -80,9 +80,11 @@ class WithFeedback(Form):
     """
 
     operator, usual_inputs, usual_memory, crowding = "cayley_blocks", 8, (1.0, 200.0), 5
-    OSCILLATION, COUPLING, DAMPING, SELECTION, DRIVE, OWN_DRIVE, READING = 0.7, 0.5, 0.5, 1.0, 1.5, 0.7, 0.5
+    OSCILLATION, COUPLING, DAMPING, SELECTION, DRIVE, OWN_DRIVE, READING = 1.0, 0.7, 0.5, 1.0, 1.5, 1.0, 0.7
     GATE_LIMIT, LOG_DAMPING_LIMIT = 16.0, 10.0  # so that no product overflows
-    INIT = dict(osc=1.0, coup=0.2, drive=0.1, spread=0.7)
+    GAIN = 3.0
+    GAINS = COUPLING, DAMPING, DAMPING_GAIN, LOG_DAMPING_LIMIT, DRIVE, READING, GATE_LIMIT  # for `cpu.blocks.step`
+    INIT = dict(osc=1.0, coup=0.2, drive=0.1, spread=0.5)
 
     def _own_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"log_damping": (1 + self.inputs, self.size), "drive": (self.bias + 2 * self.inputs, self.size)}
@@ -97,7 +99,7 @@ class WithFeedback(Form):
 
     def systems(self, skew: Tensor, log_damping: Tensor, drive: Tensor, rate: Tensor) -> tuple[Tensor, ...]:
         m, own = self.inputs, torch.eye(self.inputs, self.size, dtype=drive.dtype, device=drive.device)
-        at_rest = (DAMPING_GAIN * log_damping[:, :1].clamp(max=self.LOG_DAMPING_LIMIT)).exp()
+        at_rest = (self.GAIN * log_damping[:, :1].clamp(max=self.LOG_DAMPING_LIMIT)).exp()
         return (
             torch.cat([self.OSCILLATION * skew[:, :1], self.COUPLING * skew[:, 1:]], dim=1),
             torch.cat(

@@ -14,6 +14,7 @@ from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.filtering import FilterState
 from sigbilinear.layers.matrices import as_dense, common_dtype, require_finite
+from sigbilinear.layers.stepping import quick_step
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
@@ -40,6 +41,8 @@ def _checked_matrices(A: ArrayLike, C: ArrayLike, s0: ArrayLike) -> list[Tensor]
 class DenseSystem(BilinearModule):
     """A module with the parameters A (·, order, order), C (outputs, order) and s0 (order,)."""
 
+    backend: str
+
     def __init__(self, A: ArrayLike, C: ArrayLike, s0: ArrayLike, sample_time: float | None) -> None:
         super().__init__()
         self.A, self.C, self.s0 = map(nn.Parameter, _checked_matrices(A, C, s0))
@@ -50,6 +53,29 @@ class DenseSystem(BilinearModule):
     def order(self) -> int:
         """The size of the state, r."""
         return self.s0.shape[0]
+
+    def step(self, u: ArrayLike, dt: Steps, state: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
+        """One step under u (..., inputs), of length dt (...): the output (..., outputs) and the new state."""
+        own = self.sample_time
+        is_plain = isinstance(dt, int | float) and (
+            0 <= dt < math.inf if own is None else abs(dt - own) <= STEP_TOLERANCE * own
+        )
+        if is_plain and self.backend == "auto":
+            u = u if isinstance(u, Tensor) else self._floating("u", u)
+            start, length = self.s0 if state is None else state, float(own or dt)  # type: ignore[arg-type]
+            parts, options = self._for_one_step()
+            results = quick_step(u, start, parts, self._unremarkable_inputs(), length, options)
+            if results is not None:
+                return results
+        return super().step(u, dt, state)
+
+    def _for_one_step(self) -> tuple[tuple[Tensor, ...], Any]:
+        """The `parts` and `options` of `quick_step`."""
+        raise NotImplementedError
+
+    def _unremarkable_inputs(self) -> Tensor | None:
+        """Limits (2, inputs) within which `_inspect` has nothing to say of u, or None if it never has."""
+        return None
 
     @torch.no_grad()
     def infer_state(self, u: ArrayLike, y: ArrayLike, dt: Steps) -> Tensor:

@@ -94,11 +94,17 @@ class FeedbackSystem(DenseSystem):
                 f"{dt.max().item():g}. Check its unit, or cut the step into several."
             )
 
+    def _stepping(self) -> tuple[int, float, bool]:
+        """The operator's last arguments."""
+        return self.rectifying, self.max_step or 1.0, self.sample_time is not None
+
+    def _for_one_step(self) -> tuple[tuple[Tensor, ...], Any]:
+        return (self.A, self.C, self.K, self.L, self.b), self._stepping()
+
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         route: Any = ops if self.backend == "auto" else reference
-        options = self.rectifying, self.max_step or 1.0, self.sample_time is not None
         return route.feedback(
-            u, self._own_steps(dt), state, readout, devices.like(self.A, u), self._weights(u), *options
+            u, self._own_steps(dt), state, readout, devices.like(self.A, u), self._weights(u), *self._stepping()
         )
 
     def extra_repr(self) -> str:

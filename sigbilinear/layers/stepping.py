@@ -3,6 +3,7 @@
 It serves only what is plainly in order. Everything else, errors and warnings included, is left to the general way.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -13,10 +14,10 @@ from sigbilinear.kernels.registration import on_use
 
 _MOST_ENTRIES = 2**15  # of all the runs' matrices; above it, the general way's vectors over runs win
 _PLAIN = Tensor, torch.nn.Parameter
-_step = on_use("cpu.rollout.step", "step")
+_bilinear_step, _feedback_step = on_use("cpu.rollout.step", "step"), on_use("cpu.feedback.step", "step")
 
 
-def _is_watched() -> bool:
+def is_watched() -> bool:
     """Whether a compiler, a transform or a mode must see every operation."""
     return (
         torch.compiler.is_compiling()
@@ -27,8 +28,22 @@ def _is_watched() -> bool:
     )
 
 
+def are_plain(parts: Iterable[Any], dtype: torch.dtype) -> bool:
+    """Whether a kernel can read these as contiguous numbers of this dtype, from their addresses."""
+    for part in parts:
+        if type(part) not in _PLAIN or part.dtype is not dtype or not part.is_cpu or not part.is_contiguous():
+            return False
+    return dtype is torch.float32 or dtype is torch.float64
+
+
 class _Declined(Exception):
     """The kernel left the step to the general way."""
+
+
+def _step(limits: Tensor | None, dt: float, options: Any, u: Tensor, state: Tensor, *parts: Tensor) -> Any:
+    if len(parts) == 2:
+        return _bilinear_step(u, state, *parts, limits, dt, options)
+    return _feedback_step(u, state, parts, limits, dt, options)
 
 
 class _Step(torch.autograd.Function):
@@ -37,42 +52,52 @@ class _Step(torch.autograd.Function):
         results = _step(*args)
         if results is None:
             raise _Declined
-        ctx.save_for_backward(*args[:4])
-        ctx.dt, ctx.euler = args[5:]
+        ctx.dt, ctx.options = args[1:3]
+        ctx.save_for_backward(*args[3:])
         return results
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        u, state, A, C = ctx.saved_tensors
+        u, state, A, C, *signals = ctx.saved_tensors
         grad_y, grad_last = grads[0].reshape(-1, 1, len(C)), grads[1].reshape(-1, C.shape[1])
         problem = u.reshape(len(grad_y), 1, -1), u.new_full((len(grad_y), 1), ctx.dt), state.view_as(grad_last), C, A
-        need_u, _, need_A = ctx.needs_input_grad[:3]
-        grad_w, grad_state, grad_C, grad_A = ops.rollout_backward(
-            grad_y, grad_last, *problem, ctx.euler, need_u, need_A
-        )
-        return ctx.dt * grad_w[..., 1:].reshape(u.shape), grad_state.view_as(state), grad_A, grad_C, None, None, None
+        if signals:
+            K, L, b = signals
+            grad_u, _, grad_state, grad_C, grad_A, grad_weights = ops.feedback_backward(
+                grad_y, grad_last, *problem, torch.cat([K, b.unsqueeze(1), L], dim=1), *ctx.options
+            )
+            grad_K, grad_b, grad_L = grad_weights.split([K.shape[1], 1, L.shape[1]], dim=1)
+            of_signals = [grad_K, grad_L, grad_b[:, 0]]
+        else:
+            need_u, _, need_A = ctx.needs_input_grad[3:6]
+            grad_w, grad_state, grad_C, grad_A = ops.rollout_backward(
+                grad_y, grad_last, *problem, ctx.options, need_u, need_A
+            )
+            grad_u, of_signals = ctx.dt * grad_w[..., 1:], []
+        return None, None, None, grad_u.reshape(u.shape), grad_state.view_as(state), grad_A, grad_C, *of_signals
 
 
 def quick_step(
-    u: Any, state: Any, A: Tensor, C: Tensor, limits: Tensor | None, dt: float, euler: bool
+    u: Any, state: Any, parts: tuple[Tensor, ...], limits: Tensor | None, dt: float, options: Any
 ) -> tuple[Tensor, Tensor] | None:
-    """(y, state) after one step, or None if the general way must take it."""
-    if _is_watched():
+    """(y, state) after one step, or None if the general way must take it.
+
+    `parts` is (A, C), or with feedback (A, C, K, L, b). `options` are the last arguments of the system's operator.
+    """
+    tensors = u, state, *parts
+    if is_watched() or not are_plain(tensors if limits is None else (*tensors, limits), parts[0].dtype):
         return None
-    dtype = A.dtype
-    for part in (u, state, A, C) if limits is None else (u, state, A, C, limits):
-        if type(part) not in _PLAIN or part.dtype != dtype or not part.is_cpu or not part.is_contiguous():
-            return None
-    shape, order = u.shape, C.shape[-1]
-    if not shape or C.ndim != 2 or A.shape != (shape[-1] + 1, order, order) or state.shape != (*shape[:-1], order):
+    A, C, *signals = parts
+    shape, order, h = u.shape, C.shape[-1], signals[2].numel() if signals else 0
+    if not shape or C.ndim != 2 or A.shape != (shape[-1] + 1 + h, order, order) or state.shape != (*shape[:-1], order):
         return None
-    if dtype not in (torch.float32, torch.float64) or not 0 < state.numel() * order <= _MOST_ENTRIES:
+    if signals and [part.shape for part in signals] != [(h, order), (h, shape[-1]), (h,)]:
         return None
-    if limits is not None and limits.shape != (2, shape[-1]):
+    if not 0 < state.numel() * order <= _MOST_ENTRIES or (limits is not None and limits.shape != (2, shape[-1])):
         return None
-    if torch.is_grad_enabled() and (A.requires_grad or C.requires_grad or u.requires_grad or state.requires_grad):
+    if torch.is_grad_enabled() and any(part.requires_grad for part in tensors):
         try:
-            return _Step.apply(u, state, A, C, limits, dt, euler)
+            return _Step.apply(limits, dt, options, *tensors)
         except _Declined:
             return None
-    return _step(u, state, A, C, limits, dt, euler)
+    return _step(limits, dt, options, *tensors)

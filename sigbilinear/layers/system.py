@@ -1,16 +1,14 @@
 """A dense bilinear system as a trainable module."""
 
-import math
 from typing import Any
 
 from torch import Tensor
 
 from sigbilinear import checks, devices
-from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear.checks import ArrayLike
 from sigbilinear.kernels import ops, reference
 from sigbilinear.layers import ode
-from sigbilinear.layers.dense import STEP_TOLERANCE, DenseSystem
-from sigbilinear.layers.stepping import quick_step
+from sigbilinear.layers.dense import DenseSystem
 
 _BACKENDS = "auto", "torch", "ode"
 
@@ -47,23 +45,8 @@ class BilinearSystem(DenseSystem):
         if sample_time is not None and backend == "ode":
             raise ValueError('A system with a sample_time is not an ODE; use backend="auto" or "torch".')
 
-    def step(self, u: ArrayLike, dt: Steps, state: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
-        """One step under u (..., inputs), of length dt (...): the output (..., outputs) and the new state."""
-        own = self.sample_time
-        is_plain = isinstance(dt, int | float) and (
-            0 <= dt < math.inf if own is None else abs(dt - own) <= STEP_TOLERANCE * own
-        )
-        if is_plain and self.backend == "auto":
-            u = u if isinstance(u, Tensor) else self._floating("u", u)
-            start, length = self.s0 if state is None else state, float(own or dt)  # type: ignore[arg-type]
-            results = quick_step(u, start, self.A, self.C, self._unremarkable_inputs(), length, own is not None)
-            if results is not None:
-                return results
-        return super().step(u, dt, state)
-
-    def _unremarkable_inputs(self) -> Tensor | None:
-        """Limits (2, inputs) within which `_inspect` has nothing to say of u, or None if it never has."""
-        return None
+    def _for_one_step(self) -> tuple[tuple[Tensor, ...], Any]:
+        return (self.A, self.C), self.sample_time is not None
 
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         A = devices.like(self.A, u)

@@ -17,7 +17,9 @@ _INTERNAL: dict[str, Any] = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": Tru
 
 @cache
 def _fingerprint(folder: Path) -> str:
-    sources = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    sources = sorted(
+        {*folder.glob("*.py"), *(path for above in Path(__file__).parents[:2] for path in above.glob("*.py"))}
+    )
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 

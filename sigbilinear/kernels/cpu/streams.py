@@ -7,7 +7,7 @@ lie along the lanes, padded with zeros to whole vectors.
 
 from typing import Any, NamedTuple
 
-from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine
+from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine, summing_helper
 from sigbilinear.kernels.cpu.simd import (
     LANES,
     Array,
@@ -173,3 +173,13 @@ def absorb(adjoint: Pointer, grad_y: Stream, C: Array, size: int, k: int) -> Non
         add_output_gradient(adjoint, grad_y, pointer(C), size, k)
     elif grad_y.channels:
         add_step(adjoint, grad_y, k)
+
+
+@summing_helper
+def rows_times_vector(out: Pointer, matrix: Pointer, x: Pointer, rows: int, columns: int, factor: float) -> None:
+    """out = factor · matrix x, for a matrix stored row by row."""
+    for i in range(rows):
+        total = matrix[i * columns] * x[0]
+        for k in range(1, columns):
+            total += matrix[i * columns + k] * x[k]
+        out[i] = factor * total

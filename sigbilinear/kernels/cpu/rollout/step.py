@@ -10,22 +10,13 @@ from torch import Tensor
 from sigbilinear.kernels.cpu.jit import bare_kernel, summing_helper
 from sigbilinear.kernels.cpu.rollout.series import MAX_SUBSTEPS, TAIL_AGAINST_CHANGE
 from sigbilinear.kernels.cpu.simd import pointer, pointer_at, skip
+from sigbilinear.kernels.cpu.streams import rows_times_vector
 from sigbilinear.kernels.cpu.taylor import MAX_TERMS, SUBSTEP_NORM
 
 _PRECISIONS = {
     torch.float32: (np.float32, torch.finfo(torch.float32).eps),
     torch.float64: (np.float64, torch.finfo(torch.float64).eps),
 }
-
-
-@summing_helper
-def _product(out: Any, matrix: Any, x: Any, rows: int, columns: int, factor: float) -> None:
-    """out = factor · matrix x, for a matrix stored row by row."""
-    for i in range(rows):
-        total = matrix[i * columns] * x[0]
-        for k in range(1, columns):
-            total += matrix[i * columns + k] * x[k]
-        out[i] = factor * total
 
 
 @summing_helper
@@ -37,7 +28,7 @@ def _advance(x: Any, M: Any, order: int, dt: float, norm: float, most_terms: int
         term[i], change[i] = x[i], 0
         allowed += rounding * abs(x[i])
     for j in range(1, most_terms + 1):
-        _product(product, M, term, order, order, dt / j)
+        rows_times_vector(product, M, term, order, order, dt / j)
         tail = 0.0
         for i in range(order):
             term[i], change[i] = product[i], change[i] + product[i]
@@ -85,7 +76,7 @@ def _step(system: Any, data: Any, sizes: Any, dt: float, euler: bool, rounding: 
             x[i] = before[i]
         for _ in range(substeps):
             _advance(x, M, order, dt / substeps, norm / substeps, 1 if euler else MAX_TERMS, rounding)
-        _product(y, C, x, outputs, order, 1.0)
+        rows_times_vector(y, C, x, outputs, order, 1.0)
     return True
 
 

@@ -1,0 +1,125 @@
+"""The short way through one step of a `BilinearRNN`'s blocks with feedback. As in `stepping`, it may decline."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear
+
+from sigbilinear.kernels.registration import on_use
+from sigbilinear.layers.block_forms import WithFeedback
+from sigbilinear.layers.blocks import Blocks
+from sigbilinear.layers.stepping import are_plain, is_watched
+
+_MOST_PRODUCTS = 2**17  # multiplications in the projections that take as long as calling torch for them
+_NAMES = "skew", "log_damping", "drive", "rate", "projection.weight", "gate.weight", "projection.bias", "gate.bias"
+_launch = on_use("cpu.blocks.step", "launch")
+
+
+class _Step(NamedTuple):
+    """What the kernels need beside the tensors."""
+
+    blocks: Blocks
+    sizes: tuple[int, int, int, int]
+    dt: float
+    is_double: bool
+
+    def launch(self, is_forward: bool, more: int, *addresses: tuple[int, ...]) -> None:
+        head = is_forward, self.blocks.size, self.blocks.inputs, more, self.is_double
+        _launch(*head, *addresses, self.sizes, WithFeedback.GAINS, self.dt)
+
+
+@cache
+def _shapes(count: int, size: int, inputs: int, bias: bool, features: int) -> list[tuple[int, ...]]:
+    shapes = WithFeedback(count, size, inputs, bias).shapes(features, gated=True)
+    return [shapes[name] for name in _NAMES if name in shapes]
+
+
+def _tensors(blocks: Any, x: Tensor) -> list[Tensor] | None:
+    """In the order of `_NAMES`. None if something was swapped or hooked, as pruning, adapters and sharding do."""
+    projection, gate = blocks._modules["projection"], blocks._modules["gate"]
+    for part, kind in (blocks, Blocks), (projection, nn.Linear), (gate, nn.Linear):
+        if type(part) is not kind or part._forward_hooks or part._forward_pre_hooks or part._backward_hooks:
+            return None
+    own, first, second = blocks._parameters.get, projection._parameters.get, gate._parameters.get
+    tensors = [
+        own("skew"),
+        own("log_damping"),
+        own("drive"),
+        blocks._buffers["rate"],
+        first("weight"),
+        second("weight"),
+    ]
+    if bias := first("bias") is not None:
+        tensors += first("bias"), second("bias")
+    shapes = _shapes(blocks.count, blocks.size, blocks.inputs, bias, x.shape[-1])
+    return tensors if are_plain(tensors, x.dtype) and [part.shape for part in tensors] == shapes else None
+
+
+def _forward(step: _Step, x: Tensor, hx: Tensor | None, tensors: list[Tensor], keep: bool) -> tuple[Tensor, ...]:
+    """y and the new state, and then v and the gate if they are to be kept or are torch's work."""
+    runs, features, width, bias = step.sizes
+    count, inputs = step.blocks.count, step.blocks.inputs
+    y, last, kept = x.new_empty(*x.shape[:-1], width), x.new_empty(1, runs, width), []
+    if runs * count * (inputs + 1) * features > _MOST_PRODUCTS:
+        kept = [linear(x, tensors[4 + k], tensors[6 + k] if bias else None) for k in range(2)]
+        step = step._replace(sizes=(runs, 0, width, bias))
+    elif keep:
+        kept = [x.new_empty(runs, count * inputs), x.new_empty(runs, count)]
+    addresses = [part.data_ptr() for part in tensors] + [0, 0]
+    v, gate = (kept[0].data_ptr(), kept[1].data_ptr()) if kept else (0, 0)
+    data = v, gate, 0 if hx is None else hx.data_ptr(), y.data_ptr(), last.data_ptr()
+    step.launch(True, runs * count * (inputs + 1), (x.data_ptr(), *addresses[4:8]), tuple(addresses[:4]), data)
+    return y, last, *kept
+
+
+class _WithGradients(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, step: _Step, x: Tensor, hx: Tensor | None, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+        y, last, *ctx.kept = _forward(step, x, hx, list(tensors), keep=True)
+        ctx.step = step
+        ctx.save_for_backward(x, hx, *tensors)
+        return y, last
+
+    @staticmethod
+    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+        x, hx, *tensors = ctx.saved_tensors
+        runs, features, width, bias = ctx.step.sizes
+        grad_state = (incoming[1] + incoming[0].reshape(1, runs, width)).contiguous()
+        given = [grad_state, *tensors[:4], *(() if hx is None else (hx,))]
+        if torch.is_grad_enabled() or is_watched() or not are_plain(given, x.dtype):
+            return None, *_general_gradients(ctx, grad_state)
+        by_own = [torch.zeros_like(part) for part in tensors[:3]]
+        by_kept, by_hx = [x.new_empty(runs, len(weight)) for weight in tensors[4:6]], torch.empty_like(grad_state)
+        data = *(part.data_ptr() for part in ctx.kept), 0 if hx is None else hx.data_ptr(), grad_state.data_ptr()
+        grads = tuple(part.data_ptr() for part in (*by_own, *by_kept, by_hx))
+        ctx.step.launch(False, 0, tuple(part.data_ptr() for part in tensors[:4]), data, grads)
+        by_x = (by_kept[0] @ tensors[4]).addmm_(by_kept[1], tensors[5]).view_as(x) if ctx.needs_input_grad[1] else None
+        by_linears = [grad.T @ x.view(runs, features) for grad in by_kept] + [grad.sum(0) for grad in by_kept if bias]
+        return None, by_x, None if hx is None else by_hx, *by_own, None, *by_linears
+
+
+def _general_gradients(ctx: Any, grad_state: Tensor) -> list[Tensor | None]:
+    """By taking the step again in the general way, for a backward pass that is itself mapped or differentiated."""
+    runs, features, width, _ = ctx.step.sizes
+    is_recorded, needed = torch.is_grad_enabled(), ctx.needs_input_grad[1:]
+    with torch.enable_grad():
+        x, hx, *tensors = leaves = [None if part is None else part.view_as(part) for part in ctx.saved_tensors]
+        state = x.new_zeros(runs, width) if hx is None else hx[0]
+        call = x.view(1, runs, features), x.new_full((1, runs), ctx.step.dt), state, "auto"
+        y, _ = torch.func.functional_call(ctx.step.blocks, dict(zip(_NAMES, tensors, strict=False)), call)
+    wanted = [leaf for leaf, is_needed in zip(leaves, needed, strict=True) if is_needed]
+    grads = iter(torch.autograd.grad(y, wanted, grad_state, create_graph=is_recorded))
+    return [next(grads) if is_needed else None for is_needed in needed]
+
+
+def quick_step(blocks: Any, x: Tensor, hx: Tensor | None, runs: int, dt: float) -> tuple[Tensor, Tensor] | None:
+    """The output, shaped as x is, and the new state (1, runs, width). The caller has checked x and hx."""
+    tensors = _tensors(blocks, x) if blocks.feedback else None
+    if tensors is None:
+        return None
+    step = _Step(blocks, (runs, x.shape[-1], blocks.width, int(len(tensors) > 6)), dt, x.dtype == torch.float64)
+    if torch.is_grad_enabled():
+        return _WithGradients.apply(step, x, hx, *tensors)
+    return _forward(step, x, hx, tensors, keep=False)[:2]  # type: ignore[return-value]
