@@ -6,7 +6,7 @@ The method is that of Redmann and Werner, arXiv:2511.04303.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sigbilinear.export import export_c, export_onnx
+from sigbilinear.export import export_c, export_onnx, standalone
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.rnn import BilinearRNN
@@ -39,6 +39,7 @@ __all__ = [
     "reduce",
     "refine",
     "save",
+    "standalone",
 ]
 
 

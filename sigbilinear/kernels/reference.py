@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from sigbilinear.kernels.exponential import exponential
-from sigbilinear.kernels.signals import RK4_LEADS, RK4_WEIGHTS, substeps, vector_field
+from sigbilinear.kernels.signals import runge_kutta_step, substeps, vector_field
 
 CHUNK_ELEMENTS = 2**22
 _LAUNCH_COST = 1e5  # arithmetic operations that take as long as starting one tensor operation
@@ -178,11 +178,7 @@ def feedback(
         if euler:
             return x + h * vector_field(x, inputs, A, K, rectifying)
         for done in range(most):
-            length, slope, mean = torch.where(count <= done, 0.0, h), torch.zeros_like(x), torch.zeros_like(x)
-            for lead, weight in zip(RK4_LEADS, RK4_WEIGHTS, strict=True):
-                slope = vector_field(x + lead * length * slope, inputs, A, K, rectifying)
-                mean = mean + weight * slope
-            x = x + length * mean
+            x = runge_kutta_step(x, inputs, torch.where(count <= done, 0.0, h), A, K, rectifying)
         return x
 
     items = torch.cat([u, dt.unsqueeze(-1), counts.unsqueeze(-1)], dim=-1)

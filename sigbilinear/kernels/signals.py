@@ -30,3 +30,12 @@ def vector_field(x: Tensor, u: Tensor, A: Tensor, K: Tensor, rectifying: int) ->
     known = torch.nn.functional.pad(u, (1, 0), value=1.0)
     v = torch.cat([known, signals(torch.cat([x, known], dim=-1) @ K.T, rectifying)], dim=-1)
     return (v.unsqueeze(-2) @ (x @ A.flatten(0, 1).T).unflatten(-1, A.shape[:2])).squeeze(-2)
+
+
+def runge_kutta_step(x: Tensor, u: Tensor, h: Tensor, A: Tensor, K: Tensor, rectifying: int) -> Tensor:
+    """The state after one step of length h (B, 1) along `vector_field`."""
+    slope, mean = torch.zeros_like(x), torch.zeros_like(x)
+    for lead, weight in zip(RK4_LEADS, RK4_WEIGHTS, strict=True):
+        slope = vector_field(x + lead * h * slope, u, A, K, rectifying)
+        mean = mean + weight * slope
+    return x + h * mean

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
-from sigbilinear.kernels import block_twins, ops
+from sigbilinear.kernels import block_twins, routes
 from sigbilinear.layers.block_forms import Exact, WithFeedback
 
 
@@ -104,7 +104,7 @@ class Blocks(nn.Module):
             v, factors = form.gated(v, _projected(self.gate, x), self.rate.to(x.dtype))
             steps = factors * steps
         start = pad(state, (0, -self.width % self.size)).unflatten(-1, (self.count, self.size))
-        recurrence = getattr(ops if backend == "auto" else block_twins, form.operator)
+        recurrence = routes.recurrence(form.operator, backend)
         y, last = recurrence(v.unflatten(-1, (self.count, self.inputs)), steps, start, *self._systems(x.dtype), reset)
         return y.flatten(2)[..., : self.width].contiguous(), last.flatten(1)[:, : self.width]
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from sigbilinear import checks, devices
 from sigbilinear.checks import ArrayLike
 from sigbilinear.estimation import inference
-from sigbilinear.kernels import ops, reference
+from sigbilinear.kernels import routes
 from sigbilinear.kernels.signals import MOST_SUBSTEPS, vector_field
 from sigbilinear.layers import ode
 from sigbilinear.layers.dense import DenseSystem
@@ -102,8 +102,8 @@ class FeedbackSystem(DenseSystem):
         return (self.A, self.C, self.K, self.L, self.b), self._stepping()
 
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
-        route: Any = ops if self.backend == "auto" else reference
-        return route.feedback(
+        feedback = routes.recurrence("feedback", self.backend)
+        return feedback(
             u, self._own_steps(dt), state, readout, devices.like(self.A, u), self._weights(u), *self._stepping()
         )
 

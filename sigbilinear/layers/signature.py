@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from sigbilinear import checks, devices, words
 from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.kernels import ops, reference
+from sigbilinear.kernels import routes
 from sigbilinear.layers import backends, ode
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.memory import Poles, checked_memory
@@ -159,7 +159,7 @@ class Signature(BilinearModule):
         return devices.like(self.matrices(), like)
 
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
-        foreign = self.backend in ("signatory", "ode")
+        foreign = self.backend in ("signatory", "ode") and not routes.is_exporting_to_onnx()
         if (readout is None or foreign) and checks.is_readable(u):
             checks.require_memory(
                 dt.numel() * self.order * u.element_size(),
@@ -171,13 +171,12 @@ class Signature(BilinearModule):
             if self.backend == "signatory":
                 return backends.signatory_signature(u, dt, state, readout, self.depth)
             return ode.rollout(u, dt, state, readout, self._matrices(u), self.adjoint)
-        route: Any = ops if self.backend == "auto" else reference
         if self._deferred:
             self._complete_listing()
         if self._sparse is None:
-            return route.signature(u, dt, state, readout, self.depth)
+            return routes.recurrence("signature", self.backend)(u, dt, state, readout, self.depth)
         A = self._sparse
-        return route.sparse_rollout(
+        return routes.recurrence("sparse_rollout", self.backend)(
             u, dt, state, readout, devices.like(A.values, u), A.index.to(u.device), A.rate, A.degree, self.ito
         )
 

@@ -175,6 +175,8 @@ class SparseSystem(BilinearModule):
         raise ValueError("A SparseSystem takes samples of u, not a function of time. Call it on samples, or reduce it.")
 
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
+        if torch.compiler.is_exporting():
+            raise RuntimeError("A SparseSystem cannot be exported. Reduce it with sigbilinear.reduce, and export that.")
         # SciPy's solves cannot be traced. A decorator would load the compiler with this module.
         run = torch.compiler.disable(self._implicit_run) if torch.compiler.is_compiling() else self._implicit_run
         return run(u, dt, state)

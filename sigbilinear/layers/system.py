@@ -6,7 +6,7 @@ from torch import Tensor
 
 from sigbilinear import checks, devices
 from sigbilinear.checks import ArrayLike
-from sigbilinear.kernels import ops, reference
+from sigbilinear.kernels import routes
 from sigbilinear.layers import ode
 from sigbilinear.layers.dense import DenseSystem
 
@@ -50,10 +50,10 @@ class BilinearSystem(DenseSystem):
 
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         A = devices.like(self.A, u)
-        if self.backend == "ode" and dt.numel() > 0:
+        if self.backend == "ode" and not routes.is_exporting_to_onnx() and dt.numel() > 0:
             return ode.rollout(u, dt, state, readout, A, self.adjoint)
-        route: Any = ops if self.backend == "auto" else reference
-        return route.rollout(u, self._own_steps(dt), state, readout, A, self.sample_time is not None)
+        rollout = routes.recurrence("rollout", self.backend)
+        return rollout(u, self._own_steps(dt), state, readout, A, self.sample_time is not None)
 
     def extra_repr(self) -> str:
         return self._shared_repr() + ("" if self.backend == "auto" else f", backend={self.backend!r}")
