@@ -130,3 +130,13 @@ def stepped_blocks(*arguments):
         x = b + ((Q @ Q @ x[..., None])[..., 0] - b) / (1 + h * D)
         states.append(x)
     return torch.stack(states), x
+
+
+def random_layer(*args, **options):
+    """A `BilinearRNN` in float64, none of whose parameters is at a value that hides a mistake."""
+    torch.manual_seed(0)
+    module = sb.BilinearRNN(*args or (3, 12), **options).double()
+    with torch.no_grad():
+        for seed, parameter in enumerate(module.parameters()):
+            parameter += 0.1 * randn(*parameter.shape, seed=seed)
+    return module

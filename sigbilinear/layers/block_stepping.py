@@ -88,7 +88,8 @@ class _WithGradients(torch.autograd.Function):
         runs, features, width, bias = ctx.step.sizes
         grad_state = (incoming[1] + incoming[0].reshape(1, runs, width)).contiguous()
         given = [grad_state, *tensors[:4], *(() if hx is None else (hx,))]
-        if torch.is_grad_enabled() or is_watched() or not are_plain(given, x.dtype):
+        is_mapped = is_watched() or torch._C._functorch.is_legacy_batchedtensor(grad_state)
+        if torch.is_grad_enabled() or is_mapped or not are_plain(given, x.dtype):
             return None, *_general_gradients(ctx, grad_state)
         by_own = [torch.zeros_like(part) for part in tensors[:3]]
         by_kept, by_hx = [x.new_empty(runs, len(weight)) for weight in tensors[4:6]], torch.empty_like(grad_state)

@@ -4,9 +4,9 @@ import math
 
 import pytest
 import torch
-from oracles import LaunchCounter, exact_outputs, randn, random_system, relative_error
+from oracles import LaunchCounter, exact_outputs, randn, random_feedback, random_system, relative_error
 
-from sigbilinear.layers.identified import IdentifiedSystem
+from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSystem
 
 
 def general(system, u, dt, state=None):
@@ -33,13 +33,17 @@ def test_steps_agree_with_the_matrix_exponential(order, dt, dtype, tolerance):
 
 
 @pytest.mark.usefixtures("short_way_only")
-@pytest.mark.parametrize("options", [{}, {"sample_time": 0.3}], ids=str)
+@pytest.mark.parametrize(
+    "system",
+    [random_system(), random_system(sample_time=0.3), random_feedback(max_step=0.11), random_feedback(sample_time=0.3)],
+    ids=["bilinear", "sampled", "feedback", "sampled feedback"],
+)
 @pytest.mark.parametrize("batch", [(), (2, 3)], ids=str)
-def test_values_and_gradients_are_those_of_a_call(options, batch):
-    system, u, state = random_system(**options), randn(*batch, 2).requires_grad_(), randn(*batch, 5).requires_grad_()
-    results = []
+def test_values_and_gradients_are_those_of_a_call(system, batch):
+    u, state = randn(*batch, 2).requires_grad_(), randn(*batch, 5).requires_grad_()
+    results, weights = [], [parameter for parameter in system.parameters() if parameter is not system.s0]
     for y, last in system.step(u, 0.3001, state), general(system, u, 0.3001, state):
-        results.append([y, last, *torch.autograd.grad(y.square().sum() + last.sum(), [u, state, system.A, system.C])])
+        results.append([y, last, *torch.autograd.grad(y.square().sum() + last.sum(), [u, state, *weights])])
     torch.testing.assert_close(*results)
 
 
@@ -64,8 +68,11 @@ def test_unusual_steps_are_those_of_a_call(u, dt, state, gradients):
     torch.testing.assert_close(system.step(u, dt, state), general(system, u, dt, state), equal_nan=True)
 
 
-def test_errors_and_warnings_are_not_skipped(recwarn):
-    system = IdentifiedSystem(*random_system().parameters(), sample_time=0.1)
+@pytest.mark.parametrize(
+    ("kind", "plain"), [(IdentifiedSystem, random_system()), (IdentifiedFeedbackSystem, random_feedback(max_step=1))]
+)
+def test_errors_and_warnings_are_not_skipped(recwarn, kind, plain):
+    system = kind(*plain.parameters(), sample_time=0.1)
     system.input_range.copy_(torch.tensor([[-1.0, 2.0], [1.0, 3.0]]))
     u = torch.tensor([0.0, 2.5], dtype=torch.float64)
     system.step(u, 0.1)
@@ -76,7 +83,9 @@ def test_errors_and_warnings_are_not_skipped(recwarn):
         with pytest.raises(ValueError, match=message):
             system.step(*args)
     with pytest.raises(ValueError, match="not negative"):
-        random_system().step(u, -0.1)
+        plain.step(u, -0.1)
+    with pytest.raises(ValueError, match="times the system's max_step"):
+        random_feedback(max_step=1e-9).step(u, 0.1)
 
 
 def test_transforms_and_modes_see_the_step():
