@@ -43,7 +43,7 @@ class Key(NamedTuple):
 class MinGRU(nn.Module):
     """h ← (1 − z) h + z c, where z and c see the input alone (Feng and others, arXiv:2410.01201).
 
-    On a CPU this loop is as quick as a parallel scan.
+    At these sizes on a CPU, this loop is quicker than a parallel scan.
     """
 
     def __init__(self, inputs: int, width: int, depth: int) -> None:

@@ -101,7 +101,9 @@ def signature(u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, dept
     return _by_run(step, state, [increments(u, dt)], [], readout)
 
 
-def rollout(u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, euler: bool) -> tuple[Tensor, Tensor]:
+def rollout(
+    u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, euler: bool
+) -> tuple[Tensor, Tensor]:
     def step(x: Tensor, w: Tensor, A: Tensor) -> Tensor:
         M = (w @ A.flatten(1)).unflatten(-1, A.shape[1:])
         return x + (M @ x.unsqueeze(-1)).squeeze(-1) if euler else _exponential_times(M, x)

@@ -44,7 +44,8 @@ class Exact(Form):
     input are scaled by the rate r and those with one by √r, so that white noise moves every block equally far.
     """
 
-    operator, usual_inputs, usual_memory, crowding = "blocks", 4, (2.0, 600.0), 1
+    operator, usual_inputs, usual_memory = "blocks", 4, (2.0, 600.0)
+    crowding = 1  # the memories' logarithms are evenly spaced
     OSCILLATION, COUPLING, DAMPING, DRIVE = 0.8, 0.4, 0.5, 0.7
 
     def _own_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -75,38 +76,35 @@ class Exact(Form):
 class WithFeedback(Form):
     """The blocks of `kernels.cayley`. `log_damping` holds log d_0 and then the other d_i; `drive` the b_i and then R.
 
-    Input i draws state i towards itself besides, so that a layer whose weights were all set to zero still learns.
+    b_i also has a fixed 1 at state i, so that a layer whose weights were all set to zero still learns.
     The step length and the damping each take a factor √r: a slow block turns slowly, and forgets more slowly still.
     """
 
-    operator, usual_inputs, usual_memory, crowding = "cayley_blocks", 8, (1.0, 200.0), 5
-    OSCILLATION, COUPLING, DAMPING, SELECTION, DRIVE, OWN_DRIVE, READING = 1.0, 0.7, 0.5, 1.0, 1.5, 1.0, 0.7
+    operator, usual_inputs, usual_memory = "cayley_blocks", 8, (1.0, 200.0)
+    crowding = 5  # most blocks start quick, as text and plants want them, and the last few keep a long memory
+    COUPLING, DAMPING, DRIVE = 0.7, 0.5, 1.5
     GATE_LIMIT, LOG_DAMPING_LIMIT = 16.0, 10.0  # so that no product overflows
-    GAIN = 3.0
-    GAINS = COUPLING, DAMPING, DAMPING_GAIN, LOG_DAMPING_LIMIT, DRIVE, READING, GATE_LIMIT  # for `cpu.blocks.step`
-    INIT = dict(osc=1.0, coup=0.2, drive=0.1, spread=0.5)
+    GAINS = COUPLING, DAMPING, DAMPING_GAIN, LOG_DAMPING_LIMIT, DRIVE, GATE_LIMIT  # as `cpu.blocks.step` takes them
 
     def _own_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"log_damping": (1 + self.inputs, self.size), "drive": (self.bias + 2 * self.inputs, self.size)}
 
     def initialise(self, skew: Tensor, drive: Tensor) -> float:
-        skew.normal_(std=(2 * self.size) ** -0.5)
-        skew[:, 0] *= self.INIT["osc"]
-        skew[:, 1:] *= self.INIT["coup"]
+        """A new block is close to a linear filter."""
+        skew[:, 0].normal_(std=self.size**-0.5)
+        skew[:, 1:].normal_(std=0.15 * self.size**-0.5)
         drive.zero_()
-        drive[:, -2 * self.inputs : -self.inputs].normal_(std=self.INIT["drive"])
-        return self.INIT["spread"]
+        drive[:, -2 * self.inputs : -self.inputs].normal_(std=0.1)
+        return 0.5
 
     def systems(self, skew: Tensor, log_damping: Tensor, drive: Tensor, rate: Tensor) -> tuple[Tensor, ...]:
         m, own = self.inputs, torch.eye(self.inputs, self.size, dtype=drive.dtype, device=drive.device)
-        at_rest = (self.GAIN * log_damping[:, :1].clamp(max=self.LOG_DAMPING_LIMIT)).exp()
+        at_rest = (DAMPING_GAIN * log_damping[:, :1].clamp(max=self.LOG_DAMPING_LIMIT)).exp()
         return (
-            torch.cat([self.OSCILLATION * skew[:, :1], self.COUPLING * skew[:, 1:]], dim=1),
-            torch.cat(
-                [self.DAMPING * rate.sqrt().view(-1, 1, 1) * at_rest, self.SELECTION * log_damping[:, 1:]], dim=1
-            ),
-            self.DRIVE * pad(drive[:, :-m], (0, 0, int(not self.bias), 0)) + pad(self.OWN_DRIVE * own, (0, 0, 1, 0)),
-            self.READING * drive[:, -m:],
+            torch.cat([skew[:, :1], self.COUPLING * skew[:, 1:]], dim=1),
+            torch.cat([self.DAMPING * rate.sqrt().view(-1, 1, 1) * at_rest, log_damping[:, 1:]], dim=1),
+            self.DRIVE * pad(drive[:, :-m], (0, 0, int(not self.bias), 0)) + pad(own, (0, 0, 1, 0)),
+            drive[:, -m:],
         )
 
     def gated(self, v: Tensor, gate: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:

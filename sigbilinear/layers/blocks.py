@@ -98,7 +98,7 @@ class Blocks(nn.Module):
     def forward(
         self, x: Tensor, dt: Tensor, state: Tensor, backend: str, reset: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """x (L, B, features), dt and reset (L, B) and the state (B, width) → every state (L, B, width), and the last."""
+        """x (L, B, features), dt and reset (L, B) and the state (B, width) → all states (L, B, width) and the last."""
         form, v, steps = self.form, _projected(self.projection, x), dt.unsqueeze(-1).expand(-1, -1, self.count)
         if self.gate is not None:
             v, factors = form.gated(v, _projected(self.gate, x), self.rate.to(x.dtype))

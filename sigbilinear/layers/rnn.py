@@ -271,7 +271,7 @@ class BilinearRNN(nn.Module):
         return checks.step_lengths(dt, (length, batch), dtype, x.device)
 
     def _run(self, x: Tensor, dt: Tensor, hx: Tensor, reset: Tensor | None) -> tuple[Tensor, Tensor]:
-        """x (L, B, input_size), dt and reset (L, B), and hx (directions · num_layers, B, hidden_size) → (output, h_n)."""
+        """x (L, B, input_size), dt and reset (L, B), and hx (all layers, B, hidden_size) → (output, h_n)."""
         precision = Precision.of(x)
         x, dt = x.to(precision.working), _forwards_only(dt)
         hx, lasts = devices.like(hx, x), []

@@ -16,7 +16,6 @@ from torch.nn.utils import rnn
 
 import sigbilinear as sb
 
-
 both_forms = pytest.mark.parametrize("feedback", [True, False], ids=["feedback", "exact"])
 
 
@@ -43,7 +42,9 @@ def test_shapes_and_layouts_are_those_of_a_gru(hidden, options, shape):
             assert ours.is_contiguous() == theirs.is_contiguous()
 
 
-@pytest.mark.parametrize("options", [{}, {"bias": False}, {"block_size": 3, "block_inputs": 2, "backend": "torch"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"bias": False}, {"block_size": 3, "block_inputs": 2, "backend": "torch"}], ids=str
+)
 def test_an_ungated_layer_is_its_system(options):
     module, head = layer(3, 11, gated=False, batch_first=True, **options), nn.Linear(11, 2).double()
     x, dt, hx = randn(2, 9, 3), randn(2, 9, seed=1).abs(), randn(1, 2, 11, seed=2)

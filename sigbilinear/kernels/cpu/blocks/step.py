@@ -38,7 +38,7 @@ def _of_block(addresses: Any, block: int, bias: int, n: int, m: int, like: Point
 @bare_routine
 def _fill_table(table: Pointer, own: Any, gains: Any, block: int, sizes: Any, n: int, m: int) -> None:
     """One lane of the table that `cayley` reads."""
-    coupling, damping, damping_gain, damping_limit, drive_gain, reading = gains[:6]
+    coupling, damping, damping_gain, damping_limit, drive_gain, _ = gains
     skew, log_damping, drive = _of_block(own, block, sizes[3], n, m, table)
     pairs, used, row, e = n * (n - 1) // 2, sizes[2] - block * n, (m + 1) * LANES, 0
     for i in range(n):
@@ -53,7 +53,7 @@ def _fill_table(table: Pointer, own: Any, gains: Any, block: int, sizes: Any, n:
         d[0], b[0] = 0, drive_gain * drive[j] if sizes[3] and j < used else 0
         r[0] = at_rest * math.exp(damping_gain * (damping_limit if log_damping[j] > damping_limit else log_damping[j]))
         for a in range(1, m + 1):
-            d[a * LANES], r[a * LANES] = log_damping[a * n + j], reading * drive[(m + a) * n + j]
+            d[a * LANES], r[a * LANES] = log_damping[a * n + j], drive[(m + a) * n + j]
             b[a * LANES] = drive_gain * drive[a * n + j] + (a == j + 1) if j < used else 0
 
 
@@ -62,7 +62,7 @@ def _add_gradients(
     grads: Any, sums: Pointer, table: Pointer, own: Any, gains: Any, block: int, sizes: Any, n: int, m: int
 ) -> None:
     """The adjoint of `_fill_table`."""
-    coupling, _, damping_gain, damping_limit, drive_gain, reading = gains[:6]
+    coupling, _, damping_gain, damping_limit, drive_gain, _ = gains
     skew, log_damping, drive = _of_block(grads, block, sizes[3], n, m, table)
     pairs, used, row, e = n * (n - 1) // 2, sizes[2] - block * n, (m + 1) * LANES, 0
     for i in range(n):
@@ -78,7 +78,7 @@ def _add_gradients(
             drive[a * n + j] += drive_gain * sums[b + a * LANES]
         for a in range(1, m + 1):
             log_damping[a * n + j] += sums[d + a * LANES]
-            drive[(m + a) * n + j] += reading * sums[r + a * LANES]
+            drive[(m + a) * n + j] += sums[r + a * LANES]
 
 
 @bare_routine
@@ -155,7 +155,7 @@ def forward(linears: Any, own: Any, data: Any, sizes: Any, gains: Any, dt: float
         table, steps, state, inputs, M = _start_groups(start, own, gains, sizes, dt, room, likes)
         for first in range(start, items, _period(count)):
             _copy_states(state, data[2], first, sizes, n, False)
-            _take_inputs(inputs, v, gate, first, items, steps, gains[6], m)
+            _take_inputs(inputs, v, gate, first, items, steps, gains[5], m)
             cayley.advance(state, state, inputs, table, M, likes)
             _copy_states(state, data[3], first, sizes, n, True)
             _copy_states(state, data[4], first, sizes, n, True)
@@ -182,7 +182,7 @@ def backward(own: Any, data: Any, grads: Any, sizes: Any, gains: Any, dt: float,
         for first in range(start, items, _period(count)):
             _copy_states(state, data[2], first, sizes, n, False)
             _copy_states(adjoint, data[3], first, sizes, n, False)
-            _take_inputs(inputs, pointer_at(data[0], room), pointer_at(data[1], room), first, items, steps, gains[6], m)
+            _take_inputs(inputs, pointer_at(data[0], room), pointer_at(data[1], room), first, items, steps, gains[5], m)
             cayley.pull_back((by_inputs, adjoint, G, sums), state, inputs, table, M, likes)
             _copy_states(adjoint, grads[5], first, sizes, n, True)
             for lane in range(min(LANES, items - first)):
