@@ -5,6 +5,7 @@ process's resident set during one call, on Linux only. signatory, pySigLib and t
 """
 
 import argparse
+import itertools
 import os
 import platform
 import subprocess
@@ -122,6 +123,43 @@ def layers(memory: bool) -> None:
     times_at_tenfold(layer_cases.SCALING)
 
 
+def weights() -> None:
+    print("\nA training step at 64 -> 128 against a new layer's, with all weights standard normal times a factor")
+    for factor in 1e-30, 1e-10, 1e-3, 1.0, 30.0, 1e4, 1e10:
+        new, other = best_times([layer_cases.scaled_weights(None), layer_cases.scaled_weights(factor)])
+        print(f"{factor:<44g}{other / new:5.2f}x as long", flush=True)
+
+
+def single_steps() -> None:
+    print("\nA call of length 1: ours and nn.GRU's in us, and times as fast")
+    works = "no gradients", "with gradients", "and backwards"
+    print(f"{'width, batch':<16}" + "".join(f"{work:>26}" for work in works))
+    for width, batch in itertools.product((16, 64, 256), (1, 32, 256)):
+        print(f"{width:>5}, {batch:<9}", end="")
+        for work in works:
+            kinds = sb.BilinearRNN, torch.nn.GRU
+            ours, theirs = best_times([layer_cases.one_step(kind, width, batch, work) for kind in kinds], patience=0.5)
+            print(f"{1e6 * ours / 20:12.0f} {1e6 * theirs / 20:6.0f} {theirs / ours:5.2f}x", end="")
+        print(flush=True)
+    plain, cell, u = cases.reduced(26), torch.nn.GRUCell(2, 26), torch.randn(1, 2)
+    A, signals = (
+        torch.cat([plain.A, torch.randn(4, 26, 26) / 26]),
+        (torch.randn(4, 26), torch.randn(4, 2), torch.ones(4)),
+    )
+    systems = {
+        "BilinearSystem": plain,
+        "FeedbackSystem, sampled": sb.FeedbackSystem(A, plain.C, plain.s0, *signals, sample_time=DT),
+        "FeedbackSystem, Runge-Kutta": sb.FeedbackSystem(A, plain.C, plain.s0, *signals, max_step=DT),
+    }
+    state = plain.s0.detach().unsqueeze(0)
+    for (name, system), gradients in itertools.product(systems.items(), (False, True)):
+        with torch.set_grad_enabled(gradients):
+            ours, theirs = best_times([partial(system.step, u, DT, state), partial(cell, u, state)])
+        print(
+            f"{name}, gradients {'on' if gradients else 'off'}: {1e6 * ours:.0f} us, nn.GRUCell {1e6 * theirs:.0f} us"
+        )
+
+
 def dense() -> None:
     """The rows that move most between runs, on their own so that they can be repeated."""
     heading("The dense rollout")
@@ -129,14 +167,6 @@ def dense() -> None:
         compare(name, build())
     single, double = best_times([cases.rollout(dtype=dtype).ours for dtype in (torch.float32, torch.float64)])
     print(f"Order 26 in float64 takes {double / single:.1f} times as long as in float32")
-    system, cell, u = cases.reduced(26), torch.nn.GRUCell(2, 26), torch.randn(1, 2)
-    state = system.s0.detach().unsqueeze(0)
-    for gradients in False, True:
-        with torch.set_grad_enabled(gradients):
-            ours, theirs = best_times([lambda: system.step(u, DT, state), lambda: cell(u, state)])
-        print(
-            f"One step, gradients {'on' if gradients else 'off'}: {1e6 * ours:.0f} us, nn.GRUCell {1e6 * theirs:.0f} us"
-        )
 
 
 def shapes() -> None:
@@ -198,7 +228,9 @@ def start_up() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", default=["layers", "dense", "targets", "shapes", "absolute", "scaling", "start_up"]
+        "parts",
+        nargs="*",
+        default=["layers", "weights", "single_steps", "dense", "targets", "shapes", "absolute", "scaling", "start_up"],
     )
     parser.add_argument("--chart", type=Path, default=Path("results/speed.png"))
     parser.add_argument("--no-memory", action="store_true", help="skip the layers' memory, which does not vary")
@@ -212,6 +244,8 @@ if __name__ == "__main__":
         parts = {
             "targets": lambda: targets(args.chart),
             "layers": lambda: layers(not args.no_memory),
+            "weights": weights,
+            "single_steps": single_steps,
             "dense": dense,
             "shapes": shapes,
             "absolute": absolute,

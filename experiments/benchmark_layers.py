@@ -1,6 +1,6 @@
 """The sequence layer and its peers, as `benchmark.py` times them: 32 runs of 500 steps of standard normal noise.
 
-Every layer is as its constructor leaves it, and gets the input in the layout that it prefers.
+Unless said, every layer is as its constructor leaves it, and gets the input in the layout that it prefers.
 """
 
 from functools import partial
@@ -30,6 +30,30 @@ def layers(inputs, width, training, small=False, length=500):
         "slices, parallel": slices.SLiCE(inputs, width, use_parallel=True),
     }
     return Case(timed(sb.BilinearRNN(inputs, width)), {name: timed(peer) for name, peer in peers.items()}, ())
+
+
+def scaled_weights(factor):
+    """A training step whose weights stay at `factor` times standard normal ones; a new layer's if that is None."""
+    torch.manual_seed(0)
+    layer, x = sb.BilinearRNN(64, 128), torch.randn(500, 32, 64)
+    for parameter in layer.parameters() if factor is not None else ():
+        parameter.data.normal_().mul_(factor)
+    return lambda: torch.autograd.grad(layer(x)[0].square().mean(), list(layer.parameters()))
+
+
+def one_step(kind, width, batch, work):
+    """Twenty calls of length 1, each from the state that the last one gave."""
+    layer, steps = kind(width, width), torch.randn(20, 1, batch, width).unbind()
+
+    @torch.set_grad_enabled(work != "no gradients")
+    def calls():
+        state = None
+        for x in steps:
+            y, state = layer(x, state)
+        if work == "and backwards":
+            y.sum().backward()
+
+    return calls
 
 
 def longer(training, factor, peer=None):

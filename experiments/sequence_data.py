@@ -1,4 +1,4 @@
-"""The data of `sequence_tasks.py`: labelled time series, words of the group A5, a text, a demand curve and two plants."""
+"""The data of `sequence_tasks.py`: labelled time series, words of the group A5, a text, a load curve, two plants."""
 
 import itertools
 import re
@@ -110,7 +110,7 @@ def pieces(path: Path, unit: str, length: int) -> tuple[Tensor, Tensor, Tensor]:
 def demand_windows(context: int, ahead: int) -> list[tuple[Tensor, Tensor]]:
     """Twelve weeks of half-hourly demand for electricity: eight for training, two for validation and two for the test.
 
-    x is a window (context, N, 1). For each step of its second half, y (context / 2, N, ahead) has the values that follow.
+    x is a window (context, N, 1). y (context / 2, N, ahead) has what follows each step of its second half.
     """
     source = (data_folder("pmdarima") / "taylor.py").read_text(encoding="utf-8")
     series = torch.tensor([float(value) for value in re.findall(r"\d+", source.split("np.array([")[1].split("]")[0])])
@@ -146,7 +146,7 @@ def tanks(pump: Tensor) -> Tensor:
 
 @cache
 def plant_runs(simulate: Callable[[Tensor], Tensor]) -> list[tuple[Tensor, Tensor]]:
-    """Standardised runs (50, N, 1) under smoothed noise: 2,000 for training, 500 for validation and 500 for the test."""
+    """Standardised runs (50, N, 1) under smoothed noise: 2,000 to train on, 500 to validate and 500 to test."""
     noise = torch.randn(54, 3000, generator=torch.Generator().manual_seed(0))
     u = noise.unfold(0, 5, 1).sum(-1) / 5**0.5
     y = simulate(u)

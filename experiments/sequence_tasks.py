@@ -1,4 +1,4 @@
-"""What the layers of `sequences.py` are asked to learn. A task builds a network around a layer, and trains and scores it.
+"""What the layers of `sequences.py` are asked to learn. A task builds a network around a layer, and scores it.
 
 `layer(inputs, width, depth)` makes the layer, which maps (x, dt) to its states (L, B, width).
 """

@@ -5,7 +5,7 @@
     python experiments/sequences.py --text kjv.txt
 
 Every run has one thread. For each task, budget, layer and seed, the learning rate is chosen on validation data; the test
-score is that of this rate alone. Each run is written to --log as it ends, and is not repeated if it is there already.
+score is that of this rate alone. Each run is written to --log as it ends, and is not repeated.
 """
 
 import argparse

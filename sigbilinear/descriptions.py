@@ -37,7 +37,7 @@ KINDS = (
     BilinearRNN,
     SparseSystem,
 )
-EARLY_LAYER_OPTIONS = {"feedback": False, "block_inputs": 4}  # of a BilinearRNN whose description lacks them
+EARLY_LAYER_OPTIONS: dict[str, Any] = {"feedback": False, "block_inputs": 4}  # where a description lacks them
 _MOST_RATES = 100_000  # decay rates and poles, which no tensor bounds
 _DTYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16, "float32": torch.float32, "float64": torch.float64}
 

@@ -158,12 +158,14 @@ def test_the_operators_whose_twins_read_are_kept_out_of_compiled_cuda_graphs(nam
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
-def test_the_sequence_layer_reads_nothing_and_stays_on_its_device(backend):
+@pytest.mark.parametrize("feedback", [True, False])
+def test_the_sequence_layer_reads_nothing_and_stays_on_its_device(backend, feedback):
+    options = {"backend": backend, "feedback": feedback}
     with FakeTensorMode(), torch.no_grad():
-        layer = sb.BilinearRNN(2, 11, 2, bidirectional=True, backend=backend, device=FAKE)
+        layer = sb.BilinearRNN(2, 11, 2, bidirectional=True, device=FAKE, **options)
         results = layer(torch.ones(5, 3, 2, device=FAKE), dt=torch.ones(5, 3, device=FAKE))
         assert_placed(results, FAKE, [(5, 3, 22), (4, 3, 11)])
-    assert host_reads(lambda layer, u, y: layer(u), lambda device: sb.BilinearRNN(2, 11, backend=backend), 8) == 0
+    assert host_reads(lambda layer, u, y: layer(u), lambda device: sb.BilinearRNN(2, 11, **options), 8) == 0
 
 
 @pytest.mark.filterwarnings("ignore:The data determine only")

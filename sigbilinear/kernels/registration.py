@@ -77,8 +77,8 @@ def _batched(op: Any, run_axes: tuple[int | None, ...], info: Any, dims: tuple, 
         arg if axis is None or arg is None else stacked(arg, dim, axis).flatten(axis, axis + 1)
         for arg, dim, axis in zip(args, dims, axes, strict=True)
     ]
-    results = zip(op(*joined), result_axes, strict=True)
-    return tuple(part.unflatten(axis, (size, runs)) for part, axis in results), result_axes
+    pairs = zip(op(*joined), result_axes, strict=True)
+    return tuple(part.unflatten(axis, (size, runs)) for part, axis in pairs), result_axes
 
 
 def _no_second_derivative(*args: Any) -> Any:

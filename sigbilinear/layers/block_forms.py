@@ -78,13 +78,16 @@ class WithFeedback(Form):
 
     b_i also has a fixed 1 at state i, so that a layer whose weights were all set to zero still learns.
     The step length and the damping each take a factor √r: a slow block turns slowly, and forgets more slowly still.
+    As training lowers a state's damping, its targets grow, so that white noise goes on moving it equally far.
     """
 
     operator, usual_inputs, usual_memory = "cayley_blocks", 8, (1.0, 200.0)
     crowding = 5  # most blocks start quick, as text and plants want them, and the last few keep a long memory
-    COUPLING, DAMPING, DRIVE = 0.7, 0.5, 1.5
-    GATE_LIMIT, LOG_DAMPING_LIMIT = 16.0, 10.0  # so that no product overflows
-    GAINS = COUPLING, DAMPING, DAMPING_GAIN, LOG_DAMPING_LIMIT, DRIVE, GATE_LIMIT  # as `cpu.blocks.step` takes them
+    COUPLING, DAMPING, DRIVE = 0.4, 0.5, 1.5
+    READING_LIMIT = 0.4  # of R's entries: with more, long training can make the feedback chaotic
+    GATE_LIMIT, LOG_DAMPING_LIMIT = 16.0, 4.0  # so that no product overflows
+    # In this order `kernels.cpu.blocks.step` takes them.
+    GAINS = COUPLING, DAMPING, DAMPING_GAIN, LOG_DAMPING_LIMIT, DRIVE, READING_LIMIT, GATE_LIMIT
 
     def _own_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"log_damping": (1 + self.inputs, self.size), "drive": (self.bias + 2 * self.inputs, self.size)}
@@ -99,12 +102,13 @@ class WithFeedback(Form):
 
     def systems(self, skew: Tensor, log_damping: Tensor, drive: Tensor, rate: Tensor) -> tuple[Tensor, ...]:
         m, own = self.inputs, torch.eye(self.inputs, self.size, dtype=drive.dtype, device=drive.device)
-        at_rest = (DAMPING_GAIN * log_damping[:, :1].clamp(max=self.LOG_DAMPING_LIMIT)).exp()
+        at_rest = (DAMPING_GAIN * log_damping[:, :1].clamp(-self.LOG_DAMPING_LIMIT, self.LOG_DAMPING_LIMIT)).exp()
+        targets = self.DRIVE * pad(drive[:, :-m], (0, 0, int(not self.bias), 0)) + pad(own, (0, 0, 1, 0))
         return (
             torch.cat([skew[:, :1], self.COUPLING * skew[:, 1:]], dim=1),
             torch.cat([self.DAMPING * rate.sqrt().view(-1, 1, 1) * at_rest, log_damping[:, 1:]], dim=1),
-            self.DRIVE * pad(drive[:, :-m], (0, 0, int(not self.bias), 0)) + pad(own, (0, 0, 1, 0)),
-            drive[:, -m:],
+            targets / at_rest.sqrt(),
+            drive[:, -m:] / (1 + drive[:, -m:].abs() / self.READING_LIMIT),
         )
 
     def gated(self, v: Tensor, gate: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:

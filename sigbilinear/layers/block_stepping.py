@@ -106,7 +106,8 @@ def _general_gradients(ctx: Any, grad_state: Tensor) -> list[Tensor | None]:
     runs, features, width, _ = ctx.step.sizes
     is_recorded, needed = torch.is_grad_enabled(), ctx.needs_input_grad[1:]
     with torch.enable_grad():
-        x, hx, *tensors = leaves = [None if part is None else part.view_as(part) for part in ctx.saved_tensors]
+        leaves: list[Any] = [None if part is None else part.view_as(part) for part in ctx.saved_tensors]
+        x, hx, *tensors = leaves
         state = x.new_zeros(runs, width) if hx is None else hx[0]
         call = x.view(1, runs, features), x.new_full((1, runs), ctx.step.dt), state, "auto"
         y, _ = torch.func.functional_call(ctx.step.blocks, dict(zip(_NAMES, tensors, strict=False)), call)

@@ -36,15 +36,20 @@ _DEFAULTS = {
 class BilinearRNN(nn.Module):
     """Many small bilinear systems side by side, with the arguments, defaults and shapes of `nn.GRU`.
 
-    Each block of `block_size` hidden states takes four linear functions v of the input, and solves
+    Each block of `block_size` hidden states takes a few linear functions v of the input and of its own state:
 
-        h' = (S_0 − D) h + b_0 + Σ v_i (S_i h + b_i)
+        h' = S(v) h − D(v) (h − b(v)).
 
-    exactly over each step. The S_i are skew and D is positive, so no bounded input makes the state blow up.
+    S is skew and D is positive, so no input makes the state blow up. A step costs the same for any weights.
 
     Args:
         block_size: the states in a block, up to 32. The last block is smaller if this does not divide `hidden_size`.
         gated: let the input set each block's step length, and limit v. Without it, a layer is one bilinear system.
+        feedback: by default as `gated`. Without it, v sees the input alone, D is fixed, and each step is solved
+            exactly, at a cost that grows with the weights.
+        block_inputs: the size of v, up to 32. By default 8 with feedback, and 4 without.
+        memory: (shortest, longest), the steps over which the blocks forget before training. By default (1, 200) with
+            feedback, and (2, 600) without.
         backend: "auto" (Numba on the CPU, Triton on CUDA) or "torch", which has second derivatives.
     """
 

@@ -72,7 +72,7 @@ def test_a_standalone_program_loads_without_the_library(tmp_path):
 
 
 def test_what_cannot_be_exported_is_named():
-    with pytest.raises(TypeError, match="torch.export.export returns"):
+    with pytest.raises(TypeError, match="export returns"):
         sb.standalone(random_system())
     with pytest.raises(RuntimeError, match="Reduce it"):
         torch.export.export(sb.SparseSystem(-torch.eye(2), None, torch.eye(2), torch.eye(2)), call(2, 3))

@@ -174,7 +174,7 @@ def advance(after: Pointer, before: Pointer, inputs: Pointer, weights: Pointer, 
 
 @bare_routine
 def pull_back(grads: Any, before: Pointer, inputs: Pointer, weights: Pointer, scratch: Pointer, likes: Any) -> None:
-    """Take the adjoint back through the step, set the gradient in the inputs, and add that in the weights to the sums."""
+    """Take the adjoint back a step, set the gradient in the inputs, and add that in the weights to the sums."""
     grad_inputs, adjoint, G, sums = grads
     v = _form(scratch, before, inputs, weights, likes)
     _advance_back(grad_inputs, adjoint, G, sums, before, scratch, inputs, weights, likes[0], likes[1])

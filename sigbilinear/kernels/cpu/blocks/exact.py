@@ -1,4 +1,4 @@
-"""The exact step of eight blocks, and its adjoint: by the series, in sub-steps, or by squaring. `inputs` are (dt, u)."""
+"""The exact step of eight blocks and its adjoint: by the series, in sub-steps, or by squaring. `inputs` are (dt, u)."""
 
 import math
 from typing import Any, NamedTuple

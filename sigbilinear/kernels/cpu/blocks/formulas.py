@@ -1,4 +1,4 @@
-"""Vector arithmetic written as plain Python, which runs once, while a kernel is compiled, and emits straight-line code."""
+"""Vector arithmetic as plain Python, which runs while a kernel is compiled, and emits straight-line code."""
 
 from collections.abc import Callable
 from typing import Any

@@ -130,7 +130,7 @@ def blocks(
 
 
 def blocks_backward(grad_y: Tensor, grad_last: Tensor, u: Tensor, dt: Tensor, state: Tensor, *rest: Any) -> tuple:
-    (*system, reset), n = (*rest, None)[:4], state.shape[2]
+    system, reset, n = rest[:3], (*rest, None)[3], state.shape[2]
     grads, total = _backward((grad_y, grad_last), u, dt, state, reset, _exact_table(*system), True)
     return *grads, *_tensors(total[..., : -2 * n], total[:, 0, -2 * n : -n], total[..., -n:])
 

@@ -26,6 +26,11 @@ def _count(sizes: Any, likes: Any) -> int:
 
 
 @bare_helper
+def _clipped(value: float, limit: float) -> float:
+    return math.copysign(limit, value) if abs(value) > limit else value
+
+
+@bare_helper
 def _of_block(addresses: Any, block: int, bias: int, n: int, m: int, like: Pointer) -> tuple[Pointer, Pointer, Pointer]:
     """Where a block's skew, log_damping and drive start. The last counts a row for b_0, whether or not there is one."""
     return (
@@ -38,7 +43,7 @@ def _of_block(addresses: Any, block: int, bias: int, n: int, m: int, like: Point
 @bare_routine
 def _fill_table(table: Pointer, own: Any, gains: Any, block: int, sizes: Any, n: int, m: int) -> None:
     """One lane of the table that `cayley` reads."""
-    coupling, damping, damping_gain, damping_limit, drive_gain, _ = gains
+    coupling, damping, damping_gain, damping_limit, drive_gain, reading_limit, _ = gains
     skew, log_damping, drive = _of_block(own, block, sizes[3], n, m, table)
     pairs, used, row, e = n * (n - 1) // 2, sizes[2] - block * n, (m + 1) * LANES, 0
     for i in range(n):
@@ -47,14 +52,16 @@ def _fill_table(table: Pointer, own: Any, gains: Any, block: int, sizes: Any, n:
             for a in range(1, m + 1):
                 table[e * row + a * LANES] = coupling * skew[a * pairs + e] if j < used else 0
             e += 1
-    at_rest = damping * math.sqrt(pointer_at(own[3], table)[block])
+    root_of_rate = math.sqrt(pointer_at(own[3], table)[block])
     for j in range(n):
         d, b, r = skip(table, (e + j) * row), skip(table, (e + n + j) * row), skip(table, (e + 2 * n + j) * row)
-        d[0], b[0] = 0, drive_gain * drive[j] if sizes[3] and j < used else 0
-        r[0] = at_rest * math.exp(damping_gain * (damping_limit if log_damping[j] > damping_limit else log_damping[j]))
+        growth = math.exp(-damping_gain / 2 * _clipped(log_damping[j], damping_limit))  # of the targets
+        r[0], growth = damping * root_of_rate / (growth * growth), growth if j < used else 0
+        d[0], b[0] = 0, growth * drive_gain * drive[j] if sizes[3] else 0
         for a in range(1, m + 1):
-            d[a * LANES], r[a * LANES] = log_damping[a * n + j], drive[(m + a) * n + j]
-            b[a * LANES] = drive_gain * drive[a * n + j] + (a == j + 1) if j < used else 0
+            d[a * LANES], reading = log_damping[a * n + j], drive[(m + a) * n + j]
+            b[a * LANES] = growth * (drive_gain * drive[a * n + j] + (a == j + 1))
+            r[a * LANES] = reading_limit * reading / (reading_limit + abs(reading))
 
 
 @bare_routine
@@ -62,7 +69,7 @@ def _add_gradients(
     grads: Any, sums: Pointer, table: Pointer, own: Any, gains: Any, block: int, sizes: Any, n: int, m: int
 ) -> None:
     """The adjoint of `_fill_table`."""
-    coupling, _, damping_gain, damping_limit, drive_gain, _ = gains
+    coupling, _, damping_gain, damping_limit, drive_gain, reading_limit, _ = gains
     skew, log_damping, drive = _of_block(grads, block, sizes[3], n, m, table)
     pairs, used, row, e = n * (n - 1) // 2, sizes[2] - block * n, (m + 1) * LANES, 0
     for i in range(n):
@@ -72,13 +79,15 @@ def _add_gradients(
             e += 1
     for j in range(n):
         d, b, r = (e + j) * row, (e + n + j) * row, (e + 2 * n + j) * row
-        if _of_block(own, block, sizes[3], n, m, table)[1][j] <= damping_limit:
-            log_damping[j] += damping_gain * table[r] * sums[r]
+        given, by_log = _of_block(own, block, sizes[3], n, m, table)[1][j], table[r] * sums[r]
+        growth = math.exp(-damping_gain / 2 * _clipped(given, damping_limit))
         for a in range(1 - sizes[3], m + 1 if j < used else 0):
-            drive[a * n + j] += drive_gain * sums[b + a * LANES]
+            drive[a * n + j] += growth * drive_gain * sums[b + a * LANES]
+            by_log -= table[b + a * LANES] * sums[b + a * LANES] / 2
+        log_damping[j] += damping_gain * by_log if abs(given) <= damping_limit else 0
         for a in range(1, m + 1):
             log_damping[a * n + j] += sums[d + a * LANES]
-            drive[(m + a) * n + j] += sums[r + a * LANES]
+            drive[(m + a) * n + j] += (1 - abs(table[r + a * LANES]) / reading_limit) ** 2 * sums[r + a * LANES]
 
 
 @bare_routine
@@ -103,7 +112,7 @@ def _take_inputs(
     """Set (τ, u) in each lane, and beside the lanes' `steps` put the derivative of τ in the gate."""
     for lane in range(LANES):
         item = min(first + lane, items - 1)
-        half = math.copysign(limit, gate[item]) / 2 if abs(gate[item]) > limit else gate[item] / 2
+        half = _clipped(gate[item], limit) / 2
         root = math.sqrt(1 + half * half)
         inputs[lane] = steps[lane] * (root + half)
         steps[LANES + lane] = inputs[lane] / (2 * root) if abs(gate[item]) < limit else 0
@@ -155,7 +164,7 @@ def forward(linears: Any, own: Any, data: Any, sizes: Any, gains: Any, dt: float
         table, steps, state, inputs, M = _start_groups(start, own, gains, sizes, dt, room, likes)
         for first in range(start, items, _period(count)):
             _copy_states(state, data[2], first, sizes, n, False)
-            _take_inputs(inputs, v, gate, first, items, steps, gains[5], m)
+            _take_inputs(inputs, v, gate, first, items, steps, gains[6], m)
             cayley.advance(state, state, inputs, table, M, likes)
             _copy_states(state, data[3], first, sizes, n, True)
             _copy_states(state, data[4], first, sizes, n, True)
@@ -182,7 +191,7 @@ def backward(own: Any, data: Any, grads: Any, sizes: Any, gains: Any, dt: float,
         for first in range(start, items, _period(count)):
             _copy_states(state, data[2], first, sizes, n, False)
             _copy_states(adjoint, data[3], first, sizes, n, False)
-            _take_inputs(inputs, pointer_at(data[0], room), pointer_at(data[1], room), first, items, steps, gains[5], m)
+            _take_inputs(inputs, pointer_at(data[0], room), pointer_at(data[1], room), first, items, steps, gains[6], m)
             cayley.pull_back((by_inputs, adjoint, G, sums), state, inputs, table, M, likes)
             _copy_states(adjoint, grads[5], first, sizes, n, True)
             for lane in range(min(LANES, items - first)):
