@@ -4,8 +4,8 @@
     bible -l100000 gen1:1-rev22:21 > kjv.txt    # from Debian's package bible-kjv
     python experiments/sequences.py --text kjv.txt
 
-Every run has one thread. For each task, budget, layer and seed, the learning rate is chosen on validation data; the test
-score is that of this rate alone. Each run is written to --log as it ends, and is not repeated.
+Every run has one thread. For each task, budget, layer and seed, the learning rate is chosen on validation data.
+The test score is that of this rate alone. Each run is written to --log as it ends, and is not repeated.
 """
 
 import argparse

@@ -101,14 +101,15 @@ class WithFeedback(Form):
         return 0.5
 
     def systems(self, skew: Tensor, log_damping: Tensor, drive: Tensor, rate: Tensor) -> tuple[Tensor, ...]:
-        m, own = self.inputs, torch.eye(self.inputs, self.size, dtype=drive.dtype, device=drive.device)
-        at_rest = (DAMPING_GAIN * log_damping[:, :1].clamp(-self.LOG_DAMPING_LIMIT, self.LOG_DAMPING_LIMIT)).exp()
-        targets = self.DRIVE * pad(drive[:, :-m], (0, 0, int(not self.bias), 0)) + pad(own, (0, 0, 1, 0))
+        m, limit = self.inputs, self.LOG_DAMPING_LIMIT
+        (log_at_rest, selection), (b, R) = log_damping.split([1, m], dim=1), drive.split([self.bias + m, m], dim=1)
+        growth = (-DAMPING_GAIN / 2 * hardtanh(log_at_rest, -limit, limit)).exp()
+        own = torch.eye(m + 1, self.size + 1, dtype=drive.dtype, device=drive.device)[:, 1:]
         return (
-            torch.cat([skew[:, :1], self.COUPLING * skew[:, 1:]], dim=1),
-            torch.cat([self.DAMPING * rate.sqrt().view(-1, 1, 1) * at_rest, log_damping[:, 1:]], dim=1),
-            targets / at_rest.sqrt(),
-            drive[:, -m:] / (1 + drive[:, -m:].abs() / self.READING_LIMIT),
+            skew * pad(skew.new_ones(1, 1), (0, 0, 0, m), value=self.COUPLING),
+            torch.cat([self.DAMPING * rate.sqrt().view(-1, 1, 1) * growth**-2, selection], dim=1),
+            growth * own.add(b if self.bias else pad(b, (0, 0, 1, 0)), alpha=self.DRIVE),
+            R / R.abs().mul(1 / self.READING_LIMIT).add(1),
         )
 
     def gated(self, v: Tensor, gate: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:

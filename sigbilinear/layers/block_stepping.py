@@ -1,11 +1,12 @@
-"""The short way through one step of a `BilinearRNN`'s blocks with feedback. As in `stepping`, it may decline."""
+"""The short way through a `BilinearRNN`'s call of length 1. As in `stepping`, it serves only what is in order."""
 
+import math
 from functools import cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear
+from torch.nn.functional import dropout, linear
 
 from sigbilinear.kernels.registration import on_use
 from sigbilinear.layers.block_forms import WithFeedback
@@ -40,7 +41,8 @@ def _tensors(blocks: Any, x: Tensor) -> list[Tensor] | None:
     """In the order of `_NAMES`. None if something was swapped or hooked, as pruning, adapters and sharding do."""
     projection, gate = blocks._modules["projection"], blocks._modules["gate"]
     for part, kind in (blocks, Blocks), (projection, nn.Linear), (gate, nn.Linear):
-        if type(part) is not kind or part._forward_hooks or part._forward_pre_hooks or part._backward_hooks:
+        is_hooked = part._forward_hooks or part._forward_pre_hooks or part._backward_hooks or part._backward_pre_hooks
+        if type(part) is not kind or is_hooked:
             return None
     own, first, second = blocks._parameters.get, projection._parameters.get, gate._parameters.get
     tensors = [
@@ -84,13 +86,13 @@ class _WithGradients(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        x, hx, *tensors = ctx.saved_tensors
+        x, hx, *tensors = saved = ctx.saved_tensors
         runs, features, width, bias = ctx.step.sizes
         grad_state = (incoming[1] + incoming[0].reshape(1, runs, width)).contiguous()
         given = [grad_state, *tensors[:4], *(() if hx is None else (hx,))]
         is_mapped = is_watched() or torch._C._functorch.is_legacy_batchedtensor(grad_state)
         if torch.is_grad_enabled() or is_mapped or not are_plain(given, x.dtype):
-            return None, *_general_gradients(ctx, grad_state)
+            return None, *_general_gradients(ctx, saved, grad_state)
         by_own = [torch.zeros_like(part) for part in tensors[:3]]
         by_kept, by_hx = [x.new_empty(runs, len(weight)) for weight in tensors[4:6]], torch.empty_like(grad_state)
         data = *(part.data_ptr() for part in ctx.kept), 0 if hx is None else hx.data_ptr(), grad_state.data_ptr()
@@ -101,12 +103,12 @@ class _WithGradients(torch.autograd.Function):
         return None, by_x, None if hx is None else by_hx, *by_own, None, *by_linears
 
 
-def _general_gradients(ctx: Any, grad_state: Tensor) -> list[Tensor | None]:
+def _general_gradients(ctx: Any, saved: tuple, grad_state: Tensor) -> list[Tensor | None]:
     """By taking the step again in the general way, for a backward pass that is itself mapped or differentiated."""
     runs, features, width, _ = ctx.step.sizes
     is_recorded, needed = torch.is_grad_enabled(), ctx.needs_input_grad[1:]
     with torch.enable_grad():
-        leaves: list[Any] = [None if part is None else part.view_as(part) for part in ctx.saved_tensors]
+        leaves: list[Any] = [None if part is None else part.view_as(part) for part in saved]
         x, hx, *tensors = leaves
         state = x.new_zeros(runs, width) if hx is None else hx[0]
         call = x.view(1, runs, features), x.new_full((1, runs), ctx.step.dt), state, "auto"
@@ -116,8 +118,8 @@ def _general_gradients(ctx: Any, grad_state: Tensor) -> list[Tensor | None]:
     return [next(grads) if is_needed else None for is_needed in needed]
 
 
-def quick_step(blocks: Any, x: Tensor, hx: Tensor | None, runs: int, dt: float) -> tuple[Tensor, Tensor] | None:
-    """The output, shaped as x is, and the new state (1, runs, width). The caller has checked x and hx."""
+def _layer_step(blocks: Any, x: Tensor, hx: Tensor | None, runs: int, dt: float) -> tuple[Tensor, Tensor] | None:
+    """The output, shaped as x is, and the new state (1, runs, width)."""
     tensors = _tensors(blocks, x) if blocks.feedback else None
     if tensors is None:
         return None
@@ -125,3 +127,38 @@ def quick_step(blocks: Any, x: Tensor, hx: Tensor | None, runs: int, dt: float) 
     if torch.is_grad_enabled():
         return _WithGradients.apply(step, x, hx, *tensors)
     return _forward(step, x, hx, tensors, keep=False)[:2]  # type: ignore[return-value]
+
+
+def _is_plain_call(rnn: Any, x: Any, dt: Any, reset: Any) -> bool:
+    if type(x) is not Tensor or x.ndim not in (2, 3) or x.shape[rnn.batch_first and x.ndim == 3] != 1:
+        return False
+    if reset is not None and not (type(reset) is Tensor and reset.is_cpu and reset.dtype is torch.bool):
+        return False
+    fits = x.shape[-1] == rnn.input_size and x.numel() > 0 and (reset is None or reset.shape == x.shape[:-1])
+    is_usual = rnn.backend == "auto" and not rnn.bidirectional and not torch.is_autocast_enabled("cpu")
+    return fits and is_usual and isinstance(dt, int | float) and 0 <= dt < math.inf
+
+
+def quick_call(rnn: Any, x: Any, hx: Any, dt: Any, reset: Any) -> tuple[Tensor, Tensor] | None:
+    """What the `BilinearRNN` returns for these arguments, or None if the general way must take them."""
+    if is_watched() or not _is_plain_call(rnn, x, dt, reset):
+        return None
+    layers, runs, is_batched = rnn._modules["blocks"]._modules.values(), x.numel() // rnn.input_size, x.ndim == 3
+    x, lasts = x.contiguous(), []
+    if not are_plain((x,) if hx is None else (x, hx), x.dtype):
+        return None
+    if hx is not None:
+        if hx.shape != (len(layers), *[runs] * is_batched, rnn.hidden_size):
+            return None
+        hx = hx if is_batched else hx.unsqueeze(1)
+        hx = hx if reset is None else hx.masked_fill(reset.reshape(runs, 1), 0)
+    for k, blocks in enumerate(layers):
+        if k and rnn.dropout:
+            x = dropout(x, rnn.dropout, rnn.training)
+        results = _layer_step(blocks, x, hx if hx is None or len(layers) == 1 else hx[k : k + 1], runs, float(dt))
+        if results is None:
+            return None
+        x = results[0]
+        lasts.append(results[1])
+    last = torch.cat(lasts) if len(lasts) > 1 else lasts[0]
+    return x, last if is_batched else last.squeeze(1)

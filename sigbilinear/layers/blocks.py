@@ -103,10 +103,12 @@ class Blocks(nn.Module):
         if self.gate is not None:
             v, factors = form.gated(v, _projected(self.gate, x), self.rate.to(x.dtype))
             steps = factors * steps
-        start = pad(state, (0, -self.width % self.size)).unflatten(-1, (self.count, self.size))
+        spare = -self.width % self.size
+        start = (pad(state, (0, spare)) if spare else state).unflatten(-1, (self.count, self.size))
         recurrence = routes.recurrence(form.operator, backend)
         y, last = recurrence(v.unflatten(-1, (self.count, self.inputs)), steps, start, *self._systems(x.dtype), reset)
-        return y.flatten(2)[..., : self.width].contiguous(), last.flatten(1)[:, : self.width]
+        y, last = y.flatten(2), last.flatten(1)
+        return (y[..., : self.width].contiguous(), last[:, : self.width]) if spare else (y, last)
 
     def matrices(self, dtype: torch.dtype) -> Tensor:
         """The A_i of the whole ungated layer for the state (1, h), (inputs + 1, width + 1, width + 1)."""

@@ -12,10 +12,9 @@ from sigbilinear import checks, devices
 from sigbilinear.checks import ArrayLike, Steps
 from sigbilinear.kernels.cayley import LEAST_DAMPING
 from sigbilinear.layers.block_forms import Exact, WithFeedback
-from sigbilinear.layers.block_stepping import quick_step
+from sigbilinear.layers.block_stepping import quick_call
 from sigbilinear.layers.blocks import Blocks
 from sigbilinear.layers.precision import Precision
-from sigbilinear.layers.stepping import are_plain, is_watched
 from sigbilinear.layers.system import BilinearSystem
 
 _BACKENDS = "auto", "torch"
@@ -159,7 +158,7 @@ class BilinearRNN(nn.Module):
         """
         if isinstance(input, PackedSequence):
             return self._packed(input, hx, dt, reset)
-        if not is_watched() and (results := self._one_step(input, hx, dt, reset)) is not None:
+        if (results := quick_call(self, input, hx, dt, reset)) is not None:
             return results
         x = self._checked_input(input, (2, 3))
         marks = None if reset is None else _checked_marks(reset, x.shape[:-1], x.device)
@@ -175,35 +174,6 @@ class BilinearRNN(nn.Module):
         steps, state = self._steps(dt, x.shape[0], x.shape[1], x), self._checked_state(hx, (x.shape[1],), x)
         y, last = self._run(x, steps, state, marks)
         return y.transpose(0, 1) if self.batch_first else y, last
-
-    def _one_step(self, x: Any, hx: Any, dt: Any, reset: Any) -> tuple[Tensor, Tensor] | None:
-        """The results of a call of length 1 that is plainly in order, and None for any other."""
-        if type(x) is not Tensor or x.ndim not in (2, 3) or x.shape[self.batch_first and x.ndim == 3] != 1:
-            return None
-        layers: Any = self._modules["blocks"]._modules.values()  # type: ignore[union-attr]
-        runs, batch = x.numel() // self.input_size, (x.shape[not self.batch_first],) if x.ndim == 3 else ()
-        is_usual = runs and self.backend == "auto" and not self.bidirectional and not torch.is_autocast_enabled("cpu")
-        if not (is_usual and x.shape[-1] == self.input_size and isinstance(dt, int | float) and 0 <= dt < math.inf):
-            return None
-        if hx is not None and (type(hx) is not Tensor or hx.shape != (len(layers), *batch, self.hidden_size)):
-            return None
-        if reset is not None:
-            marks = _checked_marks(reset, x.shape[:-1], x.device)
-            hx = None if hx is None else hx.masked_fill(marks.reshape(*batch, 1).to(hx.device), 0)
-        x, hx = x.contiguous(), hx if hx is None or batch else hx.unsqueeze(1)
-        if not are_plain((x,) if hx is None else (x, hx), x.dtype):
-            return None
-        lasts: list[Tensor] = []
-        for k, blocks in enumerate(layers):
-            if k and self.dropout:
-                x = dropout(x, self.dropout, self.training)
-            results = quick_step(blocks, x, hx if hx is None or len(layers) == 1 else hx[k : k + 1], runs, float(dt))
-            if results is None:
-                return None
-            x = results[0]
-            lasts.append(results[1])
-        last = torch.cat(lasts) if len(lasts) > 1 else lasts[0]
-        return x, last if batch else last.squeeze(1)
 
     def _packed(self, input: PackedSequence, hx: Tensor | None, dt: Any, reset: Any) -> tuple[PackedSequence, Tensor]:
         """The runs are padded with steps of length zero, in the order in which they were packed."""

@@ -31,6 +31,7 @@ def _groups(batch: int, blocks: int, is_exact: bool) -> np.ndarray:
     by_block = batch - batch % LANES if is_exact and blocks <= _FEW_BLOCKS else 0
     groups = [(run * blocks + block, blocks, LANES) for run in range(0, by_block, LANES) for block in range(blocks)]
     groups += [(item, 1, min(LANES, batch * blocks - item)) for item in range(by_block * blocks, batch * blocks, LANES)]
+    groups.sort(key=lambda group: (group[1], group[0] % blocks))  # those with the same weights follow each other
     return np.array(groups, np.int64).reshape(-1, 3)
 
 

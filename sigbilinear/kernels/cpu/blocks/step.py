@@ -84,7 +84,7 @@ def _add_gradients(
         for a in range(1 - sizes[3], m + 1 if j < used else 0):
             drive[a * n + j] += growth * drive_gain * sums[b + a * LANES]
             by_log -= table[b + a * LANES] * sums[b + a * LANES] / 2
-        log_damping[j] += damping_gain * by_log if abs(given) <= damping_limit else 0
+        log_damping[j] += damping_gain * by_log if abs(given) < damping_limit else 0
         for a in range(1, m + 1):
             log_damping[a * n + j] += sums[d + a * LANES]
             drive[(m + a) * n + j] += (1 - abs(table[r + a * LANES]) / reading_limit) ** 2 * sums[r + a * LANES]

@@ -41,12 +41,26 @@ class _Group(NamedTuple):
 
 
 @bare_helper
-def _group(number: int, data: Any, own: Pointer) -> _Group:
-    """Group `number`, with each lane's weights loaded into `own`."""
+def _is_like_next(number: int, data: Any, begin: int, end: int) -> bool:
+    """Whether this group and the next are both in the range, and have the same blocks in their lanes."""
+    blocks, groups = len(data[4]), data[5]
+    if not begin <= number < end - 1:
+        return False
+    apart = groups[number + 1, 0] - groups[number, 0]
+    return (
+        apart % blocks == 0
+        and groups[number, 1] == groups[number + 1, 1]
+        and groups[number, 2] == groups[number + 1, 2]
+    )
+
+
+@bare_helper
+def _group(number: int, data: Any, own: Pointer, is_loaded: bool) -> _Group:
+    """Group `number`, with each lane's weights in `own`."""
     weights, groups = data[4:]
     blocks, entries, letters = weights.shape
     first, gap, lanes = groups[number, 0], groups[number, 1], groups[number, 2]
-    for lane in range(LANES):
+    for lane in range(0 if is_loaded else LANES):
         source = skip(pointer(weights), (first + gap * min(lane, lanes - 1)) % blocks * entries * letters)
         for e in range(entries * letters):
             own[e * LANES + lane] = source[e]
@@ -120,7 +134,7 @@ def forward(data: Any, results: Any, scratch: Any, exactly: Any, likes: Any, beg
     """Run the groups numbered from `begin` to `end`."""
     x, inputs, mode = pointer(scratch[2]), pointer(scratch[3]), flush_subnormals()
     for number in range(begin, end):
-        group = _group(number, data, pointer(scratch[0]))
+        group = _group(number, data, pointer(scratch[0]), _is_like_next(number - 1, data, begin, end))
         store_block(x, _read(data[2], 0, group, 0, likes[0]))
         for k in range(len(data[0])):
             _reset(x, inputs, data[3], k, group, likes[0])
@@ -140,7 +154,7 @@ def backward(data: Any, grads: Any, scratch: Any, exactly: Any, likes: Any, begi
     length, stride, letters = len(data[0]), len(like) * LANES, len(likes[1]) + 1
     size, one, mode = grad_weights.shape[1] * letters, full(G, 1.0), flush_subnormals()
     for number in range(begin, end):
-        group = _group(number, data, pointer(scratch[0]))
+        group = _group(number, data, pointer(scratch[0]), _is_like_next(number - 1, data, begin, end))
         store_block(states, _read(data[2], 0, group, 0, like))
         for k in range(length):
             before, inputs = skip(states, k * stride), skip(all_inputs, k * letters * LANES)
@@ -149,7 +163,6 @@ def backward(data: Any, grads: Any, scratch: Any, exactly: Any, likes: Any, begi
             if k + 1 < length:
                 _advance(skip(before, stride), before, inputs, scratch, exactly, likes)
         store_block(adjoint, _read(grad_last, 0, group, 0, like))
-        streams.clear(sums, size)
         for k in range(length - 1, -1, -1):
             before, inputs = skip(states, k * stride), skip(all_inputs, k * letters * LANES)
             incoming = _read(grad_y, k, group, -_STEPS_AHEAD, like)
@@ -159,8 +172,11 @@ def backward(data: Any, grads: Any, scratch: Any, exactly: Any, likes: Any, begi
             _write(grad_u, k, group, -_STEPS_AHEAD, load_block(skip(grad_inputs, LANES), likes[1]))
             _reset(adjoint, grad_inputs, data[3], k, group, like)
         _write(grad_state, 0, group, 0, load_block(adjoint, like))
+        if _is_like_next(number, data, begin, end):
+            continue
         for lane in range(group.lanes):
             target = skip(pointer(grad_weights), (group.first + group.gap * lane) % len(grad_weights) * size)
             for e in range(size):
                 target[e] += sums[e * LANES + lane]
+        streams.clear(sums, size)
     restore_subnormals(mode)
