@@ -28,6 +28,7 @@ def with_gradients(module, x, hx, **options):
     ("options", "shape", "batch"),
     [
         ({"hidden_size": 64}, (1, 1, 3), (1,)),
+        ({"hidden_size": 24}, (1, 11, 3), (11,)),
         ({"hidden_size": 21, "num_layers": 2, "batch_first": True}, (19, 1, 3), (19,)),
         ({"hidden_size": 100, "bias": False}, (1, 3), ()),
         ({"hidden_size": 90, "num_layers": 2}, (1, 20, 3), (20,)),

@@ -13,6 +13,7 @@ import numpy as np
 
 from sigbilinear.kernels.cpu import streams
 from sigbilinear.kernels.cpu.blocks import cayley
+from sigbilinear.kernels.cpu.blocks.algebra import load_block, load_rows, store_block, store_rows
 from sigbilinear.kernels.cpu.blocks.tables import entry_count, pair_count
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine
 from sigbilinear.kernels.cpu.simd import LANES, Array, Pointer, pointer, pointer_at, skip
@@ -91,9 +92,16 @@ def _add_gradients(
 
 
 @bare_routine
-def _copy_states(lanes: Pointer, address: int, first: int, sizes: Any, n: int, outwards: bool) -> None:
-    """Between a group's lanes and a tensor (runs, width)."""
-    runs, width, count = sizes[0], sizes[2], -(-sizes[2] // n)
+def _copy_states(lanes: Pointer, address: int, first: int, sizes: Any, like: Any, outwards: bool) -> None:
+    """Between a group's lanes and a tensor (runs, width), which is zeros if its address is. Spare lanes get zeros."""
+    runs, width, n, count = sizes[0], sizes[2], len(like), -(-sizes[2] // len(like))
+    if address and width == count * n and first + LANES <= runs * count:  # eight whole blocks, one after another
+        rows = skip(pointer_at(address, lanes), first * n)
+        if outwards:
+            store_rows(rows, n, LANES, load_block(lanes, like))
+        else:
+            store_block(lanes, load_rows(rows, n, LANES, like))
+        return
     run, block = divmod(first, count)
     for lane in range(LANES):
         values, used = skip(pointer_at(address, lanes), run * width + block * n), width - block * n if run < runs else 0
@@ -107,7 +115,7 @@ def _copy_states(lanes: Pointer, address: int, first: int, sizes: Any, n: int, o
 
 @bare_routine
 def _take_inputs(
-    inputs: Pointer, v: Pointer, gate: Pointer, first: int, items: int, steps: Pointer, limit: float, m: int
+    inputs: Pointer, v: Pointer, gate: Pointer, first: int, items: int, steps: Pointer, limit: float, like: Any
 ) -> None:
     """Set (τ, u) in each lane, and beside the lanes' `steps` put the derivative of τ in the gate."""
     for lane in range(LANES):
@@ -116,8 +124,8 @@ def _take_inputs(
         root = math.sqrt(1 + half * half)
         inputs[lane] = steps[lane] * (root + half)
         steps[LANES + lane] = inputs[lane] / (2 * root) if abs(gate[item]) < limit else 0
-        for a in range(m):
-            inputs[(a + 1) * LANES + lane] = v[item * m + a]
+    m = len(like)
+    store_block(skip(inputs, LANES), load_rows(skip(v, first * m), m, min(LANES, items - first), like))
 
 
 @bare_helper
@@ -163,11 +171,11 @@ def forward(linears: Any, own: Any, data: Any, sizes: Any, gains: Any, dt: float
     for start in range(0, min(items, _period(count)), LANES):
         table, steps, state, inputs, M = _start_groups(start, own, gains, sizes, dt, room, likes)
         for first in range(start, items, _period(count)):
-            _copy_states(state, data[2], first, sizes, n, False)
-            _take_inputs(inputs, v, gate, first, items, steps, gains[6], m)
+            _copy_states(state, data[2], first, sizes, likes[0], False)
+            _take_inputs(inputs, v, gate, first, items, steps, gains[6], likes[1])
             cayley.advance(state, state, inputs, table, M, likes)
-            _copy_states(state, data[3], first, sizes, n, True)
-            _copy_states(state, data[4], first, sizes, n, True)
+            _copy_states(state, data[3], first, sizes, likes[0], True)
+            _copy_states(state, data[4], first, sizes, likes[0], True)
     restore_subnormals(mode)
 
 
@@ -189,11 +197,13 @@ def backward(own: Any, data: Any, grads: Any, sizes: Any, gains: Any, dt: float,
         )
         streams.clear(sums, rows * (m + 1))
         for first in range(start, items, _period(count)):
-            _copy_states(state, data[2], first, sizes, n, False)
-            _copy_states(adjoint, data[3], first, sizes, n, False)
-            _take_inputs(inputs, pointer_at(data[0], room), pointer_at(data[1], room), first, items, steps, gains[6], m)
+            _copy_states(state, data[2], first, sizes, likes[0], False)
+            _copy_states(adjoint, data[3], first, sizes, likes[0], False)
+            _take_inputs(
+                inputs, pointer_at(data[0], room), pointer_at(data[1], room), first, items, steps, gains[6], likes[1]
+            )
             cayley.pull_back((by_inputs, adjoint, G, sums), state, inputs, table, M, likes)
-            _copy_states(adjoint, grads[5], first, sizes, n, True)
+            _copy_states(adjoint, grads[5], first, sizes, likes[0], True)
             for lane in range(min(LANES, items - first)):
                 pointer_at(grads[4], room)[first + lane] = by_inputs[lane] * steps[LANES + lane]
                 for a in range(m):
