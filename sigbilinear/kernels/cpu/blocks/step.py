@@ -156,7 +156,7 @@ def forward(linears: Any, own: Any, data: Any, sizes: Any, gains: Any, dt: float
 
     With no features, v and the gate are given. Otherwise they are computed, in `scratch` if their addresses are zero.
     """
-    n, m, count, room = len(likes[0]), len(likes[1]), _count(sizes, likes), pointer(scratch)
+    m, count, room = len(likes[1]), _count(sizes, likes), pointer(scratch)
     runs, features, _, bias = sizes
     items, mode = runs * count, flush_subnormals()
     v = pointer_at(data[0], room) if data[0] else skip(room, len(scratch) - items * (m + 1))
