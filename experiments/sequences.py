@@ -129,14 +129,16 @@ def report(results: dict[Key, dict], tasks: list[str], budget: str, layers: list
         return f"{statistics.mean(values):.4g} ({min(values):.3g}-{max(values):.3g})"
 
     runs = {task: [chosen(results, task, budget, layer) for layer in layers] for task in tasks}
-    row(f"\nEqual {budget}: mean (range)", layers)
+    print()
+    row(f"Equal {budget}: mean (range)", layers)
     for task in tasks:
         for place, score in enumerate(TASKS[task].scores):
             row(f"{task}, {score}", [spread([run["test"][place] for run in seeds]) for seeds in runs[task]])
     if set(DATA_SETS) <= set(tasks):
         scores = [[run["test"][0] for task in DATA_SETS for run in runs[task][i]] for i in range(len(layers))]
         row("Mean of the six sets", [f"{statistics.mean(column):.3f}" for column in scores])
-    row("\nTraining steps", [*layers, "Our last lead over nn.GRU"])
+    print()
+    row("Training steps", [*layers, "Our last lead over nn.GRU"])
     for task in tasks:
         leads = [run["lead"] for seeds in runs[task] for run in seeds if "lead" in run]
         steps = [f"{statistics.mean(run['steps'] for run in seeds):.0f}" for seeds in runs[task]]

@@ -99,12 +99,13 @@ def test_a_feedback_system(device, form, backend):
 
 @both_dtypes
 @pytest.mark.parametrize("backend", ["auto", "torch"])
-def test_the_sequence_layer(device, dtype, backend):
+@pytest.mark.parametrize("feedback", [True, False])
+def test_the_sequence_layer(device, dtype, backend, feedback):
     def results(layer, packed):
         y, last = layer(packed)
         return y.data, last, *torch.autograd.grad(y.data.square().sum() + last.sum(), list(layer.parameters()))
 
-    layer = sb.BilinearRNN(3, 20, 2, bidirectional=True, dtype=dtype, backend=backend)
+    layer = sb.BilinearRNN(3, 20, 2, bidirectional=True, dtype=dtype, backend=backend, feedback=feedback)
     runs = torch.nn.utils.rnn.pack_sequence([normal(k, 3, dtype=dtype) for k in (9, 30, 4)], enforce_sorted=False)
     expected = results(layer, runs)
     for ours, theirs in zip(results(layer.to(device), runs.to(device)), expected, strict=True):
