@@ -13,7 +13,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from sigbilinear import checks
+from sigbilinear.kernels import chunks
 from sigbilinear.kernels.exponential import exponential
 from sigbilinear.kernels.signals import runge_kutta_step, substeps, vector_field
 
@@ -36,7 +39,7 @@ def _from_inputs(recurrence: Callable[..., tuple[Tensor, Tensor]]) -> Callable[.
     return twin
 
 
-def _in_chunks(
+def _in_stretches(
     advance: Callable[[Tensor, Tensor], Tensor], w: Tensor, state: Tensor, readout: Tensor | None, width: int
 ) -> tuple[Tensor, Tensor]:
     """Apply `advance(w, state) -> states` to stretches of time short enough for `width` numbers a step."""
@@ -78,21 +81,52 @@ def signature(w: Tensor, state: Tensor, readout: Tensor | None, depth: int) -> t
             before.append(torch.cat([start[level], after[level][:, :-1]], dim=1))
         return torch.cat(after, dim=-1)
 
-    return _in_chunks(advance, w, state, readout, sum(sizes))
+    return _in_stretches(advance, w, state, readout, sum(sizes))
+
+
+def _chunk_length(w: Tensor, state: Tensor, A: Tensor) -> int:
+    """Chunks save a launch at every step, for one more matrix product. Their check must be able to read values."""
+    (batch, length, _), order = w.shape, state.shape[-1]
+    pays = w.device.type != "cpu" or 2 * batch * order**3 <= _LAUNCH_COST
+    return chunks.chunk_length(length) if pays and checks.is_readable(w, state, A) else length
+
+
+def _parallel_in_time(
+    apply: Callable[[Tensor, Tensor], Tensor], matrices: Tensor, state: Tensor, steps: int
+) -> Tensor | None:
+    """The states by the three passes of `chunks`, or None if those went wrong."""
+    batch, order = state.shape
+    by_chunk = matrices.unflatten(1, (-1, steps)).flatten(0, 1)
+    products = torch.eye(order, dtype=state.dtype, device=state.device)
+    for matrix in by_chunk.unbind(dim=1):
+        products = apply(matrix, products)
+    products = products.unflatten(0, (batch, matrices.shape[1] // steps))
+    later = _step_by_step(torch.matmul, products[:, :-1], state.unsqueeze(-1))
+    starts = torch.cat([state[:, None, :, None], later], dim=1)
+    states = _step_by_step(apply, by_chunk, starts.flatten(0, 1)).view(*starts.shape[:2], steps, order)
+    if chunks.went_wrong(starts.squeeze(-1), states[:, :, -1], steps).any():
+        return None
+    return states.flatten(1, 2)
 
 
 def _rollout(w: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, euler: bool) -> tuple[Tensor, Tensor]:
     """x_k = exp(M_k) x_{k−1}, or with `euler` x_k = x_{k−1} + M_k x_{k−1}, where M_k = Σ w_ki A_i."""
 
-    def apply(matrix: Tensor, x: Tensor) -> Tensor:
-        product = (matrix @ x.unsqueeze(-1)).squeeze(-1)
-        return x + product if euler else product
+    def apply(matrix: Tensor, columns: Tensor) -> Tensor:
+        return columns + matrix @ columns if euler else matrix @ columns
 
     def advance(w: Tensor, state: Tensor) -> Tensor:
-        M = torch.einsum("bki,irs->bkrs", w, A)
-        return _step_by_step(apply, M if euler else exponential(M), state)
+        length = w.shape[1]
+        steps = _chunk_length(w, state, A)
+        whole_chunks = pad(w, (0, 0, 0, -length % steps))  # with steps of length zero
+        M = torch.einsum("bki,irs->bkrs", whole_chunks, A)
+        matrices = M if euler else exponential(M)
+        states = _parallel_in_time(apply, matrices, state, steps) if steps < length else None
+        if states is None:
+            states = _step_by_step(apply, matrices, state.unsqueeze(-1)).squeeze(-1)
+        return states[:, :length]
 
-    return _in_chunks(advance, w, state, readout, A[0].numel())
+    return _in_stretches(advance, w, state, readout, A[0].numel())
 
 
 rollout = _from_inputs(_rollout)
@@ -152,7 +186,7 @@ def sparse_rollout(
                 x = x + term
         return x
 
-    return _in_chunks(lambda w, x: _step_by_step(step, w, x), w, state, readout, state.shape[-1])
+    return _in_stretches(lambda w, x: _step_by_step(step, w, x), w, state, readout, state.shape[-1])
 
 
 def feedback(
@@ -182,7 +216,7 @@ def feedback(
         return x
 
     items = torch.cat([u, dt.unsqueeze(-1), counts.unsqueeze(-1)], dim=-1)
-    return _in_chunks(lambda items, x: _step_by_step(step, items, x), items, state, readout, state.shape[-1])
+    return _in_stretches(lambda items, x: _step_by_step(step, items, x), items, state, readout, state.shape[-1])
 
 
 def feedback_backward(
