@@ -16,7 +16,6 @@ import scipy.signal
 import signatory
 import torch
 import torchdiffeq
-from gpu_benchmark import stable_system
 
 import sigbilinear as sb
 from sigbilinear import plants
@@ -30,6 +29,15 @@ class Case:
     peers: dict[str, Callable]
     same_result: tuple[str, ...]  # the peers that compute what we do
     tolerance: float = 1e-3
+
+
+def stable_system(order):
+    """A random system of two inputs whose state decays, since each A_i is skew but for the damping in A_0."""
+    generator = torch.Generator().manual_seed(0)
+    A = torch.randn(3, order, order, generator=generator) / order**0.5
+    A = A - A.mT
+    A[0] -= torch.eye(order)
+    return sb.BilinearSystem(A, torch.randn(1, order, generator=generator), torch.randn(order, generator=generator))
 
 
 def noise(batch, inputs, dtype=torch.float32, steps=STEPS):
@@ -167,7 +175,7 @@ def rollout(order=26, batch=256, dtype=torch.float32, networks=False, small=Fals
 
 def longer_steps(order, dt=0.05):
     """A damped random system, since the reduced ones hold up to time 1 only. Its steps have a norm of about 0.2."""
-    system, u = stable_system(order, "auto"), plants.white_noise(256, STEPS, 2, dt).float()
+    system, u = stable_system(order), plants.white_noise(256, STEPS, 2, dt).float()
     with torch.no_grad():
         system.A[0] += 0.99 * torch.eye(order)  # a slow decay, so that the state does not vanish within the run
     return against_rk4(system, u, dt, fewest_substeps(system, u, dt), networks=True)

@@ -194,13 +194,14 @@ def test_infer_state(device):
 
 @needs_gpu
 @both_dtypes
-@pytest.mark.parametrize("order", [1, 16, 26, 64, 65])
-def test_the_triton_kernels_on_short_and_long_steps(dtype, order):
+@pytest.mark.parametrize("order", [1, 8, 16, 26, 64, 65])
+@pytest.mark.parametrize("runs", [3, 300], ids=["few runs", "many"])
+def test_the_triton_kernels_on_short_and_long_steps(dtype, order, runs):
     pytest.importorskip("triton")
     assert cuda.uses_triton(CUDA, dtype, order) == (order <= 64)
     dt = torch.full((300,), 1e-2, dtype=dtype)
-    dt[::50], dt[1::50] = 2.0, 0.0
-    assert_same_on(CUDA, system(order, dtype), normal(37, 300, 2, dtype=dtype), dt)
+    dt[::50], dt[1::50], dt[2::50] = 1.0, 0.0, 5.0
+    assert_same_on(CUDA, system(order, dtype), normal(runs, 300, 2, dtype=dtype), dt)
 
 
 @needs_gpu
@@ -220,10 +221,12 @@ def test_a_side_stream_on_the_last_device():
 
 @needs_gpu
 @pytest.mark.parametrize("sample_time", [None, DT])
-def test_a_rollout_can_be_captured_in_a_cuda_graph(sample_time):
+@pytest.mark.parametrize("length", [10, 1000])
+def test_a_rollout_can_be_captured_in_a_cuda_graph(sample_time, length):
     """Capture fails at any read by the host."""
     pytest.importorskip("triton")
-    u, small = normal(3, 10, 2), IdentifiedSystem(*system().parameters(), sample_time=sample_time).requires_grad_(False)
+    u = normal(3, length, 2)
+    small = IdentifiedSystem(*system().parameters(), sample_time=sample_time).requires_grad_(False)
     moved, buffer, graph = copy.deepcopy(small).to(CUDA), torch.zeros_like(u, device=CUDA), torch.cuda.CUDAGraph()
     moved(buffer, DT)
     with torch.cuda.graph(graph):

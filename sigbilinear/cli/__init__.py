@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Mapping, Sequence
 
-from sigbilinear.cli import demo, export, fit, inspect, reduce, simulate
+from sigbilinear.cli import demo, export, fit, gpu, inspect, reduce, simulate
 from sigbilinear.cli.tables import FORMAT_OPTIONS
 
 _FLAGS = {
@@ -23,7 +23,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="sigbilinear", description="Small bilinear models from input/output data.")
     parser.set_defaults(keywords={})
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, inspect, fit, reduce, simulate, export):
+    for command in (demo, inspect, fit, reduce, simulate, export, gpu):
         command.add_command(commands)
     return parser
 

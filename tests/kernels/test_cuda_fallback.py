@@ -4,16 +4,15 @@ import functools
 import math
 import subprocess
 import sys
-from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
 import torch
-from oracles import block_problem
+from oracles import block_problem, cayley_problem
 from torch.utils.flop_counter import FlopCounterMode
 
-from sigbilinear.kernels import block_twins, reference
-from sigbilinear.kernels.cuda import operators, trust
+from sigbilinear.kernels import reference
+from sigbilinear.kernels.cuda import operators, self_check, trust
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -21,23 +20,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.fixture(autouse=True)
 def no_verdicts(monkeypatch):
     monkeypatch.setattr(trust, "_trusted", {})
-    monkeypatch.setattr(trust, "_kernels", functools.cache(trust._kernels.__wrapped__))
-
-
-def forward(u, dt, state, readout, A, euler):
-    if A.ndim == 3:
-        return reference.rollout(u, dt, state, readout, A, euler)
-    each = [reference.rollout(u[[i]], dt[[i]], state[[i]], readout, A[i % len(A)], euler) for i in range(len(u))]
-    return tuple(map(torch.cat, zip(*each, strict=True)))
-
-
-def backward(*problem):
-    *per_run, readout, A, euler = problem
-    if A.ndim == 3:
-        return reference.backward(reference.rollout, *problem)
-    each = [backward(*(part[[i]] for part in per_run), readout, A[i % len(A)], euler) for i in range(len(per_run[0]))]
-    *grads, grad_A = map(torch.cat, zip(*each, strict=True))
-    return *grads, grad_A.view(-1, *A.shape).sum(0)
+    monkeypatch.setattr(trust, "_has_triton", functools.cache(trust._has_triton.__wrapped__))
 
 
 @pytest.fixture
@@ -45,14 +28,20 @@ def kernels(monkeypatch):
     """Kernels that count their calls and are right until `spoil`, which sees all results of a call, is replaced."""
     stand_in = SimpleNamespace(calls=0, spoil=lambda results: results)
 
-    def counted(results):
-        stand_in.calls += 1
-        return stand_in.spoil(results)
+    def counted(twin):
+        def call(*arguments, chunk=None):
+            stand_in.calls += 1
+            return stand_in.spoil(twin(*arguments))
 
-    stand_in.tile_size = lambda order: next((tile for tile in (4, 8) if tile >= order), None)
-    stand_in.rollout = lambda *problem: counted(forward(*problem))
-    stand_in.rollout_backward = lambda *problem: counted(backward(*problem[:-2]))
-    monkeypatch.setattr(trust, "_kernels", lambda: stand_in)
+        return call
+
+    def module(operator):
+        twins = self_check.OPERATORS[operator]
+        backward = {} if operator == "feedback" else {"backward": counted(twins.twin_backward)}
+        return SimpleNamespace(forward=counted(twins.twin), **backward)
+
+    monkeypatch.setattr(trust, "_kernels", module)
+    monkeypatch.setattr(trust, "_has_triton", lambda: True)
     return stand_in
 
 
@@ -85,7 +74,7 @@ def test_right_kernels_are_checked_once_for_each_dtype_and_tile(kernels):
         kernels.calls = 0
         assert_right(arguments)
         calls.append(kernels.calls)
-    assert calls == [8, 2, 8, 8, 2]
+    assert calls == [6, 2, 6, 6, 2]
 
 
 @pytest.mark.parametrize("factor", [1.001, math.nan])
@@ -102,21 +91,37 @@ def test_an_error_in_any_result_ends_the_use_of_the_kernels(kernels, count, wron
     assert kernels.calls == 0
 
 
-@pytest.mark.parametrize("mixes_up_the_blocks", [False, True])
-def test_the_blocks_use_the_kernels_only_if_each_program_finds_its_system(kernels, mixes_up_the_blocks):
-    arguments = block_problem(size=3)
-    values = block_twins.blocks(*arguments)
-    right = kernels.rollout
-    if mixes_up_the_blocks:
-        kernels.rollout = lambda *given: right(
-            *given[:4], given[4].flip(0) if given[4].ndim == 4 else given[4], given[5]
-        )
-    with pytest.warns(RuntimeWarning, match="differ") if mixes_up_the_blocks else nullcontext():
-        torch.testing.assert_close(operators.blocks(*arguments), values)
-    kernels.calls = 0
-    gradients = operators.blocks_backward(*values, *arguments)
-    torch.testing.assert_close(gradients, block_twins.blocks_backward(*values, *arguments))
-    assert kernels.calls == (0 if mixes_up_the_blocks else 1)
+def feedback_problem():
+    u, dt, state, readout, A, _ = problem()
+    return u[..., :1], dt, state, readout, A, A[0, :1].repeat(1, 2)[:, :5], 0, 0.1, False
+
+
+@pytest.mark.parametrize(
+    ("operator", "build"),
+    [
+        ("blocks", lambda: block_problem(size=3)),
+        ("cayley_blocks", lambda: (*cayley_problem(size=3), None)),
+        ("feedback", feedback_problem),
+    ],
+    ids=["blocks", "cayley_blocks", "feedback"],
+)
+def test_each_operator_has_a_verdict_of_its_own(kernels, operator, build):
+    arguments, twins = build(), self_check.OPERATORS[operator]
+    values = twins.twin(*arguments)
+    kernels.spoil = lambda results: [1.01 * result for result in results]
+    with pytest.warns(RuntimeWarning, match=f"for {operator},.*differ"):
+        torch.testing.assert_close(getattr(operators, operator)(*arguments), values)
+    gradients = getattr(operators, f"{operator}_backward")(*values, *arguments)
+    torch.testing.assert_close(gradients, twins.twin_backward(*values, *arguments))
+    kernels.spoil = lambda results: results
+    assert trust.uses_triton(torch.device("cpu"), arguments[0].dtype, 3)
+
+
+def test_results_are_contiguous_and_no_views(kernels):
+    kernels.spoil = lambda results: [torch.stack([result, result], dim=-1)[..., 1] for result in results]
+    for result in operators.rollout(*problem()):
+        assert result.is_contiguous()
+        assert result._base is None
 
 
 @pytest.mark.parametrize("checked_before", [False, True])
@@ -147,7 +152,7 @@ def test_bad_arguments_are_not_held_against_the_kernels(kernels):
     assert trust.uses_triton(torch.device("cpu"), torch.float32, 3)
 
 
-@pytest.mark.parametrize("options", [{"order": 9}, {"batch": 0}, {"length": 0}], ids=str)
+@pytest.mark.parametrize("options", [{"order": 65}, {"batch": 0}, {"length": 0}], ids=str)
 def test_large_and_empty_problems_take_the_torch_path_in_silence(kernels, options):
     assert_right(problem(**options))
     assert kernels.calls == 0
@@ -155,8 +160,8 @@ def test_large_and_empty_problems_take_the_torch_path_in_silence(kernels, option
 
 def test_autocast_does_not_reach_the_torch_path(kernels):
     with torch.autocast("cpu"):
-        values = operators.rollout(*problem(order=9))
-    torch.testing.assert_close(values, reference.rollout(*problem(order=9)))
+        values = operators.rollout(*problem(order=65))
+    torch.testing.assert_close(values, reference.rollout(*problem(order=65)))
 
 
 def test_the_self_check_leaves_the_global_generator_alone(kernels):
@@ -185,7 +190,6 @@ def test_the_self_check_passes_inside_an_operator_in_the_callers_context(kernels
 
 def test_without_triton_there_is_one_warning(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", None)
-    monkeypatch.delitem(sys.modules, "sigbilinear.kernels.cuda.rollout", raising=False)
     with pytest.warns(RuntimeWarning, match="Triton could not be loaded") as caught:
         assert_right(problem())
         assert_right(problem(order=20, dtype=torch.float64))
@@ -200,21 +204,3 @@ def test_the_kernels_are_imported_on_use_only():
         ).stdout.strip()
         == "False"
     )
-
-
-@pytest.mark.parametrize("error", [0.0, 0.01])
-def test_feedback_has_a_verdict_of_its_own(kernels, monkeypatch, error):
-    calls = []
-
-    def fused(*arguments):
-        calls.append(arguments)
-        return tuple(part * (1 + error) for part in reference.feedback(*arguments))
-
-    for module in trust, operators:
-        monkeypatch.setattr(module, "fused_feedback", fused)
-    u, dt, state, readout, A, _ = problem()
-    arguments = u[..., :1], dt, state, readout, A, A[0, :1].repeat(1, 2)[:, :5], 0, 0.1, False
-    with pytest.warns(RuntimeWarning, match="for feedback.*differ") if error else nullcontext():
-        torch.testing.assert_close(operators.feedback(*arguments), reference.feedback(*arguments))
-    assert (calls[-1][0] is arguments[0]) == (not error)
-    assert trust.uses_triton(torch.device("cpu"), torch.float32, 3)

@@ -1,18 +1,17 @@
 """The Triton kernels, run on the CPU by Triton's interpreter, against matrix exponentials."""
 
 import math
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 import torch
-from oracles import block_problem, exact_blocks, incoming_gradients, with_gradients
+from interpreted import on_kernels, self_check_error
+from oracles import block_problem, cayley_problem, exact_blocks, incoming_gradients, stepped_blocks, with_gradients
+
+from experiments.without_gpu import fresh_process
+from sigbilinear.kernels import block_twins, cuda, ops
+from sigbilinear.kernels.cuda import trust
 
 pytest.importorskip("triton")
-
-from sigbilinear.kernels import cuda, ops
-from sigbilinear.kernels.cuda import feedback, operators
-from sigbilinear.kernels.cuda import rollout as rollout_kernels
 
 NAMES = "y", "last", "grad_w", "grad_state", "grad_readout", "grad_A"
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}
@@ -21,15 +20,11 @@ both_dtypes = pytest.mark.parametrize("dtype", TOLERANCE, ids=str)
 
 @pytest.fixture(scope="module")
 def interpret():
-    """Call a function in a process of its own, since Triton reads TRITON_INTERPRET when it is imported."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setenv("TRITON_INTERPRET", "1")
-            pool.submit(int).result()
+    with fresh_process(interpreting=True) as pool:
 
-        def call(function, *arguments):
+        def call(function, *arguments, **options):
             try:
-                return pool.submit(function, *arguments).result(timeout=300)
+                return pool.submit(function, *arguments, **options).result(timeout=300)
             except TimeoutError:
                 for process in pool._processes.values():
                     process.kill()
@@ -56,11 +51,11 @@ def problem(dtype=torch.float32, *, batch=2, length=3, inputs=2, order=5, output
     }
 
 
-def kernel_results(interpret, case, need_inputs=True, need_matrices=True):
-    arguments = list(case.values())
-    values = interpret(rollout_kernels.rollout, *arguments[2:])
-    gradients = interpret(rollout_kernels.rollout_backward, *arguments, need_inputs, need_matrices)
-    return dict(zip(NAMES, (*values, *gradients), strict=True))
+def kernel_results(interpret, case, **options):
+    """Under "repaired" are the runs that were taken again step by step, in each direction of the backward pass."""
+    grad_y, grad_last, *arguments = case.values()
+    results, repaired = interpret(on_kernels, "rollout", arguments, (grad_y, grad_last), **options)
+    return dict(zip(NAMES, results, strict=True)) | {"repaired": repaired}
 
 
 def exact_results(grad_y, grad_last, u, dt, state, readout, A, euler):
@@ -75,7 +70,9 @@ def exact_results(grad_y, grad_last, u, dt, state, readout, A, euler):
         x = torch.einsum("brs,bs->br", identity + M if euler else torch.linalg.matrix_exp(M), x)
         rows.append(x @ C.T)
     y = torch.stack(rows, dim=1)
-    gradients = list(torch.autograd.grad((y * grad_y).sum() + (x * grad_last).sum(), leaves))
+    # Torch's gradient of matrix_exp loses digits if the incoming one is large.
+    loss = 2.0**-40 * ((y * grad_y).sum() + (x * grad_last).sum())
+    gradients = [2.0**40 * gradient for gradient in torch.autograd.grad(loss, leaves)]
     if readout is None:
         gradients[2] = torch.zeros(0)
     return dict(zip(NAMES, (y.detach(), x.detach(), *gradients), strict=True))
@@ -87,16 +84,16 @@ def assert_near(actual, expected, name=""):
     torch.testing.assert_close(actual.double(), expected.double(), rtol=0, atol=tolerance, msg=lambda m: f"{name}: {m}")
 
 
-def assert_exact(interpret, case):
-    actual, expected = kernel_results(interpret, case), exact_results(**case)
+def assert_exact(interpret, case, repaired=(), **options):
+    actual, expected = kernel_results(interpret, case, **options), exact_results(**case)
+    assert actual["repaired"] == list(repaired)
     for name in NAMES:
         assert actual[name].dtype == case["u"].dtype
-        assert actual[name].is_contiguous()
         assert_near(actual[name], expected[name], name)
 
 
 @both_dtypes
-@pytest.mark.parametrize("step", [1e-4, 0.3, 3.0])
+@pytest.mark.parametrize("step", [1e-4, 0.3, 1.0, 5.0])
 def test_short_and_long_steps(interpret, dtype, step):
     assert_exact(interpret, problem(dtype, step=step))
 
@@ -105,16 +102,16 @@ def test_short_and_long_steps(interpret, dtype, step):
     "options",
     [
         {"order": 1},
-        {"order": 16},
+        {"order": 8, "batch": 35},
+        {"order": 16, "inputs": 4, "outputs": 5},
         {"order": 26},
-        {"order": 64},
+        {"order": 64, "batch": 1, "inputs": 1},
         {"outputs": None},
         {"outputs": 0},
-        {"outputs": 11},
+        {"outputs": 17},
         {"inputs": 0},
-        {"inputs": 5},
+        {"inputs": 17},
         {"batch": 1, "length": 1},
-        {"batch": 1, "length": 40, "step": 0.002},
         {"euler": True},
         {"euler": True, "step": 30.0, "outputs": None},
     ],
@@ -133,13 +130,50 @@ def test_expanded_and_transposed_views(interpret):
     assert_exact(interpret, case)
 
 
-@pytest.mark.parametrize(("need_inputs", "need_matrices"), [(True, False), (False, True)])
-def test_skipping_one_gradient_leaves_the_others_right(interpret, need_inputs, need_matrices):
-    case = problem(step=0.01)
-    actual, expected = kernel_results(interpret, case, need_inputs, need_matrices), exact_results(**case)
-    expected["grad_A" if need_inputs else "grad_w"].zero_()
-    for name in NAMES:
-        assert_near(actual[name], expected[name], name)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"order": 26, "batch": 1}, {"batch": 33, "outputs": None}, {"euler": True}, {"dtype": torch.float64}],
+    ids=str,
+)
+def test_chunks_that_do_not_divide_the_length_with_long_steps_and_steps_of_length_zero(interpret, options):
+    case = problem(**{"length": 7, "step": 0.002} | options)
+    case["dt"][:, 2:4], case["dt"][0, 4] = 0.0, 1.0
+    assert_exact(interpret, case, chunk=3)
+
+
+def test_a_long_run_is_cut_into_chunks_unasked(interpret):
+    case = problem(batch=1, length=131, inputs=0, order=2, euler=True, step=0.01)
+    (y, last), launches = interpret(on_kernels, "rollout", list(case.values())[2:], launches=True)
+    assert launches == ["product_kernel", "scan_kernel", "sweep_kernel", "sweep_kernel"]
+    expected = exact_results(**case)
+    assert_near(y, expected["y"])
+    assert_near(last, expected["last"])
+
+
+def test_a_huge_batch_is_launched_in_parts(interpret):
+    case = problem(batch=5, length=1, order=9, inputs=0)
+    (y, _), launches = interpret(on_kernels, "rollout", list(case.values())[2:], launches=True, most_programs=2)
+    assert launches == ["sweep_kernel"] * 3
+    assert_near(y, exact_results(**case)["y"])
+
+
+def test_a_chunk_that_overflows_where_the_state_does_not_is_repaired(interpret):
+    # The first mode grows by 1e15 in each step of the first run, but no state or adjoint has a part in it.
+    case = problem(length=7, inputs=0, order=2, outputs=1, euler=True)
+    case["A"] = torch.diag(torch.tensor([1e16, -1.0]))[None]
+    case["dt"][1] = 0
+    for name in "state", "readout", "grad_last":
+        case[name][:, 0] = 0
+    assert_exact(interpret, case, repaired=[(0, 0), (1, 0)], chunk=3)
+
+
+def test_a_chunk_that_cancels_is_repaired(interpret):
+    # (1, −1) halves in each step, and (1, 1) grows a thousandfold. All is exact in float32 but the product.
+    case = problem(batch=1, length=7, inputs=0, order=2, outputs=None, euler=True)
+    case |= {"A": torch.tensor([[[511.5, 512.0], [512.0, 511.5]]]), "state": torch.tensor([[1.0, -1.0]])}
+    case["dt"].fill_(1.0)
+    (y, _), _ = interpret(on_kernels, "rollout", list(case.values())[2:], chunk=3)
+    assert torch.equal(y[0], 0.5 ** torch.arange(1.0, 8)[:, None] * case["state"])
 
 
 def test_a_step_of_length_zero_changes_nothing(interpret):
@@ -177,16 +211,18 @@ def test_a_state_that_decays_in_one_step_keeps_its_relative_accuracy(interpret):
 def test_a_step_that_overflows_gives_no_finite_value(interpret):
     case = problem(batch=1, length=2, order=2, step=1e30)
     case["A"][0] += 10 * torch.eye(2)
-    y, _ = interpret(rollout_kernels.rollout, *list(case.values())[2:])
+    (y, _), _ = interpret(on_kernels, "rollout", list(case.values())[2:])
     assert not y.isfinite().any()
 
 
 @pytest.mark.parametrize(("name", "value"), [("u", math.nan), ("u", -math.inf), ("dt", math.inf)])
-def test_a_value_that_is_not_finite_spoils_its_own_item_from_there_on(interpret, name, value):
+@pytest.mark.parametrize("chunk", [None, 2])
+def test_a_value_that_is_not_finite_spoils_its_own_item_from_there_on(interpret, name, value, chunk):
     case = problem(step=0.01)
     expected = exact_results(**case)
     case[name][0, 1] = value
-    actual = kernel_results(interpret, case)
+    actual = kernel_results(interpret, case, chunk=chunk)
+    assert not actual["repaired"]
     assert_near(actual["y"][0, 0], expected["y"][0, 0])
     assert actual["y"][0, 1:].isnan().all()
     for result in ("y", "last", "grad_w", "grad_state"):
@@ -194,20 +230,63 @@ def test_a_value_that_is_not_finite_spoils_its_own_item_from_there_on(interpret,
         assert actual[result][0, -1].isnan().all()
 
 
-@both_dtypes
-def test_the_kernels_pass_the_self_check(interpret, dtype):
-    assert interpret(cuda.uses_triton, torch.device("cpu"), dtype, 26)
+def test_a_huge_step_leaves_the_other_runs_of_its_tile_right(interpret):
+    case = problem(length=1, step=0.01)
+    case["A"][0] -= 9 * torch.eye(5)
+    expected = exact_results(**case)
+    case["dt"][0] = 1e9
+    actual = kernel_results(interpret, case)
+    for result in ("y", "last", "grad_w", "grad_state"):
+        assert_near(actual[result][1], expected[result][1], result)
 
 
-@pytest.mark.parametrize("options", [{}, {"step": 9.0}, {"size": 1}, {"size": 16}, {"batch": 1, "blocks": 1}], ids=str)
-def test_the_blocks_have_a_program_for_each_run_and_block(interpret, options):
-    arguments = block_problem(**{"length": 2, "batch": 2, "dtype": torch.float32} | options)
-    assert interpret(cuda.uses_triton, torch.device("cpu"), torch.float32, arguments[2].shape[-1] + 1)
-    values = interpret(operators.blocks, *arguments)
-    actual = *values, *interpret(operators.blocks_backward, *incoming_gradients(values), *arguments)
-    for ours, exact in zip(actual, with_gradients(exact_blocks, arguments), strict=True):
-        assert ours.is_contiguous()
+@pytest.mark.parametrize(
+    ("operator", "order"), [("rollout", 16), ("feedback", 8), ("blocks", 4), ("cayley_blocks", 16)]
+)
+def test_the_kernels_pass_the_self_check(interpret, operator, order):
+    assert interpret(self_check_error, operator, torch.float64, order) < cuda.TOLERANCE[torch.float64]
+
+
+def test_the_operators_use_the_kernels_once_they_are_checked(interpret):
+    assert interpret(cuda.uses_triton, torch.device("cpu"), torch.float32, 5, feedback=True)
+    assert not interpret(trust.is_trusted, "cayley_blocks", torch.device("cpu"), torch.float32, 33)
+
+
+LAYERS = {"blocks": (block_problem, exact_blocks), "cayley_blocks": (cayley_problem, stepped_blocks)}
+
+
+@pytest.mark.parametrize("operator", LAYERS)
+@pytest.mark.parametrize(
+    "options",
+    [{"batch": 33}, {"step": 0.5}, {"step": 5.0}, {"size": 1}, {"size": 5, "inputs": 17}, {"size": 20, "batch": 1, "inputs": 2}],
+    ids=str,
+)
+def test_the_blocks_of_a_layer(interpret, operator, options):
+    build, oracle = LAYERS[operator]
+    arguments = build(**{"length": 2, "batch": 2, "blocks": 1, "step": 0.05, "dtype": torch.float32} | options)
+    arguments[1][0, 0] = 0
+    expected = with_gradients(oracle, arguments)
+    incoming = [part.float() for part in incoming_gradients(expected[:2])]
+    actual, _ = interpret(on_kernels, operator, [*arguments, None], incoming)
+    for ours, exact in zip(actual, expected, strict=True):
         assert_near(ours, exact.detach())
+
+
+@pytest.mark.parametrize(("operator", "options"), [("blocks", {}), ("blocks", {"chunk": 2}), ("cayley_blocks", {})])
+def test_a_reset_starts_a_run_anew_even_from_nan(interpret, operator, options):
+    arguments = LAYERS[operator][0](length=5, blocks=2, size=3, inputs=1, step=0.01, dtype=torch.float32)
+    reset = torch.tensor([[1, 0, 0], [0, 0, 0], [0, 1, 0], [0, 0, 1], [1, 0, 0]], dtype=torch.bool)
+    expected = with_gradients(lambda *floats: getattr(block_twins, operator)(*floats, reset), arguments)
+    actual, repaired = interpret(on_kernels, operator, [*arguments, reset], incoming_gradients(expected[:2]), **options)
+    assert not repaired
+    for ours, theirs in zip(actual, expected, strict=True):
+        assert_near(ours, theirs.detach())
+
+    arguments[0][0, 1, 0] = math.nan
+    (y, _), _ = interpret(on_kernels, operator, [*arguments, reset], **options)
+    spoilt = expected[0].detach().clone()
+    spoilt[:2, 1, 0] = math.nan
+    torch.testing.assert_close(y, spoilt, equal_nan=True)
 
 
 @both_dtypes
@@ -217,9 +296,5 @@ def test_feedback_matches_the_cpu_kernel(interpret, dtype, order, outputs, euler
     K = torch.randn(3, order + 3, generator=torch.Generator().manual_seed(0), dtype=dtype) / 2
     case["dt"][0, 1] = 0
     arguments = case["u"][..., :2], case["dt"], case["state"], case["readout"], case["A"], K, 1, 0.07, euler
-    for actual, expected in zip(interpret(feedback.feedback, *arguments), ops.feedback(*arguments), strict=True):
+    for actual, expected in zip(interpret(on_kernels, "feedback", arguments)[0], ops.feedback(*arguments), strict=True):
         assert_near(actual, expected)
-
-
-def test_feedback_passes_its_self_check(interpret):
-    assert interpret(cuda.uses_triton, torch.device("cpu"), torch.float32, 5, True)

@@ -6,35 +6,88 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels import block_twins, reference
-from sigbilinear.kernels.cuda import blocks
+from sigbilinear.kernels.cuda import self_check
+from sigbilinear.kernels.cuda.layouts import TILES, Tile, tile_for
 
 # The largest error that the self-check accepts, relative to the largest entry of each result.
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
 
-# A device, a dtype, a tile size and whether it is for feedback systems, which together determine the compiled code.
-_Variant = tuple[torch.device, torch.dtype, int, bool]
-_trusted: dict[_Variant, bool] = {}
+
+class Variant(NamedTuple):
+    """What determines the compiled code. So the binaries that are checked are those that run every later problem."""
+
+    operator: str
+    device: torch.device
+    dtype: torch.dtype
+    tile: Tile
+
+
+_trusted: dict[Variant, bool] = {}
 
 
 def uses_triton(device: torch.device, dtype: torch.dtype, order: int, feedback: bool = False) -> bool:
     """Whether systems of this order run on the Triton kernels. The first call for a variant compiles and checks it."""
-    kernels = _kernels()
-    tile = None if kernels is None else kernels.tile_size(order)
-    if kernels is None or tile is None:
+    return is_trusted("feedback" if feedback else "rollout", device, dtype, order)
+
+
+def variants(device: torch.device, dtype: torch.dtype) -> list[Variant]:
+    """All that can be launched."""
+    operators = self_check.OPERATORS.items()
+    return [
+        Variant(name, device, dtype, tile) for name, each in operators for tile in TILES if tile.size <= each.largest
+    ]
+
+
+def checked_error(variant: Variant) -> float:
+    """Compile a variant's kernels, run them on small problems, and give their largest difference from the twin."""
+    # A new thread has none of the caller's dispatch modes, under which `torch.func` fails. A compiled graph makes its
+    # first call under one.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(self_check.largest_error, _kernels(variant.operator), *variant).result()
+
+
+def fused_or_twin(
+    operator: str,
+    dt: Tensor,
+    order: int,
+    fused: Callable[[ModuleType], tuple[Tensor, ...]],
+    twin: Callable[[], tuple[Tensor, ...]],
+) -> tuple[Tensor, ...]:
+    """`fused(kernels)` if an operator's kernels can serve these steps of a system of this order, or else `twin()`."""
+    # Autocast would run the twin's matrix exponential in half precision, where it gives NaN.
+    with torch.autocast(dt.device.type, enabled=False):
+        if dt.numel() == 0 or not is_trusted(operator, dt.device, dt.dtype, order):
+            return twin()
+        try:
+            return tuple(map(_as_promised, fused(_kernels(operator))))
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as failure:
+            # If the arguments are at fault, the twin raises too and the kernels stay in use.
+            result = twin()
+            _distrust(Variant(operator, dt.device, dt.dtype, tile_for(order)), f"could not be launched ({failure!r})")
+            return result
+
+
+def _as_promised(result: Tensor) -> Tensor:
+    """Autograd and the compiler are told that an operator's results are contiguous, and no views."""
+    if result.is_contiguous() and result._base is None and result.storage_offset() == 0:
+        return result
+    return result.clone(memory_format=torch.contiguous_format)
+
+
+def is_trusted(operator: str, device: torch.device, dtype: torch.dtype, order: int) -> bool:
+    if order > self_check.OPERATORS[operator].largest or not _has_triton():
         return False
-    variant = device, dtype, tile, feedback
+    variant = Variant(operator, device, dtype, tile_for(order))
     if variant not in _trusted:
         try:
-            # A new thread has none of the caller's dispatch modes, under which `torch.func` fails. A compiled graph
-            # makes its first call under one.
-            with ThreadPoolExecutor(1) as pool:
-                error = pool.submit(_self_check_error, kernels, *variant).result()
+            error = checked_error(variant)
         except torch.OutOfMemoryError:
             raise  # A full device says nothing about the kernels.
         except Exception as failure:
@@ -47,100 +100,31 @@ def uses_triton(device: torch.device, dtype: torch.dtype, order: int, feedback: 
     return _trusted[variant]
 
 
-def fused_or_twin(
-    dt: Tensor, order: int, fused: Callable[[ModuleType], Any], twin: Callable[[], Any], feedback: bool = False
-) -> Any:
-    """`fused(kernels)` if the kernels can serve these steps of a system of this order, and `twin()` if not."""
-    # Autocast would run the twin's matrix exponential in half precision, where it gives NaN.
-    with torch.autocast(dt.device.type, enabled=False):
-        if dt.numel() == 0 or not uses_triton(dt.device, dt.dtype, order, feedback) or (kernels := _kernels()) is None:
-            return twin()
-        try:
-            return fused(kernels)
-        except torch.OutOfMemoryError:
-            raise
-        except Exception as failure:
-            # If the arguments are at fault, the twin raises too and the kernels stay in use.
-            result = twin()
-            _distrust((dt.device, dt.dtype, kernels.tile_size(order), feedback), f"could not be launched ({failure!r})")
-            return result
-
-
-def fused_feedback(*problem: Any) -> tuple[Tensor, Tensor]:
-    return importlib.import_module("sigbilinear.kernels.cuda.feedback").feedback(*problem)
+def _kernels(operator: str) -> ModuleType:
+    """The module with an operator's `forward` and `backward`."""
+    return importlib.import_module(f"sigbilinear.kernels.cuda.{operator}")
 
 
 @functools.cache
-def _kernels() -> ModuleType | None:
-    """The module of Triton kernels, or None, with a warning, where it cannot be imported."""
+def _has_triton() -> bool:
     try:
-        return importlib.import_module("sigbilinear.kernels.cuda.rollout")
+        importlib.import_module("triton")
     except Exception as failure:
         warnings.warn(
             f"Triton could not be loaded ({failure!r}), so bilinear systems on CUDA use the torch path, which launches "
-            "kernels step by step. Install the version of triton that your torch requires to get the fused kernels.",
+            "many small kernels. Install the version of triton that your torch requires to get the fused kernels.",
             RuntimeWarning,
             stacklevel=2,
         )
-        return None
+        return False
+    return True
 
 
-def _distrust(variant: _Variant, reason: str) -> None:
-    device, dtype, tile, feedback = variant
+def _distrust(variant: Variant, reason: str) -> None:
     _trusted[variant] = False
     warnings.warn(
-        f"The Triton kernels for {'feedback, ' if feedback else ''}{dtype} and tiles of {tile} states on {device} "
-        f"{reason}. Such systems use the torch path from now on, which launches kernels step by step.",
+        f"The Triton kernels for {variant.operator}, {variant.dtype} and tiles of {variant.tile.size} states on "
+        f"{variant.device} {reason}. Such systems use the torch path from now on, which launches many small kernels.",
         RuntimeWarning,
         stacklevel=2,
     )
-
-
-def _self_check_error(
-    kernels: ModuleType, device: torch.device, dtype: torch.dtype, tile: int, feedback: bool
-) -> float:
-    """The largest relative difference between the kernels and the twin on problems that reach every branch.
-
-    The twin runs on the CPU in float64, where TF32 cannot disturb it.
-    """
-    generator = torch.Generator().manual_seed(0)
-
-    def normal(*shape: int) -> Tensor:
-        return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
-
-    def moved(arguments: tuple[Any, ...]) -> list[Any]:
-        return [item.to(device, dtype) if isinstance(item, Tensor) else item for item in arguments]
-
-    # One state short of the tile, so that every warp has work and the masks matter.
-    order = tile - 1
-    u, state, A = normal(2, 3, 2), normal(2, order), normal(3, order, order) / order
-    # Steps of 4 are long enough for scaling and squaring.
-    dt = u.new_tensor([[0.01, 4.0, 0.3], [0.3, 0.0, 0.1]])
-    pairs: list[tuple[Tensor, Tensor]] = []
-    if feedback:
-        for readout, euler in ((normal(9, order), False), (None, True)):
-            closed = u, dt / 4, state, readout, normal(6, order, order) / order, normal(3, order + 3) / 4, 1, 0.4, euler
-            pairs += zip(fused_feedback(*moved(closed)), reference.feedback(*closed), strict=True)
-        return _largest_error(pairs)
-    for readout, euler in ((normal(9, order), False), (None, True)):
-        problem = u, dt, state, readout, A, euler
-        values = reference.rollout(*problem)
-        seeded: tuple[Any, ...] = (*(normal(*value.shape) for value in values), *problem)
-        expected = *values, *reference.backward(reference.rollout, *seeded)
-        actual = *kernels.rollout(*moved(problem)), *kernels.rollout_backward(*moved(seeded), True, True)
-        pairs += zip(actual, expected, strict=True)
-    # Two runs of two blocks, in which each program must find its own system.
-    n = order - 1
-    system = normal(2, 2, n * (n - 1) // 2) / order, normal(2, n).abs() / 4, normal(2, 2, n) / order
-    side_by_side = normal(2, 2, 2, 1), dt[:, :2, None].expand(2, 2, 2), normal(2, 2, n), *system
-    values = block_twins.blocks(*side_by_side)
-    seeded = (*(normal(*value.shape) for value in values), *side_by_side)
-    actual = *blocks.forward(kernels, *moved(side_by_side)), *blocks.backward(kernels, *moved(seeded))
-    pairs += zip(actual, (*values, *block_twins.blocks_backward(*seeded)), strict=True)
-    return _largest_error(pairs)
-
-
-def _largest_error(pairs: list[tuple[Tensor, Tensor]]) -> float:
-    errors = [(ours.cpu() - theirs).abs().max() / theirs.abs().max() for ours, theirs in pairs if theirs.numel()]
-    # Unlike Python's max, torch's keeps a NaN.
-    return float(torch.stack(errors).max())
