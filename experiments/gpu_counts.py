@@ -7,7 +7,7 @@ in Triton's interpreter, which counts each loop's iterations, and the binary's l
 The chain of dependent steps, and the memory, follow from the launches that the library makes for a long run.
 Torch's own operations around the kernels are counted for the memory only.
 
-Exits with 1 if a target is missed. It takes about five minutes.
+Exits with 1 if a target is missed. It takes about ten minutes.
 """
 
 import argparse
