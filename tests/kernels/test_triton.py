@@ -258,7 +258,14 @@ LAYERS = {"blocks": (block_problem, exact_blocks), "cayley_blocks": (cayley_prob
 @pytest.mark.parametrize("operator", LAYERS)
 @pytest.mark.parametrize(
     "options",
-    [{"batch": 33}, {"step": 0.5}, {"step": 5.0}, {"size": 1}, {"size": 5, "inputs": 17}, {"size": 20, "batch": 1, "inputs": 2}],
+    [
+        {"batch": 33},
+        {"step": 0.5},
+        {"step": 5.0},
+        {"size": 1},
+        {"size": 5, "inputs": 17},
+        {"size": 20, "batch": 1, "inputs": 2},
+    ],
     ids=str,
 )
 def test_the_blocks_of_a_layer(interpret, operator, options):
