@@ -246,7 +246,7 @@ def main() -> int:
     if archive.returncode:
         sys.exit(f"Commit {commit} is not in this clone; fetch its history. git says: {archive.stderr.decode()}")
     with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        with tarfile.TarFile(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
         current, earlier = Commit(ROOT), Commit(Path(folder).resolve())
         ratio = report_issued(current, earlier)

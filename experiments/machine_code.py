@@ -69,7 +69,7 @@ def disassembled(binary: Any, folder: str) -> MachineCode:
     with tempfile.TemporaryDirectory() as temporary:
         original, source, numbered = (Path(temporary) / name for name in ("original.cubin", "a.ptx", "a.cubin"))
         original.write_bytes(binary.asm["cubin"])
-        source.write_text(ptx)
+        source.write_text(ptx, encoding="utf-8")
         target = re.findall(r"\.target (\w+)", ptx)[0]
         _output(tools.ptxas.path, "-lineinfo", "--regAllocOptLevel=2", f"--gpu-name={target}", source, "-o", numbered)
         listings = [_output(tools.nvdisasm.path, "-c", "--print-line-info", path) for path in (numbered, original)]
@@ -98,7 +98,7 @@ def registers_and_spills(binary: Any) -> tuple[int, int]:
 
 
 def _output(*command: Any) -> str:
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    return subprocess.run(command, check=True, capture_output=True, encoding="utf-8", errors="replace").stdout
 
 
 def _with_a_line_for_each_place(ptx: str, folder: str) -> tuple[str, list[Place]]:
