@@ -80,6 +80,10 @@ class Runs:
         return tile_for(self._order)
 
     @cached_property
+    def _marks(self) -> Tensor:
+        return marks(self.reset, self.w)
+
+    @cached_property
     def _options(self) -> dict[str, int]:
         """The arguments that all kernels of steps take."""
         _, runs, length, letters = self.w.shape
@@ -99,7 +103,7 @@ class Runs:
         tile, (courses, runs, order), length = self._tile, first.shape, self.w.shape[2]
         tiles = tile.count(runs)
         readout = tables if self.readout is None else tile.padded(self.readout)
-        problem = self.w, marks(self.reset, self.w), tables, readout, grad_y
+        problem = self.w, self._marks, tables, readout, grad_y
         options = self._options | {"systems": len(self.w), "outputs": self._outputs, "identity": self.readout is None}
 
         def fill_in(wanted: Tensor, starts: Tensor, steps: int) -> Tensor:
@@ -141,7 +145,7 @@ class Runs:
         grad_w = self.w.new_empty(self.w.shape)
         by_transposes = self.w.new_empty(systems, parts, groups * tile.letters, tile.size, tile.size)
         by_drives = self.w.new_empty(by_transposes.shape[:-1])
-        given = self.w, marks(self.reset, self.w), tables, room, self.state, states, adjoints
+        given = self.w, self._marks, tables, room, self.state, states, adjoints
         written = grad_w, by_transposes, by_drives
         tile.launch(gradients.gradient_kernel, (parts, groups, systems), *given, *written, **self._options)
         return grad_w, by_transposes.sum(1)[:, :letters, :order, :order].mT, by_drives.sum(1)[:, :letters, :order]

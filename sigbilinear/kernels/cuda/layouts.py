@@ -68,4 +68,6 @@ def marks(reset: Tensor | None, like: Tensor) -> Tensor:
 
     Triton 3.7 fails to compile a product in float64 whose factors depend on a load of single bytes, such as bools.
     """
-    return like.new_empty(1, dtype=torch.int32) if reset is None else reset.int()
+    if reset is None:
+        return like.new_empty(1, dtype=torch.int32)
+    return reset.to(torch.int32, memory_format=torch.contiguous_format)
