@@ -36,7 +36,7 @@ def stable_system(order):
     generator = torch.Generator().manual_seed(0)
     A = torch.randn(3, order, order, generator=generator) / order**0.5
     A = A - A.mT
-    A[0] -= torch.eye(order)
+    A[0] -= 0.01 * torch.eye(order)  # a slow decay, so that the state does not vanish within a run
     return sb.BilinearSystem(A, torch.randn(1, order, generator=generator), torch.randn(order, generator=generator))
 
 
@@ -176,8 +176,6 @@ def rollout(order=26, batch=256, dtype=torch.float32, networks=False, small=Fals
 def longer_steps(order, dt=0.05):
     """A damped random system, since the reduced ones hold up to time 1 only. Its steps have a norm of about 0.2."""
     system, u = stable_system(order), plants.white_noise(256, STEPS, 2, dt).float()
-    with torch.no_grad():
-        system.A[0] += 0.99 * torch.eye(order)  # a slow decay, so that the state does not vanish within the run
     return against_rk4(system, u, dt, fewest_substeps(system, u, dt), networks=True)
 
 
