@@ -10,7 +10,7 @@ import torch
 from statsmodels.tsa.statespace import kalman_filter
 
 import sigbilinear as sb
-from sigbilinear.layers.disturbance import Disturbance
+from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.layers.identified import IdentifiedSystem
 
 ORDER, INPUTS, STEPS, DT, LAGS = 12, 2, 100_000, 0.1, 32

@@ -6,6 +6,7 @@ The method is that of Redmann and Werner, arXiv:2511.04303.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sigbilinear.earlier_names import keep_earlier_names
 from sigbilinear.export import export_c, export_onnx, standalone
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
@@ -14,8 +15,8 @@ from sigbilinear.layers.signature import Signature
 from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction import balance, error_bound, expected_error, gramians, reduce
+from sigbilinear.signatures.words import feature_count
 from sigbilinear.storage import load, save
-from sigbilinear.words import feature_count
 
 if TYPE_CHECKING:
     from sigbilinear.identification import identify, refine
@@ -41,6 +42,8 @@ __all__ = [
     "save",
     "standalone",
 ]
+
+keep_earlier_names()
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 import sigbilinear as sb
-from sigbilinear.layers.disturbance import Disturbance
+from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.layers.identified import IdentifiedFeedbackSystem
 
 DTYPES = {"F16": "float16", "BF16": "bfloat16", "F32": "float32", "F64": "float64"}

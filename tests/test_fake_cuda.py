@@ -12,7 +12,7 @@ from simulated_cuda import CUDA, SimulatedCuda
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import sigbilinear as sb
-from sigbilinear import regression
+from sigbilinear.estimation import regression
 from sigbilinear.kernels import reference
 from sigbilinear.layers.identified import IdentifiedSystem
 

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import sigbilinear as sb
+from sigbilinear.earlier_names import MOVED
 
 STORED = Path(__file__).parent / "data" / "first_release"
 EXPECTED = torch.load(STORED / "expected.pt")["results"]
@@ -77,13 +78,26 @@ def test_only_training_loads_lightning(results):
     assert not results["needed lightning"]
 
 
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [("plants._plant", "Plant"), ("plants._chain", "advance_chain"), ("training._scaling", "Survey")],
-)
-def test_an_earlier_name_is_the_same_module(module, name):
-    earlier, present = (import_module(f"sigbilinear.{each}") for each in (module, module.replace("._", ".")))
-    assert getattr(earlier, name) is getattr(present, name)
+@pytest.mark.parametrize(("earlier", "present"), MOVED.items())
+def test_an_earlier_name_is_the_same_module(earlier, present):
+    assert import_module(f"sigbilinear.{earlier}") is import_module(f"sigbilinear.{present}")
+
+
+def test_the_names_that_the_released_manual_gave():
+    from sigbilinear.layers.filtering import FilterState
+    from sigbilinear.layers.report import Report, Stage
+
+    assert (FilterState, Report, Stage) == (
+        sb.layers.filtering.FilterState,
+        sb.layers.report.Report,
+        sb.layers.report.Stage,
+    )
+
+
+def test_a_filter_of_the_second_release_goes_on_as_it_did():
+    stored = torch.load(STORED.with_name("second_release") / "filter.pt", weights_only=False)
+    forecast = stored["system"].forecast(stored["u"], stored["y"], 0.1, stored["state"], noise_std=0.5, ahead=2)
+    torch.testing.assert_close(forecast, stored["forecast"])
 
 
 def test_no_module_is_marked_private_by_its_name():

@@ -12,8 +12,8 @@ from false_models import CLAIMS
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import sigbilinear as sb
-from sigbilinear import descriptions
 from sigbilinear.layers import signature
+from sigbilinear.storage import model_json
 
 
 @pytest.fixture
@@ -162,4 +162,4 @@ def test_words_that_were_not_listed_are_listed_by_any_first_use(use, path, monke
     torch.testing.assert_close(FIRST_USES[use](loaded, u), model(u, 0.1))
     gradients = [torch.autograd.grad(each(u.requires_grad_(), 0.1).sum(), u) for each in (loaded, model)]
     torch.testing.assert_close(*gradients)
-    assert descriptions.description_of(loaded) == descriptions.description_of(model)
+    assert model_json.description_of(loaded) == model_json.description_of(model)

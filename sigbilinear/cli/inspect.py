@@ -15,8 +15,8 @@ from sigbilinear.cli.tables import (
     print_reading,
     timing_fields,
 )
-from sigbilinear.descriptions import description_of
 from sigbilinear.layers.identified import Identified
+from sigbilinear.storage.model_json import description_of
 
 if TYPE_CHECKING:
     from sigbilinear.recordings.survey import Content

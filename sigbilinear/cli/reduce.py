@@ -10,7 +10,8 @@ from pathlib import Path
 import torch
 
 import sigbilinear as sb
-from sigbilinear import checks, files
+from sigbilinear import atomic_files
+from sigbilinear.arguments import checks
 from sigbilinear.cli import checking
 from sigbilinear.cli.checking import Excitation
 from sigbilinear.cli.shared import Commands, check_plot, check_target, is_model_file, print_fields
@@ -203,7 +204,7 @@ def _write(
         contents = {args.out: draft.read_bytes()}
     if args.plot:
         contents[args.plot] = _picture(balancing, errors, tol, args.plot.suffix[1:].lower())
-    files.write_together(contents)
+    atomic_files.write_together(contents)
 
 
 def _picture(balancing: Balancing, errors: dict[int, float], tol: float | None, kind: str) -> bytes:

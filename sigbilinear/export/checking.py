@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
+from sigbilinear.arguments.matrices import require_finite
 from sigbilinear.kernels.signals import substeps
 from sigbilinear.layers.dense import STEP_TOLERANCE, DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
-from sigbilinear.layers.matrices import require_finite
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.sparse import SparseSystem
 

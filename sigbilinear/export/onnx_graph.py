@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from sigbilinear.atomic_files import FilePath, atomic_writer
 from sigbilinear.export.checking import checked_dtype, checked_step, exact, require_system, rounded, substep_count
-from sigbilinear.files import FilePath, atomic_writer
 from sigbilinear.kernels.reference import series_length
 from sigbilinear.kernels.signals import RK4_LEADS, RK4_WEIGHTS
 from sigbilinear.layers.dense import DenseSystem

@@ -11,8 +11,9 @@ from typing import Any
 
 import torch
 
-from sigbilinear import checks, frames, runs
-from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear.arguments import checks, dataframes, runs
+from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.arguments.matrices import require_finite
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.course import course
 from sigbilinear.identification.data import preparation
@@ -23,7 +24,6 @@ from sigbilinear.identification.task import Task
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
-from sigbilinear.layers.matrices import require_finite
 from sigbilinear.layers.system import BilinearSystem
 
 Result = IdentifiedSystem | IdentifiedFeedbackSystem
@@ -148,7 +148,7 @@ def identify(
         return Task(max_order or _DEFAULT_ORDER, room, form, *options)
 
     system = _found(batches, shared_start, screen, budget, task_for)
-    system.input_names, system.output_names = frames.names_of(_first(u)), frames.names_of(_first(y))
+    system.input_names, system.output_names = dataframes.names_of(_first(u)), dataframes.names_of(_first(y))
     precisions = [part.dtype for part in (batches[0].u, batches[0].y) if part.dtype in (torch.float32, torch.float64)]
     device = _first(u).device if isinstance(_first(u), torch.Tensor) else "cpu"
     return _moved(system, precisions[0] if precisions else torch.get_default_dtype(), device)
@@ -183,7 +183,7 @@ def refine(
     require_finite({f"The system's {name}": value.detach() for name, value in system.named_parameters()})
     options = bool(feedback), bool(closed_loop), checks.whole_number("seed", seed, least=0), _workers(n_jobs)
     names = getattr(system, "input_names", None), getattr(system, "output_names", None)
-    u, y = frames.each_in_order("u", u, names[0]), frames.each_in_order("y", y, names[1])
+    u, y = dataframes.each_in_order("u", u, names[0]), dataframes.each_in_order("y", y, names[1])
     budget, batches = _budget(time_budget, effort, progress), runs.read_batches(u, y, dt, system.inputs, system.outputs)
     for batch in batches:
         DenseSystem._inspect(system, batch.u, batch.dt, None)
@@ -193,8 +193,8 @@ def refine(
         return Task(max(2, given.order), given.order, given.sampled, *options, given)
 
     refined = _found(batches, shared_start, screen, budget, task_for)
-    refined.input_names = names[0] or frames.names_of(_first(u))
-    refined.output_names = names[1] or frames.names_of(_first(y))
+    refined.input_names = names[0] or dataframes.names_of(_first(u))
+    refined.output_names = names[1] or dataframes.names_of(_first(y))
     if isinstance(system, Identified):
         refined.time_name, refined.table_options = system.time_name, copy.copy(system.table_options)
     return _moved(refined, system.A.dtype, system.A.device)

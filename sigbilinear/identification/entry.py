@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.identification import settings
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.closed_loop import loss as closed_loop

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from sigbilinear.estimation.disturbance import Disturbance
+from sigbilinear.estimation.report import Report
 from sigbilinear.estimation.uncertainty import Uncertainty
 from sigbilinear.identification.candidate import Candidate
-from sigbilinear.layers.disturbance import Disturbance
-from sigbilinear.layers.report import Report
 
 
 @dataclass(frozen=True)

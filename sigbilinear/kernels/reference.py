@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.kernels import chunks
 from sigbilinear.kernels.exponential import exponential
 from sigbilinear.kernels.signals import runge_kutta_step, substeps, vector_field

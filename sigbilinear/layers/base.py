@@ -7,10 +7,11 @@ from typing import Any, Literal, overload
 import torch
 from torch import Tensor, nn
 
-from sigbilinear import checks, devices
-from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.layers import ode
-from sigbilinear.layers.precision import Precision
+from sigbilinear import devices
+from sigbilinear.arguments import checks
+from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.arguments.precision import Precision
+from sigbilinear.kernels.backends import ode
 
 
 class BilinearModule(nn.Module):

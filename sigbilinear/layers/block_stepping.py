@@ -1,4 +1,4 @@
-"""The short way through a `BilinearRNN`'s call of length 1. As in `stepping`, it serves only what is in order."""
+"""The short way through a `BilinearRNN`'s call of length 1. It serves only what is plainly in order."""
 
 import math
 from functools import cache
@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import dropout, linear
 
+from sigbilinear.kernels.block_forms import WithFeedback
 from sigbilinear.kernels.registration import on_use
-from sigbilinear.layers.block_forms import WithFeedback
+from sigbilinear.kernels.stepping import are_plain, is_watched
 from sigbilinear.layers.blocks import Blocks
-from sigbilinear.layers.stepping import are_plain, is_watched
 
 _MOST_PRODUCTS = 2**17  # multiplications in the projections that take as long as calling torch for them
 _NAMES = "skew", "log_damping", "drive", "rate", "projection.weight", "gate.weight", "projection.bias", "gate.bias"

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
 from sigbilinear.kernels import block_twins, routes
-from sigbilinear.layers.block_forms import Exact, WithFeedback
+from sigbilinear.kernels.block_forms import Exact, WithFeedback
 
 
 class Blocks(nn.Module):

@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 import torch
 from torch import Tensor, nn
 
-from sigbilinear import checks, devices, runs
-from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear import devices
+from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.arguments.matrices import as_dense, common_dtype, require_finite
 from sigbilinear.estimation import inference
+from sigbilinear.estimation.disturbance import Disturbance
+from sigbilinear.estimation.filtering import FilterState
+from sigbilinear.kernels.stepping import quick_step
 from sigbilinear.layers import forecasting, linearisation
 from sigbilinear.layers.base import BilinearModule
-from sigbilinear.layers.disturbance import Disturbance
-from sigbilinear.layers.filtering import FilterState
-from sigbilinear.layers.matrices import as_dense, common_dtype, require_finite
-from sigbilinear.layers.stepping import quick_step
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace

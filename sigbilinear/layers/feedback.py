@@ -5,14 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sigbilinear import checks, devices
-from sigbilinear.checks import ArrayLike
+from sigbilinear import devices
+from sigbilinear.arguments import checks
+from sigbilinear.arguments.checks import ArrayLike
+from sigbilinear.arguments.matrices import require_finite
 from sigbilinear.estimation import inference
 from sigbilinear.kernels import routes
+from sigbilinear.kernels.backends import ode
 from sigbilinear.kernels.signals import MOST_SUBSTEPS, vector_field
-from sigbilinear.layers import ode
 from sigbilinear.layers.dense import DenseSystem
-from sigbilinear.layers.matrices import require_finite
 
 
 class FeedbackSystem(DenseSystem):

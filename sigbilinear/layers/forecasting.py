@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices, runs
-from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.layers.disturbance import Disturbance
-from sigbilinear.layers.filtering import FilterState, filtered, first_state, on_cpu
+from sigbilinear import devices
+from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.estimation.disturbance import Disturbance
+from sigbilinear.estimation.filtering import FilterState, filtered, first_state, on_cpu
 
 if TYPE_CHECKING:
     from sigbilinear.layers.dense import DenseSystem

@@ -5,16 +5,17 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices, frames
-from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear import devices
+from sigbilinear.arguments import checks, dataframes
+from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.estimation.disturbance import Disturbance
+from sigbilinear.estimation.filtering import on_cpu
 from sigbilinear.estimation.inference import Prior
+from sigbilinear.estimation.report import Report, Stage
 from sigbilinear.estimation.uncertainty import Uncertainty
 from sigbilinear.layers import simulation
 from sigbilinear.layers.dense import DenseSystem
-from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.feedback import FeedbackSystem
-from sigbilinear.layers.filtering import on_cpu
-from sigbilinear.layers.report import Report, Stage
 from sigbilinear.layers.system import BilinearSystem
 
 __all__ = ["Identified", "IdentifiedFeedbackSystem", "IdentifiedSystem", "Report", "Stage"]  # pickles name the last two
@@ -56,7 +57,7 @@ class Identified(DenseSystem):
         self.output_names: tuple[str, ...] | None = None
 
     def _floating(self, name: str, value: ArrayLike) -> Tensor:
-        return super()._floating(name, frames.in_order(name, value, self.input_names) if name == "u" else value)
+        return super()._floating(name, dataframes.in_order(name, value, self.input_names) if name == "u" else value)
 
     def infer_state(self, u: ArrayLike, y: ArrayLike, dt: Steps) -> Tensor:
         """The state (..., order) at the start of a window that is likeliest, given its outputs and the training data.
@@ -79,7 +80,7 @@ class Identified(DenseSystem):
         return simulation.simulate(self, u, dt, start)
 
     def _outputs_in_order(self, y: ArrayLike) -> ArrayLike:
-        return cast(ArrayLike, frames.in_order("y", y, self.output_names))
+        return cast(ArrayLike, dataframes.in_order("y", y, self.output_names))
 
     def _own_disturbance(self) -> Disturbance:
         return self._disturbance or Disturbance.white(on_cpu(self.output_error), self.order)

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices
-from sigbilinear.checks import ArrayLike
+from sigbilinear import devices
+from sigbilinear.arguments import checks
+from sigbilinear.arguments.checks import ArrayLike
 from sigbilinear.kernels.signals import signals
 
 if TYPE_CHECKING:

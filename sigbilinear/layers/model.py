@@ -8,12 +8,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from sigbilinear import checks, devices, runs
-from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.layers import fitting
+from sigbilinear import devices
+from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.estimation.readout import Ranks, fitted_readout
 from sigbilinear.layers.base import BilinearModule
-from sigbilinear.layers.memory import Poles
 from sigbilinear.layers.signature import Signature
+from sigbilinear.signatures.memory import Poles
 
 _WELL_PAST = 1.5  # times the fitted horizon
 _FIT_MATRICES = 6  # n × n arrays alive at once in a fit
@@ -95,7 +96,7 @@ class SignatureModel(BilinearModule):
             raise RuntimeError(
                 "A distributed fit needs a process group: call torch.distributed.init_process_group first."
             )
-        ranks = fitting.Ranks(distributed or group is not None, group, devices.for_float64(weight.device))
+        ranks = Ranks(distributed or group is not None, group, devices.for_float64(weight.device))
         try:
             if isinstance(ridge, str):
                 checks.one_of("ridge, if not a number,", ridge, ["auto"])
@@ -113,7 +114,7 @@ class SignatureModel(BilinearModule):
             layer = Signature(
                 self.inputs, layer.depth, **{**layer._options(), "backend": "auto", "adjoint": False, "ito": True}
             )
-        C = fitting.fitted_readout(partial(layer._run, readout=None), batches, weight, penalty, ranks, progress)
+        C = fitted_readout(partial(layer._run, readout=None), batches, weight, penalty, ranks, progress)
         if not C.to(weight.dtype).isfinite().all():
             raise ValueError(f"The readout overflows {weight.dtype}. Use .double(), or scale u and dt towards 1.")
         horizon = ranks.largest(max((float(b.dt.sum(1).max()) for b in batches if b.dt.numel()), default=0.0))

@@ -8,13 +8,14 @@ from torch import Tensor, nn
 from torch.nn.functional import dropout, pad
 from torch.nn.utils.rnn import PackedSequence
 
-from sigbilinear import checks, devices
-from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear import devices
+from sigbilinear.arguments import checks
+from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.arguments.precision import Precision
+from sigbilinear.kernels.block_forms import Exact, WithFeedback
 from sigbilinear.kernels.cayley import LEAST_DAMPING
-from sigbilinear.layers.block_forms import Exact, WithFeedback
 from sigbilinear.layers.block_stepping import quick_call
 from sigbilinear.layers.blocks import Blocks
-from sigbilinear.layers.precision import Precision
 from sigbilinear.layers.system import BilinearSystem
 
 _BACKENDS = "auto", "torch"

@@ -10,12 +10,15 @@ from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.utils._python_dispatch import _disable_current_modes
 
-from sigbilinear import checks, devices, words
-from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear import devices
+from sigbilinear.arguments import checks
+from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.kernels import routes
-from sigbilinear.layers import backends, ode
+from sigbilinear.kernels.backends import ode
+from sigbilinear.kernels.backends.signatory import import_signatory, signatory_signature
 from sigbilinear.layers.base import BilinearModule
-from sigbilinear.layers.memory import Poles, checked_memory
+from sigbilinear.signatures import words
+from sigbilinear.signatures.memory import Poles, checked_memory
 
 _BACKENDS = "auto", "torch", "signatory", "ode"
 _DEEPEST = 256
@@ -83,7 +86,7 @@ class Signature(BilinearModule):
         if adjoint and backend != "ode":
             raise ValueError(f'adjoint=True needs backend="ode"; got backend="{backend}".')
         if backend == "signatory":
-            backends.import_signatory()
+            import_signatory()
         # Not buffers: the entries must stay float64 through .float(), or .double() would not restore them.
         self._sparse: words.SparseSystem | None = None
         if ito or not self._memory.is_plain:
@@ -169,7 +172,7 @@ class Signature(BilinearModule):
             )
         if foreign and dt.numel() > 0:
             if self.backend == "signatory":
-                return backends.signatory_signature(u, dt, state, readout, self.depth)
+                return signatory_signature(u, dt, state, readout, self.depth)
             return ode.rollout(u, dt, state, readout, self._matrices(u), self.adjoint)
         if self._deferred:
             self._complete_listing()

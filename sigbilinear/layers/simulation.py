@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices, runs
-from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.layers.filtering import on_cpu
+from sigbilinear import devices
+from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.estimation.filtering import on_cpu
 
 if TYPE_CHECKING:
     from sigbilinear.layers.identified import Identified

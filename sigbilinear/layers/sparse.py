@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sigbilinear import checks, devices
-from sigbilinear.checks import ArrayLike
-from sigbilinear.kernels.implicit.factors import is_invertible, sparse_tensor, to_scipy
+from sigbilinear import devices
+from sigbilinear.arguments import checks, matrices
+from sigbilinear.arguments.checks import ArrayLike
+from sigbilinear.arguments.matrices import sparse_tensor
+from sigbilinear.kernels.implicit.factors import is_invertible, to_scipy
 from sigbilinear.kernels.implicit.krylov import UnresolvedError
 from sigbilinear.kernels.implicit.pencil import Pencil
 from sigbilinear.kernels.implicit.rollout import rollout
-from sigbilinear.layers import matrices
 from sigbilinear.layers.base import BilinearModule
 
 Matrix = Any  # one of SciPy's sparse matrices, a tensor in any layout, or an array

@@ -4,10 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from sigbilinear import checks, devices
-from sigbilinear.checks import ArrayLike
+from sigbilinear import devices
+from sigbilinear.arguments import checks
+from sigbilinear.arguments.checks import ArrayLike
 from sigbilinear.kernels import routes
-from sigbilinear.layers import ode
+from sigbilinear.kernels.backends import ode
 from sigbilinear.layers.dense import DenseSystem
 
 _BACKENDS = "auto", "torch", "ode"

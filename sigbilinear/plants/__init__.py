@@ -1,10 +1,10 @@
 """Simulated example plants, with the paper's training inputs, test inputs and error measure."""
 
+from sigbilinear.earlier_names import keep_earlier_names
 from sigbilinear.plants.benchmarks import Burgers, RCLadder
 from sigbilinear.plants.reaction_diffusion import ReactionDiffusion
 from sigbilinear.plants.signals import l2_error, sinusoids, white_noise
-from sigbilinear.renamed import keep_underscored_names
 
 __all__ = ["Burgers", "RCLadder", "ReactionDiffusion", "l2_error", "sinusoids", "white_noise"]
 
-keep_underscored_names(__name__, "chain", "plant")
+keep_earlier_names()

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from sigbilinear.checks import positive_number, whole_number
+from sigbilinear.arguments.checks import positive_number, whole_number
 from sigbilinear.plants.chain import BURGERS, LADDER, advance_chain
 from sigbilinear.plants.plant import Plant
 

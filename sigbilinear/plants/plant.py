@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.kernels.cpu.jit import kernel
 from sigbilinear.kernels.cpu.threads import run_blocks
 from sigbilinear.progress import progress_bar

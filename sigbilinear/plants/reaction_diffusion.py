@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear.checks import whole_number
+from sigbilinear.arguments.checks import whole_number
 from sigbilinear.kernels.cpu.jit import kernel
 from sigbilinear.plants.plant import Plant, Values, record
 

@@ -6,7 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear.checks import finite_on_host, host_float64, positive_number, recorded_step_lengths, whole_number
+from sigbilinear.arguments.checks import (
+    finite_on_host,
+    host_float64,
+    positive_number,
+    recorded_step_lengths,
+    whole_number,
+)
 from sigbilinear.plants.plant import Values
 
 __all__ = ["l2_error", "sinusoids", "white_noise"]

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from sigbilinear import checks, frames, runs
-from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear.arguments import checks, dataframes, runs
+from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.layers.dense import DenseSystem, first_outputs, free_run
 from sigbilinear.layers.identified import Identified
 from sigbilinear.plots.curves import draw_band, draw_fit
@@ -65,7 +65,7 @@ def plot_identification(
         raise TypeError(f"model must be a BilinearSystem or a FeedbackSystem; got {type(model).__name__}.")
     input_names = getattr(model, "input_names", None)
     output_names = getattr(model, "output_names", None)
-    u, y = frames.each_in_order("u", u, input_names), frames.each_in_order("y", y, output_names)
+    u, y = dataframes.each_in_order("u", u, input_names), dataframes.each_in_order("y", y, output_names)
     found = list(runs.groups(runs.read_batches(u, y, dt, model.inputs, model.outputs), 1))
     if checks.whole_number("recording", recording, least=0) >= len(found) or not runs.longest(found[recording]):
         raise ValueError(f"recording must be one of the {len(found)} that have rows, counted from 0; got {recording}.")

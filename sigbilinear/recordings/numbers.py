@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.recordings.cells import TRUTHS, is_gap, quantity
 from sigbilinear.recordings.table import Cells, Column, Quantities
 

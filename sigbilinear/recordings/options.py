@@ -4,7 +4,7 @@ import zoneinfo
 from dataclasses import dataclass
 from numbers import Integral
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 MOST_COLUMNS = 2**14  # as in a spreadsheet

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from sigbilinear.files import atomic_writer
+from sigbilinear.atomic_files import atomic_writer
 from sigbilinear.recordings.cells import escaped
 
 __all__ = ["write_table"]

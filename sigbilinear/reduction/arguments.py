@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices, runs
-from sigbilinear.checks import ArrayLike, Steps
-from sigbilinear.layers import matrices
+from sigbilinear import devices
+from sigbilinear.arguments import checks, matrices, runs
+from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.rnn import BilinearRNN

@@ -11,8 +11,9 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices, runs
-from sigbilinear.checks import ArrayLike
+from sigbilinear import devices
+from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments.checks import ArrayLike
 from sigbilinear.layers.identified import IdentifiedSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.sparse import SparseSystem

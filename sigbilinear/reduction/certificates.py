@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sigbilinear import checks
-from sigbilinear.checks import ArrayLike
+from sigbilinear.arguments import checks
+from sigbilinear.arguments.checks import ArrayLike
 from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.reduction import routes
 from sigbilinear.reduction.arguments import Channels, Model, check_model, initial_states_of, own_tensor, per_channel

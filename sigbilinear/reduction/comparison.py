@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from sigbilinear.checks import ArrayLike
+from sigbilinear.arguments.checks import ArrayLike
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction.arguments import Channels, Model, initial_states_of, per_channel
 from sigbilinear.reduction.balancing import Balancing

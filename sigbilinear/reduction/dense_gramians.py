@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.reduction import series
 from sigbilinear.reduction.realisation import Realisation
 

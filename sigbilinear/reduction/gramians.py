@@ -7,7 +7,7 @@ and Q likewise, with the A_i transposed and CᵀC in place of S0 S0ᵀ.
 
 from torch import Tensor
 
-from sigbilinear.checks import ArrayLike
+from sigbilinear.arguments.checks import ArrayLike
 from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.reduction import routes
 from sigbilinear.reduction.arguments import Channels, Model, check_model, horizon_and_inputs, initial_states_of

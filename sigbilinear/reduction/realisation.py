@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices, words
+from sigbilinear import devices
+from sigbilinear.arguments import checks
 from sigbilinear.kernels import ops
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.system import BilinearSystem
+from sigbilinear.signatures import words
 
 DenseModel = SignatureModel | BilinearSystem
 

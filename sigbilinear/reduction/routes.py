@@ -2,7 +2,7 @@
 
 import math
 
-from sigbilinear import runs
+from sigbilinear.arguments import runs
 from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.reduction import samples
 from sigbilinear.reduction.dense_gramians import cost

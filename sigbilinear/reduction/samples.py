@@ -7,7 +7,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from sigbilinear import regression, runs
+from sigbilinear.arguments import runs
+from sigbilinear.estimation import regression
 from sigbilinear.reduction.realisation import Realisation
 
 Adder = Callable[[Tensor], None]  # takes rows (·, n), and adds their squares to a Gramian

@@ -9,8 +9,9 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices, runs
-from sigbilinear.checks import ArrayLike
+from sigbilinear import devices
+from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments.checks import ArrayLike
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction import arguments, routes

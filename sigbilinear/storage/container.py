@@ -7,7 +7,7 @@ import stat
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.storage import errors
 
 # Parsed JSON takes up to 15 times its length, and about 100 bytes more for each list or object.

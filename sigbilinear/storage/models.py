@@ -11,12 +11,12 @@ import safetensors
 import safetensors.torch
 import torch
 
-from sigbilinear import checks, descriptions, layouts
-from sigbilinear.descriptions import Description, Model
-from sigbilinear.files import FilePath, atomic_writer, checked_path
-from sigbilinear.storage import checksums, container, errors
+from sigbilinear.arguments import checks
+from sigbilinear.atomic_files import FilePath, atomic_writer, checked_path
+from sigbilinear.storage import checksums, container, errors, model_json, tensor_shapes
 from sigbilinear.storage.checksums import MODEL_KEY, VERSION_KEY
 from sigbilinear.storage.container import Header
+from sigbilinear.storage.model_json import Description, Model
 
 _FORMAT_VERSION = 1
 
@@ -26,21 +26,21 @@ def save(model: Model, path: FilePath) -> None:
 
     A file already at `path` keeps its content unless the whole new one is written.
     """
-    if type(model) not in descriptions.KINDS:
+    if type(model) not in model_json.KINDS:
         advice = "For a network or a subclass of your own, save its state_dict()."
         raise TypeError(
             "model must be a Signature, SignatureModel, BilinearSystem, FeedbackSystem, SparseSystem or BilinearRNN; "
             f"got {type(model).__name__}. "
             + ("The call is save(model, path)." if isinstance(model, str | os.PathLike) else advice)
         )
-    description = descriptions.description_of(model)
+    description = model_json.description_of(model)
     tensors = {
         name: tensor.cpu().clone(memory_format=torch.contiguous_format)
-        for name, tensor in descriptions.tensors_of(model).items()
+        for name, tensor in model_json.tensors_of(model).items()
     }
     try:
-        layouts.require_shapes(description, {name: tuple(tensor.shape) for name, tensor in tensors.items()})
-        descriptions.model_of(description, tensors)
+        tensor_shapes.require_shapes(description, {name: tuple(tensor.shape) for name, tensor in tensors.items()})
+        model_json.model_of(description, tensors)
     except ValueError as error:
         raise ValueError(
             f"model was altered so that its file could not be loaded: {error} Undo that, or save its state_dict()."
@@ -78,7 +78,7 @@ def load(path: FilePath, device: torch.device | str = "cpu") -> Model:
         raise errors.damaged(name, f"its tensors cannot be read ({error})") from None
     with torch.inference_mode(False):  # or the model could never be trained
         with _as_inconsistency(name):
-            model = descriptions.model_of(description, tensors)
+            model = model_json.model_of(description, tensors)
         return model.to(device)
 
 
@@ -110,7 +110,7 @@ def _require_known_and_intact(header: Header, name: str) -> None:
 def _description(header: Header) -> Description:
     """The file's description, once it is known to call for the tensors that the file lists."""
     description = json.loads(header.metadata[MODEL_KEY])
-    layouts.require_shapes(description, {name: entry.shape for name, entry in header.entries.items()})
+    tensor_shapes.require_shapes(description, {name: entry.shape for name, entry in header.entries.items()})
     for name, entry in header.entries.items():
         if entry.dtype != (wanted := description["dtypes"][name]):
             raise ValueError(f"{name} is torch.{entry.dtype}, where the description calls for torch.{wanted}.")

@@ -13,8 +13,8 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, SequentialSampler
 
-from sigbilinear import checks, runs
-from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments.checks import ArrayLike, Steps
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,13 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader
 
-from sigbilinear import checks, descriptions, devices, layouts
-from sigbilinear.checks import Steps
+from sigbilinear import devices
+from sigbilinear.arguments import checks
+from sigbilinear.arguments.checks import Steps
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.model import SignatureModel
+from sigbilinear.storage import model_json, tensor_shapes
 from sigbilinear.training import scaling
 from sigbilinear.training.optimiser import ScaledAdam
 
@@ -26,9 +28,9 @@ _SURVEYED_BATCHES = 256
 _TRUSTED_NUMBERS, _NUMBERS_OF_A_TENSOR = 2**23, 2**12  # the second stands for the cost of its Python objects
 
 
-def _is_small(description: descriptions.Description) -> bool:
+def _is_small(description: model_json.Description) -> bool:
     """Whether the described model is cheap enough to build before its tensors are seen."""
-    sizes = (math.prod(shape) + _NUMBERS_OF_A_TENSOR for _, shape in layouts.layout(description))
+    sizes = (math.prod(shape) + _NUMBERS_OF_A_TENSOR for _, shape in tensor_shapes.layout(description))
     return all(total <= _TRUSTED_NUMBERS for total in itertools.accumulate(sizes))
 
 
@@ -53,15 +55,13 @@ class Regressor(LightningModule):
             relative to their size. The parameters stay the plain ones throughout.
     """
 
-    _unbuilt: descriptions.Description | None = (
-        None  # of a large model, until its tensors are there to check it against
-    )
+    _unbuilt: model_json.Description | None = None  # of a large model, until its tensors are there to check it against
 
     def __init__(self, model: nn.Module, *, lr: float = 1e-2, precondition: bool = True) -> None:
         super().__init__()
         if isinstance(model, dict) and "kind" in model:  # what on_save_checkpoint left for load_from_checkpoint
             if _is_small(model):
-                model = descriptions.blank_model(model)
+                model = model_json.blank_model(model)
             else:
                 self._unbuilt, model = model, nn.Module()
         if not isinstance(model, nn.Module):
@@ -89,19 +89,19 @@ class Regressor(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         model: Any = self.model
-        description = descriptions.description_of(model) if type(model) in descriptions.KINDS else None
+        description = model_json.description_of(model) if type(model) in model_json.KINDS else None
         checkpoint.setdefault(self.CHECKPOINT_HYPER_PARAMS_KEY, {})["model"] = description
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **options: Any) -> Any:
         if self._unbuilt is not None:
             own = {name.removeprefix("model."): x for name, x in state_dict.items() if name.startswith("model.")}
             try:
-                layouts.require_shapes(self._unbuilt, {name: tuple(x.shape) for name, x in own.items()})
+                tensor_shapes.require_shapes(self._unbuilt, {name: tuple(x.shape) for name, x in own.items()})
                 if any(x.numel() * x.element_size() > x.untyped_storage().nbytes() for x in own.values()):
                     raise ValueError("its tensors hold fewer numbers than their shapes claim.")
             except ValueError as error:
                 raise ValueError(f"The checkpoint is inconsistent: {error} Save it again.") from None
-            self.model, self._unbuilt = descriptions.blank_model(self._unbuilt), None
+            self.model, self._unbuilt = model_json.blank_model(self._unbuilt), None
         return super().load_state_dict(state_dict, *args, **options)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:

@@ -8,7 +8,9 @@ import torch
 from lightning.pytorch.strategies import Strategy
 from torch import Tensor, nn
 
-from sigbilinear import checks, devices, regression, runs
+from sigbilinear import devices
+from sigbilinear.arguments import checks, runs
+from sigbilinear.estimation import regression
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.training.optimiser import ERRORS_PER_STEP, ScaledAdam

@@ -8,7 +8,7 @@ import scipy.signal
 import torch
 
 import sigbilinear as sb
-from sigbilinear import runs
+from sigbilinear.arguments import runs
 from sigbilinear.cli import main
 from sigbilinear.identification.data import control, preparation
 

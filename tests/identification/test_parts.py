@@ -9,7 +9,7 @@ import torch
 from oracles import randn, relative_error
 
 import sigbilinear as sb
-from sigbilinear import runs
+from sigbilinear.arguments import runs
 from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data import preparation, splitting

@@ -10,7 +10,7 @@ import scipy.signal
 import torch
 
 import sigbilinear as sb
-from sigbilinear import runs
+from sigbilinear.arguments import runs
 from sigbilinear.identification.data import delays, preparation, splitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")

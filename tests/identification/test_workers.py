@@ -12,8 +12,8 @@ import torch
 
 import sigbilinear as sb
 from sigbilinear.cli import main
-from sigbilinear.descriptions import description_of
 from sigbilinear.identification.race import workers
+from sigbilinear.storage.model_json import description_of
 
 U = np.random.default_rng(0).standard_normal(1200)
 Y = np.tanh(scipy.signal.lfilter([0.4, 0.2], [1, -1.2, 0.6], U)) + 0.02 * np.random.default_rng(1).standard_normal(1200)

@@ -13,7 +13,7 @@ import torch
 from oracles import feedback_slope, randn, random_feedback, random_system
 
 import sigbilinear as sb
-from sigbilinear.layers.disturbance import Disturbance
+from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.layers.identified import IdentifiedSystem
 
 STORED = Path(__file__).parents[1] / "data" / "format_1"

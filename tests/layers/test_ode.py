@@ -85,6 +85,6 @@ def test_a_fixed_step_method_keeps_a_grid_that_is_fine_enough_and_a_given_step_s
 
 
 def test_a_fixed_step_method_that_does_not_converge_names_the_step_size(monkeypatch):
-    monkeypatch.setattr("sigbilinear.layers.ode._MOST_GRID_STEPS", 64)
+    monkeypatch.setattr("sigbilinear.kernels.backends.ode._MOST_GRID_STEPS", 64)
     with pytest.raises(ValueError, match="step_size"):
         growing().integrate(lambda t: t.new_zeros(1), [1.0], method="euler", rtol=1e-6)

@@ -15,7 +15,7 @@ import pandas
 import pytest
 import scipy.io
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.recordings import read_recording
 
 T = np.arange(50) / 4

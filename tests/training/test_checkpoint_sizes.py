@@ -3,7 +3,7 @@ import lightning
 import pytest
 import torch
 
-from sigbilinear import descriptions
+from sigbilinear.storage import model_json
 from sigbilinear.training import Regressor, regressor
 
 
@@ -27,7 +27,7 @@ def checkpoint(model, path, tensors=None, **claims):
 )
 def test_a_false_size_is_refused_before_the_model_is_built(build, claims, tmp_path, monkeypatch):
     path = checkpoint(build(), tmp_path / "false.ckpt", **claims)
-    monkeypatch.setattr(descriptions, "blank_model", lambda _: pytest.fail("the model was built"))
+    monkeypatch.setattr(model_json, "blank_model", lambda _: pytest.fail("the model was built"))
     with pytest.raises(ValueError, match="checkpoint is inconsistent"):
         Regressor.load_from_checkpoint(path)
 

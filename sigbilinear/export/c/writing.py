@@ -2,12 +2,12 @@
 
 import torch
 
+from sigbilinear.atomic_files import FilePath, checked_path, write_together
 from sigbilinear.export.c import names
 from sigbilinear.export.c.header import header
 from sigbilinear.export.c.source import source
 from sigbilinear.export.c.syntax import Real
 from sigbilinear.export.checking import checked_dtype, checked_step, require_system
-from sigbilinear.files import FilePath, checked_path, write_together
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.system import BilinearSystem
 

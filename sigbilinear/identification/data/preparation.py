@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sigbilinear import runs
+from sigbilinear.arguments import runs
 from sigbilinear.identification.data import excitation, screening, splitting
 from sigbilinear.identification.data.dataset import Dataset, Scaling
 from sigbilinear.identification.starts import arx

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sigbilinear import regression
+from sigbilinear.estimation import regression
 from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of, steps_in
 from sigbilinear.identification.data.dataset import Dataset

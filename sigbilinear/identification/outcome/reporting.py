@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from sigbilinear.estimation.report import Report, Stage
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.committee import Committee
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.judging.validation import EXACT, Scored, best
-from sigbilinear.layers.report import Report, Stage
 
 _STAGES = "given", "linear", "fading memory", "reduced", "refined", "feedback", "averaged"
 _USELESS = 0.95  # of the outputs' spread

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch.nn.functional import pad
 
+from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.identification.candidate import FIRST_NOISE, Candidate
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.task import Found
-from sigbilinear.layers.disturbance import Disturbance
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSystem
 from sigbilinear.layers.system import BilinearSystem

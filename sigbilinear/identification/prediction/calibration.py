@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sigbilinear import runs
+from sigbilinear.arguments import runs
+from sigbilinear.estimation import filtering
+from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.identification import budget
 from sigbilinear.identification.data.dataset import Dataset, Segments
 from sigbilinear.identification.prediction.fit import Fit
 from sigbilinear.identification.prediction.predictor import Predictor
-from sigbilinear.layers import filtering
-from sigbilinear.layers.disturbance import Disturbance
 
 _SENSOR = 0.01  # of the innovations: with some doubt left, the filter finds other gains where the fixed ones fail
 _SHARPEST = 1e-7  # the variance of a sharper sensor would be lost in the rounding of the starting state's

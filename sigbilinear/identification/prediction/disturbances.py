@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.dataset import Dataset, Segments
 from sigbilinear.identification.fitting import coordinates
@@ -24,7 +25,6 @@ from sigbilinear.identification.prediction.autoregression import autoregression
 from sigbilinear.identification.prediction.fit import Fit
 from sigbilinear.identification.prediction.likelihood import Likelihood
 from sigbilinear.identification.prediction.predictor import Predictor, errors_of
-from sigbilinear.layers.disturbance import Disturbance
 
 _NEW_ERROR = 2.0  # times the held-out error: the error on new data that is allowed for
 _MOST_LAGS, _HORIZONS = 32, (1, 8, 32)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import regression
+from sigbilinear.estimation import regression
 from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import FIRST_NOISE, Candidate
 from sigbilinear.identification.data.dataset import Dataset, unbroken

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import regression, runs
+from sigbilinear.arguments import runs
+from sigbilinear.estimation import regression
 from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of, steps_in
 from sigbilinear.identification.data.dataset import Dataset, Segments

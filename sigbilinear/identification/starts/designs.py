@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sigbilinear.words import Bank, Grammar, orthonormal_bank
+from sigbilinear.signatures.words import Bank, Grammar, orthonormal_bank
 
 INSTANT = complex(-20.0)  # a pole that forgets within one step, which gives direct feedthrough
 KINDS = "harmonic", "static", "plain"

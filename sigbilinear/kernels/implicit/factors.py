@@ -30,18 +30,6 @@ def to_scipy(matrix: Tensor) -> "csc_matrix":
     return result
 
 
-def to_torch(matrix: Any, device: torch.device | str = "cpu") -> Tensor:
-    """One of SciPy's sparse matrices as a sparse tensor."""
-    entries = matrix.tocoo()
-    indices = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
-    values = torch.from_numpy(entries.data.astype(entries.dtype.newbyteorder("=")))
-    return sparse_tensor(indices.to(device), values.to(device), entries.shape)
-
-
-def sparse_tensor(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    return torch.sparse_coo_tensor(indices, values, shape, device=values.device, check_invariants=False).coalesce()
-
-
 class Factors:
     """The LU factors of a square matrix, real or complex."""
 

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels.implicit.factors import Factors, to_torch
+from sigbilinear.arguments.matrices import to_torch
+from sigbilinear.kernels.implicit.factors import Factors
 
 Solver = Callable[[Tensor], Tensor]
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.recordings.cells import STAMP, folded, is_stamp, is_text, unescaped
 from sigbilinear.recordings.options import Options
 from sigbilinear.recordings.table import Key

@@ -8,7 +8,7 @@ from contextlib import closing
 from itertools import islice, takewhile
 from typing import BinaryIO
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.recordings.cells import folded, shown
 from sigbilinear.recordings.options import Options, require_narrow
 from sigbilinear.recordings.table import SAMPLE_ROWS, Chunk, Key, Table

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.recordings.table import Column
 from sigbilinear.recordings.timing.stamps import FORMAT_HINT, Stamps
 

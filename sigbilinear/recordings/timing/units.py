@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.recordings.cells import folded
 from sigbilinear.recordings.options import SECONDS
 from sigbilinear.recordings.table import Column

@@ -18,7 +18,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.progress import progress_bar
 from sigbilinear.reduction.realisation import Realisation
 from sigbilinear.reduction.series import MAX_STEPS, STEP_NORM, TERMS, norm_bound, sample_count

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, runs
+from sigbilinear.arguments import checks, runs
 from sigbilinear.kernels.implicit.krylov import UnresolvedError
 from sigbilinear.kernels.implicit.pencil import Pencil
 from sigbilinear.kernels.implicit.threads import scipy_on_one_thread

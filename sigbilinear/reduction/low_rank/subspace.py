@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels.implicit.factors import sparse_tensor
+from sigbilinear.arguments.matrices import sparse_tensor
 from sigbilinear.kernels.implicit.pencil import Pencil
 from sigbilinear.reduction.low_rank.projected import Product
 

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices
+from sigbilinear import devices
+from sigbilinear.arguments import checks
 from sigbilinear.kernels.implicit.factors import Factors
 from sigbilinear.kernels.implicit.pencil import Pencil
 from sigbilinear.kernels.implicit.rollout import rollout

@@ -9,7 +9,7 @@ from typing import IO, Any, BinaryIO
 
 import scipy.sparse
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.recordings.binary.arrays import npy_variables
 from sigbilinear.recordings.binary.libraries import failures_of
 from sigbilinear.recordings.binary.matlab import HDF5_HEADINGS, is_mat

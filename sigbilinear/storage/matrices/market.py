@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.storage.matrices.variables import NOT_REAL, Unusable
 
 _BANNER = re.compile(r"\s*%+ ?MatrixMarket", re.IGNORECASE)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
 from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.storage.matrices import formats, naming
 from sigbilinear.storage.matrices.couplings import couplings

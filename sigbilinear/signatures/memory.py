@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sigbilinear import checks
-from sigbilinear.words import Grammar, orthonormal_bank, pole_costs, shift_bank
+from sigbilinear.arguments import checks
+from sigbilinear.signatures.words import Grammar, orthonormal_bank, pole_costs, shift_bank
 
 Poles = Sequence[complex] | Sequence[Sequence[complex]]
 

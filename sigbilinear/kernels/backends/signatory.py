@@ -1,11 +1,11 @@
-"""The signatory back end, and what it shares with the ODE one. Both take and return what the twins do."""
+"""The plain signature, computed by the signatory package."""
 
 from types import ModuleType
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from sigbilinear.kernels.backends.shared import first_order_only, outputs_and_last
 from sigbilinear.kernels.reference import increments
 
 _SIGNATORY_INSTALL = "pip install setuptools wheel && pip install --no-build-isolation --no-deps signatory==1.2.6.1.9.0"
@@ -20,36 +20,6 @@ def import_signatory() -> ModuleType:
             f'minutes, after torch is installed:\n    {_SIGNATORY_INSTALL}\nThe default backend="auto" needs neither.'
         ) from error
     return signatory
-
-
-class _Undifferentiable(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, grad: Tensor, source: Tensor) -> Tensor:
-        return grad.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
-        raise RuntimeError('This back end has no second derivatives. For those, build the module with backend="torch".')
-
-
-class _FirstOrderOnly(torch.autograd.Function):
-    """The identity, whose gradient refuses to be differentiated: the back end after it would be silently wrong."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        ctx.save_for_backward(x)
-        return x.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Tensor:
-        return _Undifferentiable.apply(grads[0], ctx.saved_tensors[0])
-
-
-first_order_only = _FirstOrderOnly.apply
-
-
-def outputs_and_last(states: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
-    return states if readout is None else states @ readout.T, states[:, -1]
 
 
 def signatory_signature(

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, runs
-from sigbilinear.layers.disturbance import Disturbance
+from sigbilinear.arguments import checks, runs
+from sigbilinear.estimation.disturbance import Disturbance
 
 if TYPE_CHECKING:
     from sigbilinear.kernels.cpu.filtering.flow import System

@@ -14,7 +14,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from sigbilinear import checks, devices
+from sigbilinear import devices
+from sigbilinear.arguments import checks
 
 # A Gram matrix holds squared singular values to about 1e-16 of the largest, which leaves five digits at this ratio.
 GRAM_RESOLUTION = 3e-6

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sigbilinear.kernels.backends.shared import first_order_only, outputs_and_last
 from sigbilinear.kernels.reference import increments
-from sigbilinear.layers.backends import first_order_only, outputs_and_last
 
 Field = Callable[[Tensor, Tensor], Tensor]  # (t, x) -> x'
 FieldOfRuns = Callable[[Tensor, Tensor, Tensor], Tensor]  # (the numbers of the runs that x holds, t, x) -> x'

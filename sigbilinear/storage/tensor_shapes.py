@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from sigbilinear import checks, descriptions
-from sigbilinear.descriptions import Description
-from sigbilinear.layers.block_forms import Exact, WithFeedback
+from sigbilinear.arguments import checks
+from sigbilinear.kernels.block_forms import Exact, WithFeedback
+from sigbilinear.storage import model_json
+from sigbilinear.storage.model_json import Description
 
 Shape = tuple[int, ...]
 Layout = Iterator[tuple[str, Shape]]
@@ -13,11 +14,11 @@ Layout = Iterator[tuple[str, Shape]]
 
 def layout(description: Description) -> Layout:
     """Each tensor's name and shape, one at a time: a description may claim any number of layers."""
-    kind, options = descriptions.kind_of(description), description["options"]
+    kind, options = model_json.kind_of(description), description["options"]
     if kind == "BilinearRNN":
         yield from _sequence_layer(options)
     elif kind == "SignatureModel":
-        features = descriptions.described_signature({**options, "backend": "auto", "adjoint": False})
+        features = model_json.described_signature({**options, "backend": "auto", "adjoint": False})
         yield "readout.weight", (_size(options, "outputs"), features.order)
         yield "horizon", ()
     elif kind == "SparseSystem":
@@ -28,7 +29,7 @@ def layout(description: Description) -> Layout:
 
 def require_shapes(description: Description, shapes: Mapping[str, Shape]) -> None:
     """Raise unless these are the names and shapes of the described model's tensors."""
-    kind, others = descriptions.kind_of(description), set(shapes)
+    kind, others = model_json.kind_of(description), set(shapes)
     for name, shape in layout(description):
         if name not in shapes:
             raise ValueError(f"the tensor {name!r} is missing, which the options of this {kind} call for.")
@@ -69,7 +70,7 @@ def _sparse_system(options: dict[str, Any]) -> Layout:
 
 
 def _sequence_layer(options: dict[str, Any]) -> Layout:
-    options = descriptions.EARLY_LAYER_OPTIONS | options
+    options = model_json.EARLY_LAYER_OPTIONS | options
     names = "input_size", "hidden_size", "num_layers", "block_size", "block_inputs"
     m, width, layers, n, inputs = (_size(options, name) for name in names)
     form = (WithFeedback if options["feedback"] else Exact)(-(-width // n), n, inputs, bool(options["bias"]))

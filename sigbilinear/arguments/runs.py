@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, devices, frames
-from sigbilinear.checks import ArrayLike, Steps
+from sigbilinear import devices
+from sigbilinear.arguments import checks, dataframes
+from sigbilinear.arguments.checks import ArrayLike, Steps
 
 _FEWEST_STAMPS = 20
 _NEEDS_INPUT = "These models predict outputs from inputs, so they need one; a series alone needs a forecasting model."
@@ -99,8 +100,8 @@ def read_batches(
         )
     batches = []
     for i in range(count):
-        own_u = frames.in_order(f"u[{i}]", u[i], frames.names_of(u[0]))
-        own_y = None if y is None else frames.in_order(f"y[{i}]", y[i], frames.names_of(y[0]))
+        own_u = dataframes.in_order(f"u[{i}]", u[i], dataframes.names_of(u[0]))
+        own_y = None if y is None else dataframes.in_order(f"y[{i}]", y[i], dataframes.names_of(y[0]))
         batch = _checked(own_u, own_y, steps[i], inputs, outputs, f"[{i}]")
         inputs, outputs = batch.u.shape[-1], batch.y.shape[-1]
         batches.append(batch)

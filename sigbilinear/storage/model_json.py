@@ -11,18 +11,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sigbilinear import checks, uncertainty_values
-from sigbilinear.layers import backends, matrices
+from sigbilinear.arguments import checks, matrices
+from sigbilinear.estimation.report import Report, Stage
+from sigbilinear.kernels.backends.signatory import import_signatory
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
-from sigbilinear.layers.memory import with_conjugates
 from sigbilinear.layers.model import SignatureModel
-from sigbilinear.layers.report import Report, Stage
 from sigbilinear.layers.rnn import BilinearRNN
 from sigbilinear.layers.signature import Signature, deferring_long_listings
 from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.layers.system import BilinearSystem
+from sigbilinear.signatures.memory import with_conjugates
+from sigbilinear.storage import uncertainty_json
 
 Model = Signature | SignatureModel | BilinearSystem | FeedbackSystem | BilinearRNN | SparseSystem
 Description = dict[str, Any]
@@ -72,9 +73,9 @@ def description_of(model: Model) -> Description:
         if model.table_options is not None:
             description["table_options"] = _table_options(model.table_options)
         if model._disturbance is not None:
-            description["disturbance"] = uncertainty_values.values_of(model._disturbance)
+            description["disturbance"] = uncertainty_json.values_of(model._disturbance)
         if model._uncertainty is not None:
-            description["uncertainty"] = uncertainty_values.values_of_uncertainty(model._uncertainty)
+            description["uncertainty"] = uncertainty_json.values_of_uncertainty(model._uncertainty)
     return description
 
 
@@ -83,7 +84,7 @@ def kind_of(description: Description) -> str:
 
 
 def model_of(description: Description, tensors: dict[str, Tensor]) -> Model:
-    """The described model on the CPU, given what `tensors_of` gave. `layouts.require_shapes` comes first."""
+    """The described model on the CPU, given what `tensors_of` gave. `require_shapes` comes first."""
     if kind_of(description) == "SparseSystem":
         return _sparse_system(description["options"], tensors)
     model = blank_model(description)
@@ -94,7 +95,7 @@ def model_of(description: Description, tensors: dict[str, Tensor]) -> Model:
 def blank_model(description: Description) -> Model:
     """The described model on the CPU, with zeros in its tensors, which must all be dense. No random number is drawn.
 
-    This allocates what the description claims, so `layouts.require_shapes` comes first.
+    This allocates what the description claims, so `tensor_shapes.require_shapes` comes first.
     """
     kind = kind_of(description)
     build = {"Signature": _signature, "SignatureModel": _signature, "BilinearRNN": _sequence_layer}.get(kind, _system)
@@ -118,9 +119,9 @@ def blank_model(description: Description) -> Model:
         if description.get("table_options") is not None:
             model.table_options = _table_options(description["table_options"])
         if description.get("disturbance") is not None:
-            model._disturbance = uncertainty_values.disturbance_of(description["disturbance"], model)
+            model._disturbance = uncertainty_json.disturbance_of(description["disturbance"], model)
         if description.get("uncertainty") is not None:
-            model._uncertainty = uncertainty_values.uncertainty_of(description["uncertainty"], model)
+            model._uncertainty = uncertainty_json.uncertainty_of(description["uncertainty"], model)
     return model
 
 
@@ -177,7 +178,7 @@ def _signature_arguments(options: dict[str, Any]) -> dict[str, Any]:
 def _signature(kind: str, options: dict[str, Any]) -> Model:
     if options["backend"] == "signatory":
         try:
-            backends.import_signatory()
+            import_signatory()
         except ImportError:
             checks.warn(
                 'This model was saved with backend="signatory", which is not installed. It is opened with '

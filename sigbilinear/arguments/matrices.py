@@ -5,14 +5,26 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import checks
-from sigbilinear.kernels.implicit.factors import sparse_tensor, to_torch
+from sigbilinear.arguments import checks
 
 _LARGEST_MADE_DENSE = 2**26  # entries: half a GiB in float64, before the copies that running it takes
 _KEEP_SPARSE = "Keep it sparse, in a sigbilinear.SparseSystem(A, N, B, C)."
+
+
+def to_torch(matrix: Any, device: torch.device | str = "cpu") -> Tensor:
+    """One of SciPy's sparse matrices as a sparse tensor."""
+    entries = matrix.tocoo()
+    indices = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
+    values = torch.from_numpy(entries.data.astype(entries.dtype.newbyteorder("=")))
+    return sparse_tensor(indices.to(device), values.to(device), entries.shape)
+
+
+def sparse_tensor(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return torch.sparse_coo_tensor(indices, values, shape, device=values.device, check_invariants=False).coalesce()
 
 
 def is_from_scipy(value: Any) -> bool:

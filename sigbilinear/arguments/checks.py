@@ -15,12 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import devices, frames
+from sigbilinear import devices
+from sigbilinear.arguments import dataframes
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Steps: TypeAlias = float | ArrayLike
 
-_LIBRARY_FOLDERS = tuple(os.path.dirname(file) + os.sep for file in (__file__, torch.__file__))
+_LIBRARY_FOLDERS = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], Path(torch.__file__).parent))
 _UNKNOWN_MEMORY = 2**36
 CHECKED_AT_ONCE = 2**18
 
@@ -66,7 +67,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
     """The value as a real tensor, sharing an array's memory where torch can."""
     if not isinstance(value, Tensor):
         try:
-            values = frames.numbers(name, value)
+            values = dataframes.numbers(name, value)
             if values.dtype.type is np.longdouble:  # which torch lacks
                 values = values.astype(np.float64)
             if any(step < 0 or step % values.itemsize for step in values.strides) or not values.dtype.isnative:

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear import checks
+from sigbilinear.arguments import checks
+from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.estimation.uncertainty import EnsembleMember, Uncertainty
 from sigbilinear.layers.dense import DenseSystem
-from sigbilinear.layers.disturbance import Disturbance
 
 Values = dict[str, Any]
 Shapes = dict[str, list[tuple[int, ...]]]

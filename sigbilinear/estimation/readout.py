@@ -8,9 +8,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from sigbilinear import checks, regression, runs
+from sigbilinear.arguments import checks, runs
+from sigbilinear.estimation import regression
+from sigbilinear.estimation.regression import LeastSquares
 from sigbilinear.progress import progress_bar
-from sigbilinear.regression import LeastSquares
 
 Features = Callable[[Tensor, Tensor, Tensor | None], tuple[Tensor, Tensor]]  # (u, dt, state) -> (features, state)
 

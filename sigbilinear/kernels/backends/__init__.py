@@ -1,0 +1,1 @@
+"""The back ends that other libraries give. They take and return what the twins do."""

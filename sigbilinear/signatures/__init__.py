@@ -1,0 +1,1 @@
+"""The universal bilinear system that a signature solves: its words, its matrices and its fading memory."""
