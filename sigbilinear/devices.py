@@ -27,6 +27,11 @@ def float64(tensor: Tensor) -> Tensor:
     return to(tensor, for_float64(tensor.device), torch.float64)
 
 
+def on_cpu(tensor: Tensor) -> Tensor:
+    """Its values in float64 on the CPU, contiguous and without gradients."""
+    return tensor.detach().cpu().double().contiguous()
+
+
 def is_capturing(device: torch.device) -> bool:
     """Whether work on this device is being recorded in a CUDA graph, during which the host cannot read from it."""
     try:

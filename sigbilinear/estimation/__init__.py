@@ -1,1 +1,1 @@
-"""States from measurements and the uncertainty of a run, as functions of matrices that know no module."""
+"""Least squares, states from measurements, the filter and the linearisation: functions that know no module."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from sigbilinear.arguments import checks, runs
+from sigbilinear.devices import on_cpu
 from sigbilinear.estimation.disturbance import Disturbance
 
 if TYPE_CHECKING:
@@ -36,10 +37,6 @@ class FilterState(NamedTuple):
     def x(self) -> Tensor:
         """The system's likeliest state (..., order) after the last row, from which a call of the module can go on."""
         return self.means[..., 0, : self.order]
-
-
-def on_cpu(tensor: Tensor) -> Tensor:
-    return tensor.detach().cpu().double().contiguous()
 
 
 def first_state(mean: Tensor, covariance: Tensor, disturbance: Disturbance, ahead: int) -> FilterState:

@@ -10,11 +10,12 @@ from sigbilinear import devices
 from sigbilinear.arguments import checks, runs
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.arguments.matrices import as_dense, common_dtype, require_finite
-from sigbilinear.estimation import inference
+from sigbilinear.devices import on_cpu
+from sigbilinear.estimation import forecasting, inference, linearisation
 from sigbilinear.estimation.disturbance import Disturbance
+from sigbilinear.estimation.dynamics import Dynamics
 from sigbilinear.estimation.filtering import FilterState
 from sigbilinear.kernels.stepping import quick_step
-from sigbilinear.layers import forecasting, linearisation
 from sigbilinear.layers.base import BilinearModule
 
 if TYPE_CHECKING:
@@ -162,12 +163,49 @@ class DenseSystem(BilinearModule):
             state_cov: likewise, of the starting state. By default zero, or if no `state` is given to an identified
                 system, that of its training data.
         """
-        noise = forecasting.Noise(noise_std, process_cov, state_cov)
-        results = forecasting.forecast(self, u, y, dt, state, checks.whole_number("ahead", ahead), noise)
-        return results if return_state else results[:2]
+        with torch.no_grad():
+            ahead, system = checks.whole_number("ahead", ahead), self._dynamics()
+            u = checks.with_channels("u", self._floating("u", u), self.inputs)
+            disturbance = self._own_disturbance() if noise_std is None else forecasting.white_noise(system, noise_std)
+            batch, data = tuple(u.shape[:-2]), self._measurements(u, y, dt)
+            if not isinstance(state, FilterState):
+                state = forecasting.begun(*self._start_belief(state, batch), state_cov, system, disturbance, ahead)
+            elif state_cov is not None:
+                raise ValueError(
+                    "state_cov is for a first call: a state that forecast returned has its own covariance."
+                )
+            state = forecasting.continued(state, system, disturbance, ahead)
+            mean, std, last = forecasting.forecast(system, disturbance, process_cov, data, state, batch)
+            if y is None and noise_std is None:  # a plan, which no measurement corrects
+                starts = state.x.expand(*batch, -1).reshape(len(data.u), self.order)
+                variance = std**2 + self._added_variance(data.u, data.dt, starts).reshape(std.shape)
+                std = variance.sqrt().nan_to_num(math.inf, math.inf)
+        if not (mean + std).isfinite().all():
+            checks.warn(
+                "The filter overflowed, so some forecasts are not finite. The system is unstable for these inputs, and "
+                "the measurements are too few to hold it."
+            )
+        mean, std = devices.like(mean, u), devices.like(std, u)
+        return (mean, std, last) if return_state else (mean, std)
 
-    def _own_disturbance(self) -> Disturbance | None:
-        return None
+    def _measurements(self, u: Tensor, y: ArrayLike | None, dt: Steps) -> runs.Batch:
+        y = u.new_full((*u.shape[:-1], self.outputs), math.nan) if y is None else self._outputs_in_order(y)
+        (data,) = runs.read_batches(u, y, dt, self.inputs, self.outputs)
+        self._inspect(data.u, data.dt, None)
+        return runs.Batch(data.u, data.y, on_cpu(self._own_steps(data.dt)))
+
+    def _start_belief(self, state: ArrayLike | None, batch: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """The mean of the starting state, and its spread. A state that is given has none."""
+        spread = on_cpu(self._start_spread())
+        if state is None:
+            return on_cpu(self.s0), spread
+        return self._state(state, batch, spread).reshape(*batch, self.order), spread[:, :0]
+
+    def _own_disturbance(self) -> Disturbance:
+        raise ValueError(
+            f"This {type(self).__name__} has no model of its noise. Pass noise_std, the standard deviation of "
+            "the measurements, with process_cov or state_cov; or fit one to data with sigbilinear.refine."
+        )
 
     def _added_variance(self, u: Tensor, dt: Tensor, states: Tensor) -> Tensor:
         """(B, L, p), on the CPU: what the data left open about runs from these states (B, r) under u (B, L, m)."""
@@ -180,9 +218,18 @@ class DenseSystem(BilinearModule):
     def _outputs_in_order(self, y: ArrayLike) -> ArrayLike:
         return y
 
-    def _signals(self) -> tuple[Tensor, int, float]:
-        """[K b L], the number of rectifying signals, and the longest Runge–Kutta step."""
-        return self.A.new_zeros(0, self.order + 1 + self.inputs), 0, 1.0
+    def _dynamics(self) -> Dynamics:
+        A, C, s0 = map(on_cpu, (self.A, self.C, self.s0))
+        no_signals = A.new_zeros(0, self.order), A.new_zeros(0, self.inputs), A.new_zeros(0)
+        rounding = torch.finfo(torch.promote_types(self.A.dtype, torch.float32)).eps
+        return Dynamics(
+            A, C, s0, *no_signals, rectifying=0, max_step=1.0, sample_time=self.sample_time, rounding=rounding
+        )
+
+    def _held_input(self, u0: float | ArrayLike, system: Dynamics) -> Tensor:
+        u = linearisation.held_input(self._floating("u", u0), self.inputs)  # type: ignore[arg-type]
+        self._inspect(u.reshape(1, 1, -1), u.new_full((1, 1), system.sample_time or system.max_step), None)
+        return u
 
     def operating_point(self, u0: float | ArrayLike, near: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
         """The output (outputs,) and the state (order,) at which the system rests while u0 (inputs,) is held.
@@ -190,7 +237,9 @@ class DenseSystem(BilinearModule):
         The rest state may be unstable. Of several, the one is taken that Newton's method reaches from the state `near`.
         Without `near` it is the only stable one, with a warning. Any other case raises a `ValueError`.
         """
-        return linearisation.operating_point(self, u0, near)
+        system = self._dynamics()
+        x = linearisation.rest_state(system, self._held_input(u0, system), near, self._state_prior())
+        return devices.like(system.C @ x, self.C), devices.like(x, self.C)
 
     def linearize(self, u0: float | ArrayLike, state: ArrayLike | None = None) -> "StateSpace":
         """The `scipy.signal.StateSpace` of small deviations from `operating_point(u0)`, without the constant state.
@@ -198,7 +247,11 @@ class DenseSystem(BilinearModule):
         It is continuous, or discrete for a sampled system; its sample k + 1 is then row k of this module's output.
         With `state` (order,) it holds the Jacobians at that state, and leaves out the drift if that is not at rest.
         """
-        return linearisation.linearised(self, u0, state)
+        system = self._dynamics()
+        u = self._held_input(u0, system)
+        if state is None:
+            state = linearisation.rest_state(system, u, None, self._state_prior())
+        return linearisation.linearised(system, u, state)
 
     _best_states = staticmethod(inference.linear_states)
 

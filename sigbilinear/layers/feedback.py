@@ -1,5 +1,6 @@
 """A bilinear system some of whose inputs are a static function of its own state and input."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from sigbilinear.arguments import checks
 from sigbilinear.arguments.checks import ArrayLike
 from sigbilinear.arguments.matrices import require_finite
 from sigbilinear.estimation import inference
+from sigbilinear.estimation.dynamics import Dynamics
 from sigbilinear.kernels import routes
 from sigbilinear.kernels.backends import ode
 from sigbilinear.kernels.signals import MOST_SUBSTEPS, vector_field
@@ -80,8 +82,9 @@ class FeedbackSystem(DenseSystem):
         """[K b L], which acts on (x, 1, u)."""
         return devices.like(torch.cat([self.K, self.b.unsqueeze(1), self.L], dim=1), like)
 
-    def _signals(self) -> tuple[Tensor, int, float]:
-        return self._weights(self.K), self.rectifying, self.max_step or 1.0
+    def _dynamics(self) -> Dynamics:
+        K, L, b = map(devices.on_cpu, (self.K, self.L, self.b))
+        return replace(super()._dynamics(), K=K, L=L, b=b, rectifying=self.rectifying, max_step=self.max_step or 1.0)
 
     def _equation(self, like: Tensor) -> ode.Equation:
         A, K = self._matrices(like), self._weights(like)

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks, dataframes
+from sigbilinear.arguments import checks, dataframes, runs
 from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.devices import on_cpu
+from sigbilinear.estimation import simulation
 from sigbilinear.estimation.disturbance import Disturbance
-from sigbilinear.estimation.filtering import on_cpu
 from sigbilinear.estimation.inference import Prior
 from sigbilinear.estimation.report import Report, Stage
 from sigbilinear.estimation.uncertainty import Uncertainty
-from sigbilinear.layers import simulation
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.system import BilinearSystem
@@ -66,6 +66,7 @@ class Identified(DenseSystem):
         """
         return super().infer_state(u, y, dt)
 
+    @torch.no_grad()
     def simulate(self, u: ArrayLike, dt: Steps, start: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
         """A free run, and the size of error to expect against a measurement: a mean and a standard deviation.
 
@@ -77,7 +78,41 @@ class Identified(DenseSystem):
             start: (..., rows, outputs), the outputs of the first rows, from which the state is inferred. Without it the
                 run starts at `s0`, and the band allows for the plant having been elsewhere.
         """
-        return simulation.simulate(self, u, dt, start)
+        u = checks.with_channels("u", self._floating("u", u), self.inputs)
+        (data,) = runs.read_batches(u, u.new_zeros(*u.shape[:-1], self.outputs), dt, self.inputs, self.outputs)
+        state = None if start is None else self._state_shown_by(start, u, data.dt.reshape(u.shape[:-1]))
+        mean = self(u, dt, state=state)
+        states = (self.s0 if state is None else state).expand(*u.shape[:-2], -1).reshape(len(data.u), self.order)
+        variance = self._usual_error() ** 2 + self._added_variance(data.u, data.dt, states)
+        is_start_known = start is not None or (self._uncertainty and self._uncertainty.known_start)
+        if data.dt.numel() and not is_start_known:
+            known = self.s0, self._start_spread(), data.u, data.dt, mean.reshape(variance.shape)
+            variance += simulation.variance_of_start(self._free_runs, *map(on_cpu, known))
+        return mean, devices.like(variance.sqrt().nan_to_num(torch.inf, torch.inf).reshape(mean.shape), mean)
+
+    def _state_shown_by(self, start: ArrayLike, u: Tensor, dt: Tensor) -> Tensor:
+        y = checks.as_tensor("start", self._outputs_in_order(start))
+        lacks_channels = self.outputs == 1 and y.ndim == u.ndim - 1
+        y = checks.with_channels("start", y.unsqueeze(-1) if lacks_channels else y, self.outputs)
+        rows = y.shape[-2]
+        if not 0 < rows <= u.shape[-2] or y.shape[:-2] != u.shape[:-2]:
+            raise ValueError(
+                f"start must hold the outputs of u's first rows: for u of shape {tuple(u.shape)}, a shape of "
+                f"{(*u.shape[:-2], 'rows', self.outputs)} with 1 to {u.shape[-2]} rows; got {tuple(y.shape)}."
+            )
+        return self.infer_state(u[..., :rows, :], y, dt[..., :rows])
+
+    def _free_runs(self, u: Tensor, dt: Tensor, states: Tensor) -> Tensor:
+        """Of float64 tensors on the CPU, wherever the system is."""
+        C = devices.float64(self.C)
+        return on_cpu(self._advance(u.to(C.device), dt.to(C.device), states.to(C.device), C)[0])
+
+    def _usual_error(self) -> Tensor:
+        if self._uncertainty is not None:
+            return self._uncertainty.error * self._uncertainty.scales[self.inputs :]
+        if self.report is None or self.report.closed_loop:
+            return on_cpu(self.output_error)
+        return torch.tensor(self.report.chosen.rmse, dtype=torch.float64, device="cpu")
 
     def _outputs_in_order(self, y: ArrayLike) -> ArrayLike:
         return cast(ArrayLike, dataframes.in_order("y", y, self.output_names))
@@ -86,7 +121,9 @@ class Identified(DenseSystem):
         return self._disturbance or Disturbance.white(on_cpu(self.output_error), self.order)
 
     def _added_variance(self, u: Tensor, dt: Tensor, states: Tensor) -> Tensor:
-        return simulation.added_variance(self, u, dt, states)
+        if self._uncertainty is None or not dt.numel():
+            return torch.zeros(*dt.shape, self.outputs, dtype=torch.float64, device="cpu")
+        return simulation.variance_of_model(self._free_runs, self._uncertainty, *map(on_cpu, (u, dt, states)))
 
     def _start_spread(self) -> Tensor:
         away = (self.state_mean - self.s0).masked_fill(self.state_mean.isclose(self.s0, 1e-6, 0), 0)  # not rounding

@@ -13,12 +13,12 @@ from torch import Tensor
 from sigbilinear import devices
 from sigbilinear.arguments import checks
 from sigbilinear.arguments.checks import ArrayLike
+from sigbilinear.estimation.dynamics import Dynamics
+from sigbilinear.estimation.inference import Prior
 from sigbilinear.kernels.signals import signals
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
-
-    from sigbilinear.layers.dense import DenseSystem
 
 _DETERMINED = 0.01  # the share by which rounding the parameters may move a rest state, at worst
 _STARTS, _ITERATIONS = 128, 60  # of Newton's method, for a feedback system
@@ -124,34 +124,32 @@ class _Field:
         return self._pushes(x)[..., 1 + len(self.u) :, :].mT * slopes.unsqueeze(-2)
 
 
-def _finite(name: str, value: Tensor) -> Tensor:
-    """A copy in float64 on the CPU."""
-    value = devices.to(value.detach(), torch.device("cpu"), torch.float64).clone()
+def _require_finite(name: str, value: Tensor) -> None:
     if not value.isfinite().all():
         raise ValueError(f"{name} must be finite; it holds {value[~value.isfinite()][0].item()}.")
-    return value
 
 
 def _vector(name: str, value: Tensor, size: int, entries: str) -> Tensor:
     if value.numel() != size or value.shape[-1:] not in ((size,), ()):
         raise ValueError(f"{name} must have shape ({size},), {entries}; got {tuple(value.shape)}.")
-    return _finite(name, value).reshape(size)
+    _require_finite(name, value)
+    return devices.on_cpu(value).reshape(size)
 
 
-def _state(system: "DenseSystem", name: str, value: ArrayLike) -> Tensor:
+def held_input(u0: Tensor, inputs: int) -> Tensor:
+    """The argument u0, checked, as the functions below take it."""
+    return _vector("u0", u0, inputs, "one value for each input")
+
+
+def _state(system: Dynamics, name: str, value: ArrayLike) -> Tensor:
     return _vector(name, checks.as_tensor(name, value), system.order, "a whole state of the model, as s0 is")
 
 
-def _field(system: "DenseSystem", u0: float | ArrayLike) -> _Field:
-    given = system._floating("u", u0)  # type: ignore[arg-type]
-    u = _vector("u0", given, system.inputs, "one value for each input")
-    one_step = u.new_full((1, 1), system.sample_time or getattr(system, "max_step", 1.0))
-    system._inspect(u.reshape(1, 1, -1), one_step, None)
-    A = _finite("The model's A", system.A)
-    absent = {"K": A.new_zeros(0, system.order), "L": A.new_zeros(0, system.inputs), "b": A.new_zeros(0)}
-    K, L, b = (_finite(f"The model's {name}", getattr(system, name, empty)) for name, empty in absent.items())
-    rounding = torch.finfo(torch.promote_types(system.A.dtype, torch.float32)).eps
-    return _Field(A, K, L, b, u, getattr(system, "rectifying", 0), rounding, _free_states(A, rounding))
+def _field(system: Dynamics, u: Tensor) -> _Field:
+    for name in "ACKLb":
+        _require_finite(f"The model's {name}", getattr(system, name))
+    free = _free_states(system.A, system.rounding)
+    return _Field(system.A, system.K, system.L, system.b, u, system.rectifying, system.rounding, free)
 
 
 def _starts(field: _Field, start: Tensor) -> Tensor:
@@ -211,8 +209,9 @@ def _listed(values: Tensor) -> str:
     return "[" + ", ".join(f"{value:.4g}" for value in values.tolist()) + "]"
 
 
-def _rest_state(system: "DenseSystem", field: _Field, C: Tensor, near: ArrayLike | None) -> Tensor:
-    start = _finite("The model's s0", system.s0) if near is None else _state(system, "near", near)
+def _rest_state(system: Dynamics, field: _Field, near: ArrayLike | None) -> Tensor:
+    C = system.C
+    start = _state(system, "The model's s0", system.s0) if near is None else _state(system, "near", near)
     found = _rest_states(field, _starts(field, start) if near is None else start.unsqueeze(0))
     held = f"u0 = {_listed(field.u)}"
     if not found and not _has_constant(field, start):
@@ -244,11 +243,14 @@ def _rest_state(system: "DenseSystem", field: _Field, C: Tensor, near: ArrayLike
     return found[stable.index(True)]
 
 
-def _checked_rest_state(system: "DenseSystem", field: _Field, C: Tensor, near: ArrayLike | None) -> Tensor:
-    """The rest state, with a warning if it is far from an identified system's data. A fitted integrator's is."""
-    x, prior = _rest_state(system, field, C, near), system._state_prior()
+def rest_state(system: Dynamics, u: Tensor, near: ArrayLike | None, prior: Prior) -> Tensor:
+    """The state (r,) at which the system rests while u (m,) is held.
+
+    It warns if that is far from the states of the `prior`, as a fitted integrator's is.
+    """
+    x, C = _rest_state(system, _field(system, u), near), system.C
     if prior.noise is not None:
-        centre, directions, noise = (part.detach().cpu() for part in (prior.centre, prior.directions, prior.noise))
+        centre, directions, noise = map(devices.on_cpu, (prior.centre, prior.directions, prior.noise))
         if ((C @ (x - centre)).abs() > _UNSEEN * ((C @ directions).norm(dim=1) + noise)).any():
             checks.warn(
                 f"The rest output {_listed(C @ x)} is far from the outputs that this system was fitted on, so it is an "
@@ -257,19 +259,14 @@ def _checked_rest_state(system: "DenseSystem", field: _Field, C: Tensor, near: A
     return x
 
 
-def operating_point(system: "DenseSystem", u0: float | ArrayLike, near: ArrayLike | None) -> tuple[Tensor, Tensor]:
-    C = _finite("The model's C", system.C)
-    x = _checked_rest_state(system, _field(system, u0), C, near)
-    return devices.like(C @ x, system.C), devices.like(x, system.C)
-
-
-def linearised(system: "DenseSystem", u0: float | ArrayLike, state: ArrayLike | None) -> "StateSpace":
+def linearised(system: Dynamics, u: Tensor, state: ArrayLike) -> "StateSpace":
+    """The Jacobians at the input u (m,) and the state (r,), in the free states."""
     from scipy.signal import StateSpace
 
-    field, C = _field(system, u0), _finite("The model's C", system.C)
-    x = _checked_rest_state(system, field, C, None) if state is None else _state(system, "state", state)
+    field, x = _field(system, u), _state(system, "state", state)
     A, B, h = field.by_state(x), field.by_input(x), system.sample_time
     if h is not None:
         A, B = torch.eye(len(A), dtype=A.dtype) + h * A, h * B
-    matrices = (part.numpy() for part in (A, B, C @ field.free.basis, C.new_zeros(system.outputs, system.inputs)))
+    C, D = system.C @ field.free.basis, system.C.new_zeros(system.outputs, system.inputs)
+    matrices = (part.numpy() for part in (A, B, C, D))
     return StateSpace(*matrices) if h is None else StateSpace(*matrices, dt=h)
