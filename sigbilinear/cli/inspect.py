@@ -19,7 +19,7 @@ from sigbilinear.layers.identified import Identified
 from sigbilinear.storage.model_json import description_of
 
 if TYPE_CHECKING:
-    from sigbilinear.recordings.survey import Content
+    from sigbilinear.cli.survey import Content
     from sigbilinear.recordings.table import Table
 
 
@@ -73,7 +73,7 @@ def _print_model(path: Path) -> None:
 
 
 def _print_table(path: Path, choice: Choice, options: dict[str, Any]) -> None:
-    from sigbilinear.recordings import survey
+    from sigbilinear.cli import survey
     from sigbilinear.recordings.formats import open_table
     from sigbilinear.recordings.options import Options
     from sigbilinear.recordings.reading import check_timing

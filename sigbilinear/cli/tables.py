@@ -28,6 +28,7 @@ FORMAT_OPTIONS = {
     "time_unit": "of a numeric time column, such as ms",
     "time_zone": "of date-time stamps without an offset, such as Europe/Berlin",
     "hold_inputs": "an input keeps its last value in an empty cell",
+    "samples": "rows or columns: which are the samples of the matrices in a MATLAB, HDF5 or NumPy file",
 }
 _MOST_COMMAS = 8  # in one name
 

@@ -3,7 +3,9 @@
 import re
 import unicodedata
 
-GAPS = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"})
+GAPS = frozenset(
+    {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "unavailable", "unknown", "undefined"}
+)
 TRUTHS = {
     word: value
     for words in ("false true", "off on", "no yes", "low high", "falsch wahr", "faux vrai", "falso verdadero")

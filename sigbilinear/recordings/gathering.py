@@ -77,7 +77,7 @@ def _gather(
                 require_room(table.source, 8 * room * (len(readers) + 4 * len(stamps)))
                 _resize(matrices, room)
             values = [reader.numbers(cells, rows) for reader, cells in zip(readers, columns, strict=False)]
-            values += [_stamps(cells) for cells in columns[len(readers) :]]
+            values += [stamp_bytes(cells) for cells in columns[len(readers) :]]
             for matrix in matrices:
                 _fill(matrix[rows : rows + count], values[: matrix.shape[1]])
                 del values[: matrix.shape[1]]
@@ -108,7 +108,7 @@ def _fill(rows: np.ndarray, columns: list[np.ndarray]) -> None:
             rows[part, k] = column[part]
 
 
-def _stamps(cells: Cells) -> np.ndarray:
+def stamp_bytes(cells: Cells) -> np.ndarray:
     if not isinstance(cells, list):
         return np.asarray(cells)
     return np.array([cell[:LONGEST_VALUE].encode(errors="replace") for cell in cells])

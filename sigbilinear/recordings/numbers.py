@@ -10,7 +10,7 @@ import numpy as np
 
 from sigbilinear.arguments import checks
 from sigbilinear.recordings.cells import TRUTHS, is_gap, quantity
-from sigbilinear.recordings.table import Cells, Column, Quantities
+from sigbilinear.recordings.table import Cells, Column
 
 _OTHER = {".": ",", ",": "."}
 # 1,234 and 1.234 read as a fraction in one convention and as a thousand in the other.
@@ -78,10 +78,6 @@ class NumberReader:
 
     def numbers(self, cells: Cells, first: int) -> np.ndarray:
         """The values of the rows from `first` on, with NaN in gaps. Whole numbers stay integers, with all digits."""
-        if isinstance(cells, Quantities):
-            self._first_with_unit.setdefault(cells.unit, first + int((cells.values == cells.values).argmax()))
-            self._rows_with_unit.append((cells.unit, slice(first, first + len(cells.values))))
-            return cells.values
         if isinstance(cells, np.ndarray):
             if cells.dtype.kind not in "biuf":
                 raise self.column.error(first, "is not a real number")
@@ -134,7 +130,11 @@ class NumberReader:
         for dtype in (np.int64, np.float64):
             with suppress(ValueError, OverflowError):
                 values = np.array(spelt, dtype=dtype)
-                return self.numbers(Quantities(values, unit) if unit else values, first)
+                if not unit:
+                    return self.numbers(values, first)
+                self._first_with_unit.setdefault(unit, first)
+                self._rows_with_unit.append((unit, slice(first, first + len(values))))
+                return values
         return None
 
     def _one_by_one(self, cells: list[str], first: int) -> np.ndarray:

@@ -36,6 +36,7 @@ class Options:
     time_unit: str | None = None
     time_zone: str | None = None
     hold_inputs: bool = False
+    samples: str | None = None
 
     def __post_init__(self) -> None:
         if self.separator in ("tab", r"\t"):
@@ -43,7 +44,10 @@ class Options:
         separator, header = self.separator, self.header
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', got {self.decimal!r}")
-        if separator is not None and not (_is_character(separator) and separator not in '"\r\n'):
+        if self.samples not in (None, "rows", "columns"):
+            raise ValueError(f"samples must be 'rows' or 'columns', got {self.samples!r}")
+        is_character = isinstance(separator, str) and len(separator) == 1 and separator.isascii()
+        if separator is not None and (not is_character or separator in '"\r\n'):
             raise ValueError(
                 f"separator must be one ASCII character other than a quote or a line end, got {separator!r}"
             )
@@ -67,7 +71,3 @@ class Options:
         for name in names:
             if getattr(self, name) is not None:
                 raise ValueError(f"{source} is {kind}, to which {name}={getattr(self, name)!r} does not apply")
-
-
-def _is_character(value: object) -> bool:
-    return isinstance(value, str) and len(value) == 1 and value.isascii()

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sigbilinear.arguments import checks
 from sigbilinear.recordings.formats import open_table
 from sigbilinear.recordings.gathering import gather
 from sigbilinear.recordings.options import Options
@@ -17,6 +19,8 @@ from sigbilinear.recordings.timing.clock import Timing, clock_of
 
 if TYPE_CHECKING:
     import pandas
+
+_MOST_MARKERS = 0.05  # as a share of the rows; more of them are a state of the plant
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,7 @@ def read_recording(
     time_unit: str | None = None,
     time_zone: str | None = None,
     hold_inputs: bool = False,
+    samples: str | None = None,
 ) -> Recording:
     """Read the columns `inputs` and `outputs` of a table, each given by name or by position from 1.
 
@@ -67,7 +72,7 @@ def read_recording(
     ambiguous.
 
     Args:
-        path: a text, xlsx, Parquet, MATLAB or NumPy file, or a DataFrame.
+        path: a text, xlsx, Parquet, MATLAB, HDF5, NumPy or WAV file, which may be compressed, or a DataFrame.
         inputs: the columns of u. Every row needs them.
         outputs: the columns of y. A gap means not measured.
         time: the column of times t, or the two of dates and clock times. Then `dt[k] = t[k] − t[k−1]`, and `dt[0]` is
@@ -82,6 +87,7 @@ def read_recording(
         time_unit: "ns", "us", "ms", "s", "min", "h" or "d", for times that are plain numbers.
         time_zone: such as "Europe/Berlin", for dates without an offset from UTC.
         hold_inputs: an input keeps its last value in a gap, as in a log that records changes only.
+        samples: "rows" or "columns": which of them are the samples of the matrices in a MATLAB, HDF5 or NumPy file.
 
     Raises:
         OSError: the file cannot be opened.
@@ -92,7 +98,8 @@ def read_recording(
     time_keys = [] if time is None else _keys("time", time)
     if not input_keys:
         raise ValueError("inputs must name at least one column")
-    options = Options(encoding, decimal, separator, header, sheet, time_format, time_unit, time_zone, hold_inputs)
+    layout = encoding, decimal, separator, header, sheet
+    options = Options(*layout, time_format, time_unit, time_zone, hold_inputs, samples)
     check_timing(bool(time_keys), dt, options)
     with open_table(path, [*input_keys, *output_keys, *time_keys], options) as table:
         return read_columns(table, input_keys, output_keys, time_keys, dt, options).recording
@@ -105,11 +112,8 @@ def read_columns(
     found = iter(table.positions([*inputs, *outputs, *time]))
     of_u, of_y, of_time = ([index for _ in keys for index in next(found)] for keys in (inputs, outputs, time))
     columns = [Column(table, index) for index in [*of_u, *of_y]]
-    seen = set()
-    for column in columns:
-        if column.index in seen:
-            raise ValueError(f"{table.source}: column {column.name!r} is given twice in inputs and outputs")
-        seen.add(column.index)
+    if twice := [column for column, count in Counter(columns).items() if count > 1]:
+        raise ValueError(f"{table.source}: column {twice[0].name!r} is given twice in inputs and outputs")
 
     clock = clock_of(table, of_time, options) if of_time else None
     counts, stamps = ([], clock.indices) if clock and clock.stamped else (of_time, [])
@@ -117,6 +121,7 @@ def read_columns(
     u, y = values.groups
     _check_inputs(columns[: len(of_u)], u, options.hold_inputs)
     _check_outputs(columns[len(of_u) :], y)
+    _check_for_markers(table, [*of_u, *of_y, *of_time], u, y)
     if clock:
         timing = clock.timing(values, options)
         basis = f"{' with '.join(repr(column.name) for column in clock.columns)} {timing.basis}"
@@ -180,3 +185,19 @@ def _check_outputs(columns: list[Column], y: np.ndarray) -> None:
     for column, values in zip(columns, y.T, strict=True):
         if np.isnan(values[0]) and np.isnan(values).all():
             raise ValueError(f"{column.table.source}: the output column {column.name!r} has no values")
+
+
+def _check_for_markers(table: Table, asked: list[int], u: np.ndarray, y: np.ndarray) -> None:
+    """Warn of a row of zeros whose label is not the usual one: loggers note a stop or a start like that."""
+    labels = [index for index in table.label_columns() if index not in asked]
+    if not labels or not (zeros := ~(np.nan_to_num(u).any(axis=1) | np.nan_to_num(y).any(axis=1))).any():
+        return
+    for index in labels:
+        words = gather(table, [], [], [index], ".").times[0][: len(u)]
+        kinds, counts = np.unique(words, return_counts=True)
+        odd = np.flatnonzero(words != kinds[counts.argmax()])
+        if 0 < len(odd) <= 1 + _MOST_MARKERS * len(u) and zeros[odd].all():
+            problem = (
+                "is an unusual label, and the row's values are 0. If it is a marker and no sample, delete the row."
+            )
+            checks.warn(Column(table, index).message(int(odd[0]), problem))

@@ -3,22 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from sigbilinear.recordings.cells import folded, is_gap, is_text, shown
 
-
-class Quantities(NamedTuple):
-    """Numbers that were all written with this unit."""
-
-    values: np.ndarray
-    unit: str
-
-
 Key: TypeAlias = str | int
-Cells: TypeAlias = np.ndarray | Quantities | list[str]
+Cells: TypeAlias = np.ndarray | list[str]
 """Some rows of one column: an array of numbers, datetime64, timedelta64 or ASCII stamps, or else their text."""
 Chunk: TypeAlias = tuple[int, list[Cells]]
 """A number of rows, and their cells for each column that was asked for."""
@@ -101,8 +93,12 @@ class Table(ABC):
 
     def label_columns(self) -> list[int]:
         """The columns of words, which could say what series or run a row belongs to."""
-        samples = {index: self.sample(index) for index in range(min(len(self.names), _MOST_LISTED))}
+        samples = {index: self.sample(index) for index in self.side_columns()}
         return [index for index, cells in samples.items() if cells and all(map(is_text, cells))]
+
+    def side_columns(self) -> Sequence[int]:
+        """Those that may hold words or dates, and are cheap to look at even if they were not asked for."""
+        return range(min(len(self.names), _MOST_LISTED))
 
     def stacked(self, index: int) -> str:
         name = Column(self, index).name

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import os
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, TextIO
 
@@ -10,8 +11,6 @@ import numpy as np
 
 from sigbilinear.atomic_files import atomic_writer
 from sigbilinear.recordings.cells import escaped
-
-__all__ = ["write_table"]
 
 _ROWS_AT_ONCE = 10_000
 
@@ -42,10 +41,8 @@ def _write(stream: TextIO | codecs.StreamWriter, names: Sequence[str], table: np
 def _checked_table(names: Sequence[str], columns: Any) -> np.ndarray:
     if isinstance(names, str) or not len(names) or not all(isinstance(name, str) and name.strip() for name in names):
         raise ValueError(f"names must be a list of column names, none of them blank, got {names!r}")
-    stripped = [name.strip() for name in names]
-    for index, name in enumerate(stripped):
-        if name in stripped[:index]:
-            raise ValueError(f"names holds {name!r} twice, so the columns could not be told apart")
+    if twice := [name for name, count in Counter(map(str.strip, names)).items() if count > 1]:
+        raise ValueError(f"names holds {twice[0]!r} twice, so the columns could not be told apart")
     if hasattr(columns, "ndim"):
         table = _float64(columns)
         if table.ndim != 2 or table.shape[1] != len(names):

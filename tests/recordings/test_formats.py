@@ -1,6 +1,7 @@
 """Binary files and DataFrames, each written by its own library."""
 
 import datetime
+import gzip
 import io
 import re
 import struct
@@ -14,6 +15,7 @@ import openpyxl
 import pandas
 import pytest
 import scipy.io
+import scipy.io.wavfile
 
 from sigbilinear.arguments import checks
 from sigbilinear.recordings import read_recording
@@ -72,6 +74,10 @@ WRITERS = {
     "mat, compressed columns": lambda path: scipy.io.savemat(path, COLUMNS, do_compression=True, oned_as="column"),
     "mat 4": lambda path: scipy.io.savemat(path, COLUMNS, format="4"),
     "mat 7.3": lambda path: matlab_73(path, **COLUMNS),
+    "gzip": lambda path: FRAME.to_csv(path, index=False, compression="gzip"),
+    "bzip2": lambda path: FRAME.to_csv(path, index=False, compression="bz2"),
+    "xz": lambda path: FRAME.to_csv(path, index=False, compression="xz"),
+    "zip of one table": lambda path: FRAME.to_csv(path, index=False, compression="zip"),
     "npz": lambda path: npz(path, **COLUMNS),
     "npy with fields": lambda path: npy(path, FRAME.to_records(index=False)),
 }
@@ -178,6 +184,38 @@ def test_a_workbook_has_dates_times_and_durations(path, times):
     assert_right(read_recording(path, "u", "y", time="t"))
 
 
+@pytest.mark.parametrize("epoch", [openpyxl.utils.datetime.WINDOWS_EPOCH, openpyxl.utils.datetime.MAC_EPOCH])
+def test_a_workbooks_clock_may_pass_24_hours(path, epoch):
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    book.active.append(["t", "u"])
+    for k in range(1, 200):
+        book.active.append([k / 4, k])
+        book.active.cell(k + 1, 1).number_format = "h:mm:ss"
+    book.save(path)
+    assert read_recording(path, "u", time="t").dt == 6 * 3600
+
+
+@pytest.mark.parametrize(("dtype", "zero", "full"), [("u1", 128, 128), ("i2", 0, 2**15), ("f4", 0, 1)])
+def test_a_wav_file_has_its_channels_and_its_time(path, dtype, zero, full):
+    waves = np.random.default_rng(0).integers(-128, 128, (400, 2)) / 128
+    scipy.io.wavfile.write(path, 8000, (zero + full * waves).astype(dtype))
+    recording = read_recording(path, 1, "channel:2", time="time_s")
+    assert (np.c_[recording.u, recording.y].tolist(), recording.dt) == (waves.tolist(), 1 / 8000)
+
+
+@pytest.mark.parametrize("compression", ["tar", {"method": "tar", "mode": "w:gz"}])
+def test_a_tar_archive_is_named(path, compression):
+    FRAME.to_csv(path, compression=compression)
+    with pytest.raises(ValueError, match=r"tar archive.*unpack it"):
+        read_recording(path, "u", dt=1)
+
+
+def test_an_index_that_parquet_stores_as_a_range(path):
+    FRAME[["u", "y"]].set_axis(pandas.RangeIndex(0, 12_500, 250, name="t_ms")).to_parquet(path)
+    assert_right(read_recording(path, "u", "y", time="t_ms"))
+
+
 STAMPS = pandas.Timestamp("2025-03-30 00:59:55") + pandas.to_timedelta(T, "s")
 FRAMES = {
     "plain": FRAME,
@@ -227,6 +265,8 @@ def test_an_option_of_another_format_is_refused(path):
     FRAME.to_csv(path)
     with pytest.raises(ValueError, match="sheet=1 does not apply"):
         read_recording(path, "u", dt=1, sheet=1)
+    with pytest.raises(ValueError, match="samples='rows' does not apply"):
+        read_recording(path, "u", dt=1, samples="rows")
     with pytest.raises(TypeError, match="file name or a pandas DataFrame, got ndarray"):
         read_recording(U, 1, dt=1)
 
@@ -270,6 +310,7 @@ def claims_xlsx(path):
         (claims_npy, "cut off"),
         (claims_mat, "would need 8.0 GiB"),
         (claims_hdf5, "would need"),
+        (lambda path: path.write_bytes(gzip.compress(b"1\n" * 2**20) * 70), "would need"),
         (claims_xlsx, "limit of 1,048,576 rows"),
         (lambda path: pandas.DataFrame({"u": np.zeros(2 * 10**7, np.int8)}).to_parquet(path), "would need"),
     ],

@@ -1,23 +1,25 @@
-"""Named arrays as a table, and the NumPy files that hold them. Nothing is unpickled."""
+"""Named arrays as a table, and the NumPy and WAV files that hold them. Nothing is unpickled."""
 
 import math
-import os
+import warnings
 import zipfile
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import IO, BinaryIO
 
 import numpy as np
 
+from sigbilinear.arguments import checks
 from sigbilinear.recordings.binary.columns import ColumnTable
 from sigbilinear.recordings.binary.libraries import failures_of
 from sigbilinear.recordings.cells import folded
-from sigbilinear.recordings.options import require_narrow, require_room
+from sigbilinear.recordings.options import MOST_COLUMNS, require_room
 from sigbilinear.recordings.table import Column, Key
+from sigbilinear.recordings.timing.units import names_time
 
 _WIDE = 10  # a matrix with so many times more columns than rows has a signal in each row
+_ADVICE = "pass samples='rows' or samples='columns' to say which of them are the samples"
 
 
 @dataclass(frozen=True)
@@ -29,33 +31,60 @@ class Variable:
     load: Callable[[], np.ndarray]
     fault: str = ""
 
+    @property
+    def sizes(self) -> list[int]:
+        return [size for size in self.shape if size != 1]
+
+
+def _sample_counts(rows: int, width: int, vectors: Mapping[str, int], asked: Collection[str]) -> set[int]:
+    """Which of a matrix's two sizes the file speaks for as its number of samples. `vectors` are the file's lengths.
+
+    A vector that is read with the matrix decides. Any other may be a gain or a list of names, unless it is the time.
+    """
+    fitting = {name: length for name, length in vectors.items() if length in (rows, width)}
+    together = {length for name, length in fitting.items() if folded(name) in asked}
+    times = {length for name, length in fitting.items() if names_time(name.split(".")[-1])}
+    if rows >= width or width >= _WIDE * rows:
+        return together or {max(rows, width), *times}
+    return together or times or ({width, *fitting.values()} if fitting else set())
+
 
 class ArrayTable(ColumnTable):
     """A vector is a column. A matrix "u" gives the columns "u:1", "u:2", ..., and its name stands for them all."""
 
-    def __init__(self, source: str, kind: str, variables: Sequence[Variable]) -> None:
+    def __init__(
+        self, source: str, kind: str, variables: list[Variable], keys: Sequence[Key], samples: str | None
+    ) -> None:
         self.source, self.kind, self.names = source, kind, []
-        self._parts: list[tuple[Variable, int, int]] = []  # with the length, and the column within the variable
+        self._parts: list[tuple[Variable, int, int]] = []  # with the axis of its samples, and the column within it
         self._faults = {each.name: each.fault for each in variables if each.fault}
         self._loaded: dict[str, np.ndarray] = {}
-        usable = [(each, [size for size in each.shape if size != 1]) for each in variables if not each.fault]
-        lengths = Counter(sizes[0] for _, sizes in usable if len(sizes) == 1)
-        self._scalars = [each for each, sizes in usable if not sizes]
-        for variable, sizes in usable:
-            if len(sizes) > 2:
-                self._faults[variable.name] = f"has the shape {variable.shape}; save each run as a matrix of its own"
-            elif sizes and min(sizes) > 0:
-                rows, width = (*sizes, 1)[:2]
-                if rows not in lengths and (width in lengths or width >= _WIDE * rows):
-                    rows, width = width, rows
-                require_narrow(source, len(self.names) + width)
-                numbered = [f"{variable.name}:{k + 1}" if variable.name else "" for k in range(width)]
-                self.names += numbered if width > 1 else [variable.name]
-                self._parts += [(variable, rows, k) for k in range(width)]
+        self._counts: dict[str, set[int]] = {}  # of the matrices whose axis was not given
+        usable = [each for each in variables if not each.fault and 0 not in each.shape]
+        vectors = {each.name: each.sizes[0] for each in usable if len(each.sizes) == 1}
+        asked = {folded(str(key)) for key in keys}
+        self._scalars = [each for each in usable if not each.sizes]
+        for variable in (each for each in usable if each.sizes):
+            axis = int(len(variable.sizes) == 2 and samples == "columns")
+            if len(variable.sizes) == 2 and samples is None:
+                rows, width = variable.sizes
+                counts = self._counts[variable.name] = _sample_counts(rows, width, vectors, asked)
+                axis = int(width in counts and (rows not in counts or width > MOST_COLUMNS))
+            self._add(variable, axis)
         if not self.names:
             raise ValueError(f"{source} has no vector or matrix of numbers{self.advice_on_names()}")
         self.units = [""] * len(self.names)
-        self.expected_rows = min(rows for _, rows, _ in self._parts)
+        self.expected_rows = min(variable.sizes[axis] for variable, axis, _ in self._parts)
+
+    def _add(self, variable: Variable, axis: int) -> None:
+        name, width = variable.name, math.prod(variable.sizes) // variable.sizes[axis]
+        if len(variable.sizes) > 2:
+            self._faults[name] = f"has the shape {variable.shape}; save each run as a matrix of its own"
+        elif len(self.names) + width > MOST_COLUMNS:
+            self._faults[name] = f"has {width:,} signals, which is past the limit of {MOST_COLUMNS:,} in a file"
+        else:
+            self.names += [f"{name}:{k + 1}" if name and width > 1 else name for k in range(width)]
+            self._parts += [(variable, axis, k) for k in range(width)]
 
     @property
     def remarks(self) -> list[list[str]]:  # type: ignore[override]
@@ -72,17 +101,29 @@ class ArrayTable(ColumnTable):
             f". {repr(name) if name else 'Its array'} {fault}" for name, fault in list(self._faults.items())[:5]
         )
 
+    def side_columns(self) -> Sequence[int]:
+        return []  # arrays in one file need have nothing to do with each other
+
     def rows_of(self, indices: Sequence[int]) -> int:
-        lengths = {self._parts[index][1]: Column(self, index).name for index in indices}
+        lengths = {}
+        for index in indices:
+            variable, axis, _ = self._parts[index]
+            rows, name = variable.sizes[axis], Column(self, index).name
+            counts, where = self._counts.get(variable.name, {rows}), f"{self.source}: the matrix of column {name!r}"
+            if len(counts) > 1:
+                raise ValueError(f"{where} could have {min(counts):,} or {max(counts):,} samples; {_ADVICE}")
+            if not counts and rows not in lengths:
+                checks.warn(f"{where} has the shape {variable.shape}, and is read as {rows:,} samples; {_ADVICE}.")
+            lengths[rows] = name
         if len(lengths) > 1:
             listing = " and ".join(f"{name!r} has {rows:,} rows" for rows, name in lengths.items())
             raise ValueError(f"{self.source}: {listing}; the columns of a recording must have one length")
         return next(iter(lengths))
 
     def part(self, index: int, first: int, stop: int) -> np.ndarray:
-        variable, rows, column = self._parts[index]
-        array = self._load(variable).squeeze()
-        return (array if len(array) == rows else array.T).reshape(rows, -1)[first:stop, column]
+        variable, axis, column = self._parts[index]
+        matrix = self._load(variable).reshape(variable.sizes[0], -1)
+        return (matrix.T if axis else matrix)[first:stop, column]
 
     def _load(self, variable: Variable) -> np.ndarray:
         if variable.name not in self._loaded:
@@ -93,19 +134,21 @@ class ArrayTable(ColumnTable):
         return self._loaded[variable.name]
 
 
-def npy_table(stream: BinaryIO, source: str) -> ArrayTable:
-    kind, size = "a NumPy file", stream.seek(0, os.SEEK_END)
-    with failures_of(source, kind):
-        return ArrayTable(source, kind, list(npy_variables(source, "", stream, size)))
+def npz_variables(source: str, archive: zipfile.ZipFile) -> Iterator[Variable]:
+    for member in archive.infolist():
+        yield from npy_variables(source, member.filename.removesuffix(".npy"), archive.open(member), member.file_size)
 
 
-def npz_table(archive: zipfile.ZipFile, source: str) -> ArrayTable:
-    kind, variables = "a NumPy archive", []
-    with failures_of(source, kind):
-        for member in archive.infolist():
-            name = member.filename.removesuffix(".npy")
-            variables += list(npy_variables(source, name, archive.open(member), member.file_size))
-        return ArrayTable(source, kind, variables)
+def wav_variables(stream: BinaryIO) -> Iterator[Variable]:
+    """The channels, as shares of their full scale, and after them the time."""
+    import scipy.io.wavfile
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Chunk .* not understood")  # such as the tags
+        rate, data = scipy.io.wavfile.read(stream)
+    full = 1.0 if data.dtype.kind == "f" else 2.0 ** (8 * data.itemsize - 1)
+    yield Variable("channel", data.shape, lambda: data / full - (data.dtype.kind == "u"))
+    yield Variable("time_s", (len(data),), lambda: np.arange(len(data)) / rate)
 
 
 def npy_variables(source: str, name: str, stream: IO[bytes], size: int) -> Iterator[Variable]:

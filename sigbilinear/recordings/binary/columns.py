@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sigbilinear.recordings.table import Cells, Chunk, Table
+from sigbilinear.recordings.table import Chunk, Table
 
-ROWS_AT_ONCE = 2**16
+_ROWS_AT_ONCE = 2**16
 
 
 class ColumnTable(Table):
@@ -22,23 +22,17 @@ class ColumnTable(Table):
 
     def chunks(self, numbers: Sequence[int], stamps: Sequence[int], mark: str | None) -> Generator[Chunk]:
         rows = self.rows_of([*numbers, *stamps])
-        for first in range(0, rows, ROWS_AT_ONCE):
-            stop = min(rows, first + ROWS_AT_ONCE)
-            yield stop - first, chunk_of([self.part(index, first, stop) for index in [*numbers, *stamps]], len(numbers))
+        kinds = [(index, "biufc") for index in numbers] + [(index, "Mm") for index in stamps]  # that need no text
+        for first in range(0, rows, _ROWS_AT_ONCE):
+            stop = min(rows, first + _ROWS_AT_ONCE)
+            parts = ((_array(self.part(index, first, stop)), kind) for index, kind in kinds)
+            yield stop - first, [part if part.dtype.kind in kind else _texts(part) for part, kind in parts]
 
     def cells(self, index: int, first: int, stop: int) -> list[str]:
         return _texts(_array(self.part(index, first, stop)))
 
     def is_zoned(self, index: int) -> bool:
         return getattr(self.part(index, 0, 1).dtype, "tz", None) is not None
-
-
-def chunk_of(parts: Sequence[Any], numbers: int) -> list[Cells]:
-    """The cells of arrays or Series, of which the first `numbers` are to be numbers and the others stamps."""
-    arrays = map(_array, parts)
-    return [
-        each if each.dtype.kind in ("biufc" if k < numbers else "Mm") else _texts(each) for k, each in enumerate(arrays)
-    ]
 
 
 def _array(part: Any) -> np.ndarray:
@@ -49,15 +43,11 @@ def _array(part: Any) -> np.ndarray:
         part = part.dt.tz_convert(None)
     if dtype.kind in "Mm":
         return np.asarray(part.astype(f"{'datetime' if dtype.kind == 'M' else 'timedelta'}64[{part.dt.unit}]"))
+    if dtype.kind in "biu" and not part.hasnans:
+        return part.to_numpy(dtype)
     if dtype.kind in "biuf":
-        return (
-            part.to_numpy(np.float64, na_value=np.nan) if dtype.kind != "f" and part.hasnans else _floats(part, dtype)
-        )
+        return part.to_numpy(dtype if dtype.kind == "f" else np.float64, na_value=np.nan)
     return part.astype(object).to_numpy(object, na_value=None)
-
-
-def _floats(part: Any, dtype: np.dtype) -> np.ndarray:
-    return part.to_numpy(dtype, na_value=np.nan) if dtype.kind == "f" else part.to_numpy(dtype)
 
 
 def _texts(array: np.ndarray) -> list[str]:

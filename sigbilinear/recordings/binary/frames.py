@@ -1,12 +1,14 @@
 """A DataFrame and a Parquet file as tables."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, BinaryIO
 
-from sigbilinear.recordings.binary.columns import ROWS_AT_ONCE, ColumnTable, chunk_of
+import numpy as np
+
+from sigbilinear.recordings.binary.columns import ColumnTable
 from sigbilinear.recordings.binary.libraries import failures_of, library
 from sigbilinear.recordings.options import require_narrow, require_room
-from sigbilinear.recordings.table import SAMPLE_ROWS, Chunk
+from sigbilinear.recordings.table import SAMPLE_ROWS
 
 
 class FrameTable(ColumnTable):
@@ -39,35 +41,33 @@ class ParquetTable(ColumnTable):
         self.source = source
         with failures_of(source, self.kind):
             self._file = parquet.ParquetFile(stream)
-            self._fields = self._file.schema_arrow.names
+            self._fields, self.expected_rows = self._file.schema_arrow.names, self._file.metadata.num_rows
+            # Of an index that counts evenly, pandas stores only the name and the range.
+            self._loaded: dict[str, Any] = {}
+            for index in (self._file.schema_arrow.pandas_metadata or {}).get("index_columns", ()):
+                if isinstance(index, dict) and index["name"] not in (None, *self._fields):
+                    counts = range(index["start"], index["stop"], index["step"])
+                    self._loaded |= {str(index["name"]): counts} if len(counts) == self.expected_rows else {}
+        self._fields += self._loaded
         require_narrow(source, len(self._fields))
         self.names = ["index" if name == "__index_level_0__" else name.strip() for name in self._fields]
         self.units = [""] * len(self.names)
-        self.expected_rows = self._file.metadata.num_rows
 
-    def chunks(self, numbers: Sequence[int], stamps: Sequence[int], mark: str | None) -> Generator[Chunk]:
-        for columns in self._batches([*numbers, *stamps], ROWS_AT_ONCE):
-            yield len(columns[0]), chunk_of([column.to_pandas() for column in columns], len(numbers))
+    def side_columns(self) -> Sequence[int]:
+        return [index for index in super().side_columns() if self._fields.count(self._fields[index]) == 1]
 
     def part(self, index: int, first: int, stop: int) -> Any:
-        import pyarrow
-
-        pieces, start = [pyarrow.array([], self._file.schema_arrow.field(index).type)], 0
-        for (column,) in self._batches([index], max(SAMPLE_ROWS, min(stop, ROWS_AT_ONCE))):
-            pieces.append(column[max(0, first - start) : stop - start])
-            start += len(column)
-            if start >= stop:
-                break
-        return pyarrow.chunked_array(pieces).to_pandas()
-
-    def _batches(self, indices: Sequence[int], rows: int) -> Iterator[list[Any]]:
-        names = [self._fields[index] for index in indices]
-        if repeated := [name for name in names if self._fields.count(name) > 1]:
-            raise ValueError(f"{self.source} has several columns named {repeated[0]!r}; write it with distinct names")
-        groups = map(self._file.metadata.row_group, range(self._file.num_row_groups))
-        parts = (group.column(k) for group in groups for k in range(group.num_columns))
-        sizes = (part.total_uncompressed_size for part in parts if part.path_in_schema.split(".")[0] in names)
-        require_room(self.source, max(sizes, default=0))
-        with failures_of(self.source, self.kind):
-            for batch in self._file.iter_batches(rows, columns=list(dict.fromkeys(names))):
-                yield [batch.column(name) for name in names]
+        name = self._fields[index]
+        if self._fields.count(name) > 1:
+            raise ValueError(f"{self.source} has several columns named {name!r}; write it with distinct names")
+        if name not in self._loaded:
+            groups = map(self._file.metadata.row_group, range(self._file.num_row_groups))
+            parts = (group.column(k) for group in groups for k in range(group.num_columns))
+            sizes = (part.total_uncompressed_size for part in parts if part.path_in_schema.split(".")[0] == name)
+            require_room(self.source, sum(sizes))
+            with failures_of(self.source, self.kind):
+                if stop <= SAMPLE_ROWS < self.expected_rows:
+                    return next(self._file.iter_batches(stop, columns=[name])).column(name)[first:].to_pandas()
+                self._loaded[name] = self._file.read([name]).column(name)
+        rows = self._loaded[name][first:stop]
+        return np.array(rows) if isinstance(rows, range) else rows.to_pandas()

@@ -12,11 +12,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from sigbilinear.recordings.binary.arrays import ArrayTable, Variable
-from sigbilinear.recordings.binary.libraries import failures_of, library
+from sigbilinear.recordings.binary.arrays import Variable
 from sigbilinear.recordings.options import require_room
 
-_DAY_NUMBERS = (730486, 748749)  # as datenum counts
+DAY_NUMBERS = (730486, 748749)  # as datenum counts
+_MOST_ELEMENTS = 1000  # of a cell or an array of structs; a longer one holds a value for each sample
 _HEADER_BYTES, _COMPRESSED = 128, 15
 _NUMERIC = ("double", "single", "logical", "int", "uint")
 _OBJECT = "is a MATLAB object, such as a table, which only MATLAB can open; use writetable, or save its columns"
@@ -54,66 +54,73 @@ def class_of(item: Any) -> str:
     return form.decode() if isinstance(form, bytes) else str(form)
 
 
-def holds_real_numbers(dataset: Any) -> bool:
-    return class_of(dataset).startswith(_NUMERIC) and dataset.dtype.kind in "biufS"
+def holds_real_numbers(dataset: Any, dtype: np.dtype) -> bool:
+    return class_of(dataset).startswith(_NUMERIC) and dtype.kind in "biufS"
 
 
-def mat_table(stream: BinaryIO, source: str) -> ArrayTable:
-    kind = "a MATLAB file"
-    with failures_of(source, kind):
-        content = mat_content(stream, source)
-        variables = [variable for name, value in content.items() for variable in _variables(name, value)]
-    return _table(source, kind, variables)
+def mat_variables(stream: BinaryIO, source: str) -> Iterator[Variable]:
+    found = [variable for name, value in mat_content(stream, source).items() for variable in _variables(name, value)]
+    yield from sorted(found, key=lambda variable: "{" in variable.name)  # cells last, so that they move no position
 
 
-def hdf5_table(stream: BinaryIO, source: str, opened: ExitStack) -> ArrayTable:
-    kind, variables = "a MATLAB 7.3 or HDF5 file", []
-    h5py = library("h5py", source, kind)
-    stream.seek(0)
-    from_matlab = stream.read(6) == b"MATLAB"
+def _variables(name: str, value: Any) -> Iterator[Variable]:
+    """They are named as in MATLAB: "log.u" in a struct, "log(2).u" in an array of structs, and "runs{2}" in a cell."""
+    if is_object(value):
+        yield Variable("" if name == "None" else name, (), lambda: value, _OBJECT)
+    elif not isinstance(value, np.ndarray) or (value.dtype.kind == "O" and value.size > _MOST_ELEMENTS):
+        yield Variable(name, (), lambda: value, "is no full matrix of numbers; save it as one")
+    elif value.dtype.names or value.dtype.kind == "O":
+        for k, element in enumerate(value.ravel("F"), 1):
+            owner = f"{name}({k})" if value.size > 1 else name
+            fields = {f"{owner}.{field}": element[field] for field in value.dtype.names or ()}
+            for inner in (fields or {f"{name}{{{k}}}": element}).items():
+                yield from _variables(*inner)
+    else:
+        yield Variable(name, value.shape, lambda: value)
 
-    def load(dataset: Any) -> np.ndarray:
+
+def hdf5_variables(stream: BinaryIO, source: str, opened: ExitStack) -> Iterator[Variable]:
+    """Named as `_variables` names them. A compound dataset is a struct, and comes last, as references do."""
+    import h5py
+
+    from_matlab, file = stream.read(6) == b"MATLAB", opened.enter_context(h5py.File(stream, "r"))
+    queue: list[tuple[str, Any, str | None]] = []  # a name, a dataset or group, and a field of the dataset
+    followed = set()
+
+    def enqueue(prefix: str, group: Any) -> None:
+        group.visititems(lambda path, item: queue.append((prefix + path.replace("/", "."), item, None)))
+
+    def load(dataset: Any, field: str | None) -> np.ndarray:
         require_room(source, dataset.size * dataset.dtype.itemsize)
-        return np.asarray(dataset[()]).T if from_matlab else np.asarray(dataset[()])
+        array = np.asarray(dataset[field or ()])
+        return array.T if from_matlab else array
 
-    def visit(path: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or path.startswith("#") or item.shape is None:
-            return
-        fault = ""
+    enqueue("", file)
+    for name, item, field in queue:
+        if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
+            continue
+        dtype, fault = item.dtype[field] if field else item.dtype, ""
         if "MATLAB_object_decode" in item.attrs:
             fault = _OBJECT
         elif item.external or item.is_virtual:
             fault = "is stored in another file; save it in this one"
-        elif not holds_real_numbers(item) or "MATLAB_empty" in item.attrs:
+        elif dtype.names and not from_matlab and not field:
+            queue += [(f"{name}.{each}", item, each) for each in dtype.names]
+            continue
+        elif from_matlab and h5py.check_ref_dtype(dtype) and item.size <= _MOST_ELEMENTS and item not in followed:
+            followed.add(item)
+            owner, _, last = name.rpartition(".")
+            for k, target in enumerate((file[reference] for reference in item[()].flat), 1):
+                inner = f"{name}{{{k}}}" if class_of(item) == "cell" else f"{owner}({k}).{last}"
+                queue.append((inner, target, None))
+                if isinstance(target, h5py.Group):
+                    enqueue(inner + ".", target)
+            continue
+        elif not holds_real_numbers(item, dtype.base) or "MATLAB_empty" in item.attrs:
             fault = "does not hold real numbers"
-        shape = item.shape[::-1] if from_matlab else item.shape
-        variables.append(Variable(path.replace("/", "."), shape, partial(load, item), fault))
-
-    with failures_of(source, kind):
-        opened.enter_context(h5py.File(stream, "r")).visititems(visit)
-    return _table(source, kind, variables)
-
-
-def _table(source: str, kind: str, variables: list[Variable]) -> ArrayTable:
-    table = ArrayTable(source, kind, variables)
-    table.day_numbers = _DAY_NUMBERS
-    return table
-
-
-def _variables(name: str, value: Any) -> Iterator[Variable]:
-    """A struct's fields are named as in MATLAB: "log.u", or "log(2).u" in an array of structs."""
-    if is_object(value):
-        yield Variable("" if name == "None" else name, (), lambda: value, _OBJECT)
-    elif not isinstance(value, np.ndarray) or (value.dtype.kind == "O" and value.size):
-        yield Variable(name, (), lambda: value, "is no full matrix of numbers; save it as one")
-    elif value.dtype.names:
-        for k, element in enumerate(value.flat):
-            for field in value.dtype.names:
-                yield from _variables(
-                    f"{name}({k + 1}).{field}" if value.size > 1 else f"{name}.{field}", element[field]
-                )
-    else:
-        yield Variable(name, value.shape, lambda: value)
+        yield Variable(
+            name, item.shape[::-1] if from_matlab else item.shape + dtype.shape, partial(load, item, field), fault
+        )
 
 
 def _unpacked_size(stream: BinaryIO) -> int:

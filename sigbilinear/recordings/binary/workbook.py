@@ -5,7 +5,7 @@ import datetime
 import io
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import islice
@@ -31,7 +31,7 @@ def sheet_table(stream: BinaryIO, source: str, copy: BinaryIO, keys: Sequence[Ke
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # which programs state wrongly, and which every row would be padded to
             sheet = _chosen_sheet(book.worksheets, source, keys, options.sheet)
-            widest = _copy_rows(sheet, copy, source, options.decimal or ".")
+            widest = _copy_rows(_rows(sheet, book.epoch), copy, source, options.decimal or ".")
     # Whole lines in one column are what a spreadsheet makes of a CSV file with another separator.
     layout = replace(options, encoding="utf-8", separator="\t" if widest > 1 else options.separator)
     table = TextTable(copy, f"{source}, sheet {sheet.title!r}", keys, layout)
@@ -68,12 +68,26 @@ def _chosen_sheet(sheets: list[Any], source: str, keys: Sequence[Key], given: st
     return sheets[merits.index(max(merits))]
 
 
-def _copy_rows(sheet: Any, copy: BinaryIO, source: str, mark: str) -> int:
+def _rows(sheet: Any, epoch: datetime.datetime) -> Iterator[list[Any]]:
+    """A clock that passes 24 h comes from openpyxl as a date in the workbook's first year, and is made a duration."""
+    from openpyxl.utils.datetime import from_excel, to_excel
+
+    clocks = set()
+    for row in map(list, sheet.iter_rows(values_only=True)):
+        for k, value in enumerate(row):
+            if isinstance(value, datetime.time):
+                clocks.add(k)
+            elif k in clocks and isinstance(value, datetime.datetime) and value.year <= epoch.year + 1:
+                row[k] = from_excel(to_excel(value, epoch), timedelta=True)
+        yield row
+
+
+def _copy_rows(rows: Iterator[list[Any]], copy: BinaryIO, source: str, mark: str) -> int:
     """Write each row as one line, so that lines are numbered as the rows are. Returns the most cells in a row."""
     widest, total = 0, 0
     text = io.TextIOWrapper(copy, encoding="utf-8", errors="replace", newline="")
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+    for number, row in enumerate(rows, 1):
         total += len(row)
         if number > _MOST_ROWS or total > _MOST_CELLS:
             raise ValueError(

@@ -11,7 +11,7 @@ from sigbilinear.recordings.text.lines import SPACES, Row, split_rows
 def plain_block(block: bytes, dialect: Dialect) -> bytes:
     """The same lines as CSV, with comments blank."""
     # One byte is far quicker to look for than several.
-    commented = any(mark[:1] in block and (block.startswith(mark) or b"\n" + mark in block) for mark in (b"# ", b"```"))
+    commented = any(mark[:1] in block and (block.startswith(mark) or b"\n" + mark in block) for mark in (b"#", b"```"))
     if dialect.is_plain and not commented:
         return block
     lines = without_comments(block.decode().replace("\r\n", "\n").split("\n"), leading=False)

@@ -68,13 +68,13 @@ class Dialect:
 def without_comments(lines: Iterable[str], leading: bool) -> Iterator[str]:
     """Blank comments and code fences. A `leading` comment of words stays: `numpy.savetxt` puts names there."""
     for line in lines:
-        if line.startswith("```") or (leading and _DECLARED.fullmatch(line)):
+        if line.startswith("```") or line.rstrip(",; \t") == "#" or (leading and _DECLARED.fullmatch(line)):
             yield ""
         elif line.startswith("# ") and line.count('"') % 2 == 0:
             words = line[2:].strip()
             yield words if leading and not all(map(is_value, re.split(r"[,;|\s]+", words)[:MOST_COLUMNS])) else ""
         else:
-            leading = leading and not line.strip()
+            leading = leading and line.strip()[:1] in ("", "#")
             yield line
 
 

@@ -15,12 +15,7 @@ SPACES = " "
 _END_BYTES, _NEAR_BYTES = 2**16, 2**12
 _LEAST_END_LINES = 5
 # The mark of UTF-32 starts with that of UTF-16, so it has to be tried first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+_BYTE_ORDER_MARKS = {"\ufeff".encode(name): name for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")}
 _AFTER_THE_END = "\ufdd0"  # not a character, so no file has it
 
 
@@ -112,10 +107,10 @@ class Lines:
             yield data, start == self.size
 
     def _clean(self, block: bytes, guess: bool = True) -> bytes:
-        if not block.isascii() and not _is_utf8(block):
+        if not block.isascii() and (recoded := _in_utf8(block)) is not block:
             # Digits are the same in every code page, so a wrong guess can spoil a name but never a value.
             self.guessed_encoding |= guess
-            block = b"".join(map(_recoded, block.splitlines(keepends=True)))
+            block = recoded
         if b"\0" in block:
             block = block.replace(b"\0", b" ")
         if b"\r" in block:
@@ -191,13 +186,11 @@ def _last_row_end(data: bytes) -> int:
     return cut
 
 
-def _is_utf8(data: bytes) -> bool:
+def _in_utf8(data: bytes) -> bytes:
+    """The same text, if it is UTF-8. Any line that is not is taken as cp1252."""
     try:
         data.decode()
     except UnicodeDecodeError:
-        return False
-    return True
-
-
-def _recoded(line: bytes) -> bytes:
-    return line if _is_utf8(line) else line.decode("cp1252", "replace").encode()
+        lines = data.splitlines(keepends=True)
+        return b"".join(map(_in_utf8, lines)) if len(lines) > 1 else data.decode("cp1252", "replace").encode()
+    return data

@@ -67,7 +67,7 @@ class TextTable(Table):
             block = body.plain_block(block, self._dialect)
             return parser.parsed(block) or block
 
-        threads = min(pool.cores(), _MOST_THREADS, self._lines.size // LONGEST_LINE + 1)
+        threads = min(pool.cores() if parser.can_share else 1, _MOST_THREADS, self._lines.size // LONGEST_LINE + 1)
         with closing(pool.in_order(parse, self._blocks(), threads)) as results:
             for number, result in enumerate(results):
                 if isinstance(result, bytes):

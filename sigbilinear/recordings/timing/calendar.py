@@ -34,9 +34,12 @@ def elapsed(column: Column, stamps: Stamps, time_zone: str | None) -> np.ndarray
     else:
         readings = _readings(column, stamps)
         seconds = readings[0]
+        is_local = stamps.form.has_year and stamps.form.clocked and not stamps.form.zoned
+        if is_local:
+            _check_hour_not_merged(column, seconds, stamps.fraction, time_zone)
         if time_zone is not None and not stamps.form.zoned:
             seconds = _in_utc(column, seconds, stamps.fraction, time_zone)
-        elif stamps.form.has_year and stamps.form.clocked and not stamps.form.zoned:
+        elif is_local:
             seconds = _without_clock_changes(column, readings, stamps)
     return (seconds - seconds[0]) + (stamps.fraction - stamps.fraction[0])
 
@@ -132,12 +135,30 @@ def _without_clock_changes(column: Column, readings: list[np.ndarray], stamps: S
     return seconds - np.cumsum(mended)
 
 
-def _zone_that_changed(before: int, after: int, shift: int) -> str | None:
+def _check_hour_not_merged(column: Column, seconds: np.ndarray, fraction: np.ndarray, time_zone: str | None) -> None:
+    """Refuse a log that was sorted by its local time, so that the hour which autumn repeats has the rows of both."""
+    steps = np.diff(seconds) + np.diff(fraction)
+    if not steps.any() or not 0 <= steps.min() < steps.max() * 2 / 3:
+        return
+    hours, firsts, counts = np.unique(seconds // HOUR, return_index=True, return_counts=True)
+    fullness = counts * np.median(steps[steps > 0]) / HOUR
+    doubled = (counts > 2) & (np.abs(fullness - 2) < 0.25)
+    alone = doubled & ~np.r_[False, doubled[:-1]] & ~np.r_[doubled[1:], False]
+    for start, row in zip((HOUR * hours[alone]).tolist(), firsts[alone].tolist(), strict=True):
+        if zone := _zone_that_changed(start + HOUR - 1, start, -HOUR, time_zone):
+            raise column.error(
+                row,
+                f"starts an hour that clocks showed twice, as in {zone}, and its two passes are mixed; export the log "
+                "in UTC or in its order of arrival, or pass time_zone='UTC' if its clock never changes",
+            )
+
+
+def _zone_that_changed(before: int, after: int, shift: int, given: str | None = None) -> str | None:
     """A zone whose clocks showed these two times, and were set forward by `shift` seconds between them."""
     if not 0 < min(before, after) <= max(before, after) < 2**33:
         return None
     first, second = _EPOCH + timedelta(seconds=before), (_EPOCH + timedelta(seconds=after)).replace(fold=1)
-    for name in _zones():
+    for name in [given] if given else _zones():
         zone = zoneinfo.ZoneInfo(name)
         offsets = zone.utcoffset(first), zone.utcoffset(second)
         if offsets[0] is None or offsets[1] is None or offsets[1] - offsets[0] != timedelta(seconds=shift):

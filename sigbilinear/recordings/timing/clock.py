@@ -1,16 +1,18 @@
 """A table's time: which columns hold it, and the seconds and steps that they give."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from sigbilinear.arguments import checks
 from sigbilinear.recordings.cells import STAMP, is_gap, is_reading, is_stamp, quantity
-from sigbilinear.recordings.gathering import Gathered
+from sigbilinear.recordings.gathering import Gathered, stamp_bytes
 from sigbilinear.recordings.numbers import canonical
 from sigbilinear.recordings.options import Options
-from sigbilinear.recordings.table import Column, Table
+from sigbilinear.recordings.table import SAMPLE_ROWS, Column, Table
 from sigbilinear.recordings.timing import calendar, stamps
 from sigbilinear.recordings.timing.disorder import check_order
 from sigbilinear.recordings.timing.steps import printed_roundings, step_lengths
@@ -59,6 +61,8 @@ class Clock:
         if not isinstance(dt, float) and dt[0] == 0:
             row = int((steps == 0).argmax()) + 1
             raise column.error(row, "repeats the stamp above it, as most rows do; pass dt= instead of time=")
+        if not self.stamped:
+            _check_against_stamps(column, t)
         return Timing(t + origin * scale if origin else t, dt, basis)
 
     def _elapsed(self, cells: list[np.ndarray], options: Options) -> tuple[np.ndarray, float]:
@@ -104,6 +108,26 @@ def clock_of(table: Table, indices: Sequence[int], options: Options) -> Clock:
     return Clock(columns, stamped=part != "number")
 
 
+def _check_against_stamps(column: Column, t: np.ndarray) -> None:
+    """Warn if the table's own stamps give its first rows quite another duration than the seconds t (L,) do."""
+    table, rows = column.table, min(len(t), SAMPLE_ROWS)
+    dated = [index for index in table.side_columns() if holds_stamps(Column(table, index))]
+    for index in dated[:1]:
+        clock = clock_of(table, [index], Options())
+        cells = [stamp_bytes(table.cells(each, 0, rows)) for each in clock.indices]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                elapsed, resolution = clock._elapsed(cells, Options())
+        except ValueError:  # stamps that were not asked for need not be readable
+            return
+        own, stamped = t[len(elapsed) - 1] - t[0], elapsed[-1]
+        if stamped > 0 and abs(own - stamped) > resolution + min(own, stamped) / 2:
+            checks.warn(
+                f"{table.source}: by column {column.name!r} the first {len(elapsed)} rows take {own:.4g} s, but by the "
+                f"stamps in {table.names[index]!r} they take {stamped:.4g} s; pass those as time=, or check time_unit=."
+            )
+
+
 def holds_stamps(column: Column) -> bool:
     return _part(column) in ("date", "clock", "stamp")
 
@@ -138,8 +162,7 @@ def _from_origin(column: Column, t: np.ndarray) -> tuple[int, np.ndarray]:
     t = t.astype(np.float64, copy=False)
     if not np.isfinite(t).all():
         row = int(np.isfinite(t).argmin())
-        missing = "is a missing value, but every row needs its time; fill it in or delete the row"
-        raise column.error(row, missing if is_gap(column.cell(row)) else "is not a finite number")
+        raise column.error(row, stamps.MISSING if is_gap(column.cell(row)) else "is not a finite number")
     return 0, t
 
 

@@ -11,6 +11,7 @@ from sigbilinear.recordings.cells import MONTHS, STAMP, is_gap, shown
 from sigbilinear.recordings.table import Column
 
 FORMAT_HINT = "give its layout with time_format=, such as '%d/%m/%Y %H:%M:%S'"
+MISSING = "is a missing value, but every row needs its time; fill it in or delete the row"
 _ROWS_AT_ONCE = 2**14
 
 
@@ -88,7 +89,7 @@ def _bounds(shape: bytes) -> tuple[np.ndarray, np.ndarray]:
 def _match(column: Column, row: int, shape: str, stamps: Stamps, beside_dates: bool) -> re.Match[str]:
     match = STAMP.fullmatch(shape, len(shape) - len(shape.lstrip()), len(shape.rstrip()))
     if match is None and is_gap(shape.strip()):
-        raise column.error(row, "is a missing value, but every row needs its time; fill it in or delete the row")
+        raise column.error(row, MISSING)
     if match is None:
         raise column.error(row, f"is not a time stamp; correct it, or {FORMAT_HINT}")
     date = match["date"] or ""
@@ -213,8 +214,7 @@ def formatted(column: Column, cells: list[str], time_format: str) -> Stamps:
 def converted(column: Column, times: np.ndarray, zoned: bool) -> Stamps:
     """From datetime64 or timedelta64 (L,)."""
     if np.isnat(times).any():
-        row = int(np.isnat(times).argmax())
-        raise column.error(row, "is a missing value, but every row needs its time; fill it in or delete the row")
+        raise column.error(int(np.isnat(times).argmax()), MISSING)
     dated = times.dtype.kind == "M"
     dates = np.zeros(len(times), np.int32)
     if dated:

@@ -68,9 +68,10 @@ def _spelt(word: str) -> float | None:
 
 
 def names_time(name: str) -> bool:
-    """Whether a column of this name is likely to hold the times."""
+    """Whether a column of this name is likely to hold the times. A letter among others, as in "T1", says nothing."""
     words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-    return any(re.fullmatch(_NAME_OF_TIME, word) for word in words) or (len(words) == 1 and bool(seconds_in(name)))
+    telling = [word for word in words if len(word) > 2 or word == folded(name) or seconds_in(name)]
+    return any(re.fullmatch(_NAME_OF_TIME, word) for word in telling) or (len(words) == 1 and bool(seconds_in(name)))
 
 
 def unit_of(column: Column, t: np.ndarray, stated: str | None, in_cells: str) -> tuple[float, str]:

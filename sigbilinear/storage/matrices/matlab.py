@@ -81,7 +81,7 @@ class _Hdf5:
             return cells(references, [self._value(item.file[each]) for each in references.flat])
         if item.dtype.kind == "O":
             return Unusable("is a field of an array of structs. Save one struct, or save with -v7")
-        return numbers(self._array(item)) if holds_real_numbers(item) else NOT_REAL
+        return numbers(self._array(item)) if holds_real_numbers(item, item.dtype) else NOT_REAL
 
     def _sparse(self, group: Any) -> Any:
         """Compressed columns. A matrix of zeros has neither values nor rows."""
