@@ -1,6 +1,5 @@
 """Each recurrence as a torch operator: a plain torch twin, Numba kernels for the CPU and Triton kernels for CUDA."""
 
-import os
+from sigbilinear.kernels.cpu.threads import keep_forks_working
 
-# Noted here, as the kernels themselves may first be imported in a forked child.
-IMPORTING_PROCESS = os.getpid()
+keep_forks_working()

@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import os
 import re
@@ -373,3 +374,16 @@ def test_the_program_in_the_manual():
     printed = np.loadtxt(call(program(re.findall(r"```c\n(.*?)```", page, re.DOTALL)[0], "plant.c")).splitlines())
     expected = exact_outputs(system, torch.tensor([[1, 0]] * 50), 0.02)
     np.testing.assert_allclose(printed, np.c_[0.02 * np.arange(1, 51), expected], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "fastest", "message"),
+    [(torch.float32, 3, None), (torch.float32, 1e5, "stiff model.*shorter dt"), (torch.float64, 3, "in float")],
+)
+def test_a_compiler_with_a_short_double_is_stopped_where_the_model_needs_a_long_one(dtype, fastest, message):
+    A = torch.stack([torch.diag(torch.tensor([-fastest, -1.0])), 0.01 * torch.eye(2)])
+    export_c(sb.BilinearSystem(A, torch.ones(1, 2), torch.ones(2)).to(dtype), "plant.c", 0.1)
+    as_on_avr = "-U__DBL_MANT_DIG__", "-D__DBL_MANT_DIG__=24", "-c", "plant.c"
+    with pytest.raises(AssertionError, match=message) if message else contextlib.nullcontext():
+        c99(*as_on_avr)
+    c99(*as_on_avr, "-DSIGBILINEAR_ALLOW_SHORT_DOUBLE")

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numba
 import pytest
@@ -44,6 +45,17 @@ def test_kernels_are_cached_where_the_package_cannot_be_written_to(tmp_path):
     assert run(tmp_path / "blocked") == ["2.0", "0"]
 
 
+def test_a_change_to_a_file_that_kernels_share_is_compiled_afresh(tmp_path, monkeypatch):
+    kernels = Path(shutil.copytree(Path(jit.__file__).parents[1], tmp_path / "kernels"))
+    monkeypatch.setattr(jit, "__file__", str(kernels / "cpu" / "jit.py"))
+    fingerprints = set()
+    for changed in "signals.py", "cpu/simd.py", "cpu/feedback/step.py":
+        fingerprints.add(jit._fingerprint.__wrapped__(kernels / "cpu" / "feedback"))
+        with (kernels / changed).open("ab") as file:
+            file.write(b"LIMIT = 2\n")
+    assert len(fingerprints | {jit._fingerprint.__wrapped__(kernels / "cpu" / "feedback")}) == 4
+
+
 def doubled(x):
     return 2 * x
 
@@ -68,3 +80,16 @@ def test_a_faulty_cache_costs_a_compilation_and_no_more(fault, tmp_path, monkeyp
     (file,) = tmp_path.rglob("*.nbi" if fault == "empty index" else "*.nbc")
     file.write_bytes(file.read_bytes()[: 0 if fault == "empty index" else 99])
     assert [hits_of_a_new_process(), hits_of_a_new_process()] == [0, 1]
+
+
+def test_a_write_that_fails_half_way_leaves_no_code_for_other_types(tmp_path, monkeypatch):
+    def in_a_new_process(x):
+        doubled.__qualname__ = "doubled"
+        return jit.kernel(doubled)(x)
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    in_a_new_process(1)
+    next(tmp_path.rglob("*.nbi")).unlink()  # the index starts again, and names the same data file
+    with mock.patch.object(numba.core.caching.IndexDataCacheFile, "_save_data", side_effect=OSError(errno.ENOSPC)):
+        in_a_new_process(0.25)
+    assert in_a_new_process(0.25) == 0.5

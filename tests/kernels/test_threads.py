@@ -1,3 +1,5 @@
+import multiprocessing
+import sys
 import threading
 
 import pytest
@@ -37,3 +39,20 @@ def test_a_workers_failure_reaches_the_caller(error, failing):
 
     with pytest.raises(error):
         threads.run_blocks(work, 2, 1e12, fixed=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a fork that is safe after threads have run")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_parent_and_child_work_on_two_threads_after_a_fork():
+    def in_parallel():
+        meeting = threading.Barrier(2, timeout=30)
+        threads.run_blocks(lambda *_: meeting.wait(), 2, 1e12, fixed=True)
+        assert torch.ones(10**6).double().sum() == 10**6
+
+    in_parallel()
+    child = multiprocessing.get_context("fork").Process(target=in_parallel)
+    child.start()
+    child.join(30)
+    child.kill()
+    assert child.exitcode == 0
+    in_parallel()

@@ -14,7 +14,7 @@ from string import Template
 import torch
 from torch import Tensor
 
-from sigbilinear.export.c.syntax import Real, statement, total
+from sigbilinear.export.c.syntax import Real, requiring_long_doubles, statement, total
 from sigbilinear.export.checking import rounded
 from sigbilinear.kernels.reference import series_length
 
@@ -200,6 +200,8 @@ def advance(A: Tensor, spread: Tensor, product: str, real: Real) -> str:
         precise = "double_generators"
         declaration = f"\nstatic const double {precise}[1 + INPUTS][ORDER * ROWS]"
         tables.append(Real(torch.float64).table(declaration, "dt · A", real.padded(A.mT).flatten(1)))
+        if excesses[0] + spread @ excesses[1:] >= series_excess * most_parts:  # usual inputs take it to `by_squaring`
+            tables.append(requiring_long_doubles("this stiff model needs one", "Export it with a shorter dt"))
     generator = total([f"{precise}[0][i]", *(f"(double)v[{k}] * {precise}[{1 + k}][i]" for k in range(len(spread)))])
     entry = total([f"P[{j} * ROWS + i] * Q[{j}]" for j in range(order)])
     return _ADVANCE.substitute(

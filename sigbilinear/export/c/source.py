@@ -10,7 +10,7 @@ import torch
 
 from sigbilinear.export.c import exponential, feedback
 from sigbilinear.export.c.header import input_range
-from sigbilinear.export.c.syntax import Real, statement, total
+from sigbilinear.export.c.syntax import Real, requiring_long_doubles, statement, total
 from sigbilinear.export.checking import exact, substep_count
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
@@ -19,8 +19,9 @@ _SOURCE = Template("""\
 /* Written by sigbilinear. The header says how to call it. */
 $declarations
 
+#include <float.h>
 #include <math.h>
-
+$requirement
 typedef ${name}_real real;
 
 /* A matrix is stored by columns, each padded with zeros to ROWS entries. */
@@ -98,7 +99,9 @@ def source(system: DenseSystem, name: str, dt: float, real: Real, declarations: 
     else:
         advance = _SAMPLED.substitute(change=statement(f"change[i] = {product};", 2))
     weighted = total(["generators[0][i]", *(f"v[{k}] * generators[{1 + k}][i]" for k in range(m))])
+    requirement = requiring_long_doubles("the model was exported in double", "Export it in float")
     return _SOURCE.substitute(
+        requirement=requirement if real.dtype == torch.float64 else "",
         name=name,
         NAME=name.upper(),
         declarations=declarations,

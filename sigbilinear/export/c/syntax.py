@@ -66,3 +66,13 @@ def total(terms: Sequence[str]) -> str:
 def statement(text: str, depth: int) -> str:
     """A long statement in lines, for a place in a template that is indented `depth` times."""
     return _wrapped(text, 4 * depth, 4 * depth + 4).lstrip()
+
+
+def requiring_long_doubles(reason: str, remedy: str) -> str:
+    """Lines that stop a compiler whose double has 32 bits, as AVR's has."""
+    return (
+        "#if DBL_MANT_DIG < 53 && !defined(SIGBILINEAR_ALLOW_SHORT_DOUBLE)\n"
+        f'#error "This compiler has no double of 64 bits, and {reason}. {remedy}, or define '
+        'SIGBILINEAR_ALLOW_SHORT_DOUBLE to accept a larger error."\n'
+        "#endif\n"
+    )

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from numba import extending, njit
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 # Of the fast-math flags only fused multiply-add is allowed: the others would let the compiler assume NaN away.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
@@ -23,8 +23,28 @@ def _fingerprint(folder: Path) -> str:
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 
+class _LabelledFiles(IndexDataCacheFile):
+    """Each data file says what it was compiled for.
+
+    Numba writes the index first and reuses the files' names. After a write that failed, or two at once, the index
+    would point at the code for other argument types.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, ((self._version, key), data))
+
+    def load(self, key: Any) -> Any:
+        label, data = super().load(key) or (None, None)
+        return data if label == (self._version, key) else None
+
+
 class _OptionalCache(FunctionCache):
     """A cache that is damaged or cannot be written costs a compilation, and no more."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _LabelledFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, *args: Any) -> Any:
         try:

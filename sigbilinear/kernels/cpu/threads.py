@@ -6,7 +6,9 @@ cores. They are reached through `torch_parallel_for`, of torch's stable C interf
 
 import ctypes
 import os
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -15,26 +17,41 @@ from typing import Any
 
 import torch
 
-from sigbilinear.kernels import IMPORTING_PROCESS
-
 _COST_OF_A_THREAD = 1e6  # arithmetic operations that take about as long as handing work to a thread
 _PIECES_PER_THREAD = 8
+_OMP_PAUSE_SOFT = 1
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 
 Workers = Callable[[int, int], None]  # runs the workers numbered from its first argument up to its second
 
 
+def _of_torch(name: str, *arguments: Any) -> Any:
+    """A function of torch's library or of one that it loads, or None in a build that has none or keeps it elsewhere."""
+    for library in "libtorch_cpu.so", "libtorch_cpu.dylib", "torch_cpu.dll":
+        with suppress(OSError, AttributeError):
+            function = getattr(ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / library)), name)
+            function.argtypes = arguments
+            return function
+    return None
+
+
 @cache
 def _parallel_for() -> Any:
-    """Torch's function, or None in a build that keeps its libraries elsewhere."""
-    for name in "libtorch_cpu.so", "libtorch_cpu.dylib", "torch_cpu.dll":
-        try:
-            function = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / name)).torch_parallel_for
-        except (OSError, AttributeError):
-            continue
-        function.argtypes = [ctypes.c_int64] * 3 + [_Callback, ctypes.c_void_p]
-        return function
-    return None
+    return _of_torch("torch_parallel_for", *[ctypes.c_int64] * 3, _Callback, ctypes.c_void_p)
+
+
+def keep_forks_working() -> None:
+    """GNU OpenMP's threads do not survive a fork, and a child would wait for them for ever.
+
+    So they are released before each fork, and both processes start new ones when they need them. Where OpenMP is too
+    old for that, the child works on one thread.
+    """
+    if sys.platform != "linux":  # elsewhere torch has another OpenMP, or there is no fork
+        return
+    if pause := _of_torch("omp_pause_resource_all", ctypes.c_int):
+        os.register_at_fork(before=lambda: pause(_OMP_PAUSE_SOFT))
+    else:
+        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 def _on_new_threads(run: Workers, count: int) -> None:
@@ -63,9 +80,9 @@ def _in_parallel(task: Callable[[int], None], count: int) -> None:
             except BaseException as failure:  # it cannot pass through C
                 outcomes.append(failure)
 
-    if os.getpid() == IMPORTING_PROCESS and _parallel_for() is not None:
+    if _parallel_for() is not None:
         _parallel_for()(0, count, 1, _Callback(run), None)
-    else:  # OpenMP's threads do not survive a fork
+    else:
         _on_new_threads(run, count)
     for outcome in outcomes:
         if outcome is not None:
