@@ -1,10 +1,10 @@
-"""The controllers of experiments/mpc.py, on fewer and shorter trials."""
+"""The controllers of experiments/paper/mpc.py, on fewer and shorter trials."""
 
 import numpy as np
 import pytest
 import torch
 
-from experiments import mpc
+from experiments.paper import mpc
 from sigbilinear.plants import ReactionDiffusion
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -7,7 +7,7 @@ import torch
 from interpreted import on_kernels, self_check_error
 from oracles import block_problem, cayley_problem, exact_blocks, incoming_gradients, stepped_blocks, with_gradients
 
-from experiments.without_gpu import fresh_process
+from experiments.speed.without_gpu import fresh_process
 from sigbilinear.kernels import block_twins, cuda, ops
 from sigbilinear.kernels.cuda import trust
 

@@ -1,9 +1,8 @@
 """The Triton kernels compile to machine code for A100 (sm_80) and H100 (sm_90), which needs no GPU.
 
-experiments/gpu_counts.py compiles every size for both. These are the sizes that come nearest to spilling.
+experiments/speed/gpu_counts.py compiles every size for both. These are the sizes that come nearest to spilling.
 """
 
-import importlib
 from collections import Counter
 from pathlib import Path
 
@@ -11,7 +10,8 @@ import pytest
 import torch
 from oracles import block_problem, cayley_problem
 
-from experiments.without_gpu import compiling_for
+from experiments.speed import gpu_counts, machine_code
+from experiments.speed.without_gpu import compiling_for
 from sigbilinear.kernels.cuda import trust
 from sigbilinear.kernels.cuda.layouts import tile_for
 
@@ -22,12 +22,6 @@ from sigbilinear.kernels.cuda import blocks, cayley_blocks, feedback, rollout
 # What one program may use on the smallest device of either generation (compute capability 8.6).
 SHARED_MEMORY = 99 * 1024
 FOLDER = str(Path(trust.__file__).parent)
-
-
-@pytest.fixture
-def experiment(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
-    return importlib.import_module
 
 
 def checked_binaries(capability, operator, dtype, order):
@@ -59,14 +53,14 @@ def system(order, runs=2, length=3, inputs=2, outputs=2, euler=False):
     ],
     ids=str,
 )
-def test_the_kernels_compile_without_tf32_atomics_or_spills(experiment, capability, operator, dtype, order):
+def test_the_kernels_compile_without_tf32_atomics_or_spills(capability, operator, dtype, order):
     binaries = checked_binaries(capability, operator, dtype, order)
     assert binaries
     for binary in binaries.values():
         assert f".target sm_{capability}" in binary.asm["ptx"]
         assert not any(word in binary.asm["ptx"] for word in (".tf32", "atom.", "red.global"))
         assert binary.metadata.shared <= SHARED_MEMORY
-        assert dtype == torch.float64 or experiment("machine_code").registers_and_spills(binary)[1] == 0
+        assert dtype == torch.float64 or machine_code.registers_and_spills(binary)[1] == 0
 
 
 def test_the_check_on_first_use_launches_every_binary_that_later_calls_do():
@@ -101,15 +95,14 @@ def test_time_is_cut_into_chunks_for_few_runs_only_and_no_value_is_read(runs, ch
 
 
 @pytest.mark.parametrize("direction", ["forwards", "backwards"])
-def test_a_million_steps_have_a_short_chain_and_no_matrix_for_each(experiment, monkeypatch, direction):
+def test_a_million_steps_have_a_short_chain_and_no_matrix_for_each(monkeypatch, direction):
     monkeypatch.setattr(trust, "_trusted", {})
-    chain, allocated = experiment("gpu_counts").long_run(direction)
+    chain, allocated = gpu_counts.long_run(direction)
     assert 2 * (2 * 10**6) ** 0.5 - 2 <= chain <= 5000
     assert sum(allocated) < 10**6 * 26 * 26 * 4 / 5
 
 
-def test_issued_instructions_follow_the_loops_and_branches(experiment):
-    machine_code = experiment("machine_code")
+def test_issued_instructions_follow_the_loops_and_branches():
     time, taken, skipped, letters, body = ((("kernel.py", line),) for line in range(5))
     places = [(), taken, skipped, *[body] * 4, *[body] * 2, ()]
     unrolled, remainder = machine_code.Loop(range(3, 7), letters), machine_code.Loop(range(7, 9), letters)
@@ -118,13 +111,13 @@ def test_issued_instructions_follow_the_loops_and_branches(experiment):
     assert issued == 2 * (10 + 3 + 2 * 50 + 10)
 
 
-def test_the_disassembly_finds_the_loops_of_a_kernel(experiment):
+def test_the_disassembly_finds_the_loops_of_a_kernel():
     (binary,) = (
         each
         for each in checked_binaries(80, "cayley_blocks", torch.float32, 8).values()
         if each.name == "cayley_kernel"
     )
-    code = experiment("machine_code").disassembled(binary, FOLDER)
+    code = machine_code.disassembled(binary, FOLDER)
     over_inputs, over_time = code.loops
     assert set(over_inputs.span) < set(over_time.span)
     # With a block to a lane, an input is one multiply-add for each of 28 + 8 + 8 weights and about 8 to read the state.

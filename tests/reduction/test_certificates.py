@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from oracles import randn, random_feedback, random_model, random_system
 
 import sigbilinear as sb
-from experiments.certificates import distances, worst_inputs
+from experiments.paper.certificates import distances, worst_inputs
 
 DT = 0.05
 MODELS = {

@@ -3,7 +3,7 @@ import torch
 from oracles import randn, random_model, random_system, relative_error
 
 import sigbilinear as sb
-from experiments.certificates import worst_error
+from experiments.paper.certificates import worst_error
 from sigbilinear.plants import ReactionDiffusion, l2_error, sinusoids, white_noise
 
 U = randn(4, 50, 2)

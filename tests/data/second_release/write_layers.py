@@ -1,6 +1,6 @@
 """Write layers/ beside this file, with the second release:
 
-git archive cd082a8 | tar -x -C FOLDER, then run this script with FOLDER and tests/ as PYTHONPATH.
+git archive cd082a8 | tar -x -C FOLDER, then run this script with FOLDER and tests/support as PYTHONPATH.
 """
 
 from pathlib import Path

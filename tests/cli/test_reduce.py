@@ -12,7 +12,7 @@ from sparse_oracles import as_dense, bordered, dense_gramians, hankel_values, ra
 import sigbilinear as sb
 from sigbilinear.cli import checking, main
 
-RAIL = Path(__file__).parents[2] / "shared" / "data" / "rail" / "rail_371.mat"
+RAIL = Path(__file__).parents[3] / "shared" / "data" / "rail" / "rail_371.mat"
 U = np.random.default_rng(1).normal(size=(30, 2))
 CHECK = "--check u.csv --inputs a,b --dt 0.05"
 

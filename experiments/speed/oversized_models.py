@@ -8,12 +8,9 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from memory import peak_memory
-
 import sigbilinear as sb
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-import false_models
+from experiments.memory import peak_memory
+from tests.support import false_models
 
 
 def measure(path: str) -> None:

@@ -11,7 +11,7 @@ import torch
 import sigbilinear as sb
 from sigbilinear.earlier_names import MOVED
 
-STORED = Path(__file__).parent / "data" / "first_release"
+STORED = Path(__file__).parents[1] / "data" / "first_release"
 EXPECTED = torch.load(STORED / "expected.pt")["results"]
 
 OPENS_THEM = """

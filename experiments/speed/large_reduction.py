@@ -13,12 +13,12 @@ import time
 from importlib.util import find_spec
 from pathlib import Path
 
-import large_systems
 import scipy.io
 import torch
-from memory import peak_memory
 
 import sigbilinear as sb
+from experiments import large_systems
+from experiments.memory import peak_memory
 
 ORDERS = 10, 20, 40
 

@@ -4,10 +4,9 @@ import argparse
 import time
 from pathlib import Path
 
-from problems import field_set
-from resuming import prepare
-
 import sigbilinear as sb
+from experiments.accuracy.problems import field_set
+from experiments.resuming import prepare
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

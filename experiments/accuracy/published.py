@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from problems import PROBLEMS, Problem
-from resuming import prepare, remembered
 
 import sigbilinear as sb
+from experiments.accuracy.problems import PROBLEMS, Problem
+from experiments.resuming import prepare, remembered
 
 
 def scores(problem: Problem, system: sb.BilinearSystem) -> list[float]:

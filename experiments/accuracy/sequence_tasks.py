@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import sequence_data as data
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, mse_loss
+
+from experiments.accuracy import sequence_data as data
 
 WIDTH, TEXT_WIDTH = 64, 128
 LONGEST_TRAINED, TESTED_LETTERS = 20, (20, 200)

@@ -15,8 +15,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas
-from memory import peak_memory
 
+from experiments.memory import peak_memory
 from sigbilinear.recordings import read_recording
 
 NAMES = ["t", *(f"u{k}" for k in range(6)), *(f"y{k}" for k in range(3))]

@@ -9,11 +9,11 @@ import math
 import warnings
 from collections.abc import Iterator
 
-import large_systems
 import numpy as np
 import torch
 
 import sigbilinear as sb
+from experiments import large_systems
 
 NODES, HORIZON, STEPS = 200, 1.0, 50
 DT = HORIZON / STEPS

@@ -13,7 +13,7 @@ from oracles import random_system
 import sigbilinear as sb
 from sigbilinear.cli import main
 
-TCLAB = Path(__file__).parents[2] / "shared" / "data" / "tclab" / "energy_balance_data.txt"
+TCLAB = Path(__file__).parents[3] / "shared" / "data" / "tclab" / "energy_balance_data.txt"
 
 
 def recording(path, seed=0, output="=level", start=0):
@@ -202,7 +202,7 @@ def test_inspect_describes_a_model(folder, capsys):
 
 @pytest.mark.parametrize("name", ["rnn", "signature", "signature_model", "system", "identified_system"])
 def test_inspect_describes_every_kind_of_model(capsys, name):
-    path = Path(__file__).parent / "data" / "format_1" / f"{name}.safetensors"
+    path = Path(__file__).parents[1] / "data" / "format_1" / f"{name}.safetensors"
     assert main(["inspect", str(path)]) == 0
     assert f"of the kind {type(sb.load(path)).__name__}\n" in capsys.readouterr().out
 

@@ -2,7 +2,7 @@
 
     pip install --no-deps aeon pmdarima
     bible -l100000 gen1:1-rev22:21 > kjv.txt    # from Debian's package bible-kjv
-    python experiments/sequences.py --text kjv.txt
+    python -m experiments.accuracy.sequences --text kjv.txt
 
 Every run has one thread. For each task, budget, layer and seed, the learning rate is chosen on validation data.
 The test score is that of this rate alone. Each run is written to --log as it ends, and is not repeated.
@@ -20,11 +20,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from sequence_data import DATA_SETS
-from sequence_tasks import TASKS, Trial
 from torch import Tensor, nn
 
 import sigbilinear as sb
+from experiments.accuracy.sequence_data import DATA_SETS
+from experiments.accuracy.sequence_tasks import TASKS, Trial
 
 OURS = "BilinearRNN"
 LAYERS = OURS, "nn.GRU", "nn.LSTM", "minGRU"

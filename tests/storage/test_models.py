@@ -18,7 +18,7 @@ import sigbilinear as sb
 from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSystem, Report, Stage
 from sigbilinear.storage import load, save
 
-STORED = Path(__file__).parent / "data" / "format_1"
+STORED = Path(__file__).parents[1] / "data" / "format_1"
 EXPECTED = json.loads((STORED / "expected.json").read_text(encoding="utf-8"))
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions, links and signals")
 

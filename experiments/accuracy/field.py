@@ -9,13 +9,12 @@ import time
 from functools import partial
 from pathlib import Path
 
-import forecasts
 import numpy as np
-import peers
-from problems import FieldSet, field_names, field_set, field_table
-from resuming import prepare, remembered
 
 import sigbilinear as sb
+from experiments.accuracy import forecasts, peers
+from experiments.accuracy.problems import FieldSet, field_names, field_set, field_table
+from experiments.resuming import prepare, remembered
 
 OURS = {"identify": False, "feedback": True}
 PEERS = {"N4SID": peers.n4sid, "SysIdentPy": peers.frols, "GRU": peers.gru, "jax-sysid": peers.jax_sysid}

@@ -5,7 +5,8 @@ ARX gets its best number of lags for each horizon, chosen on the last quarter of
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from problems import FieldSet
+
+from experiments.accuracy.problems import FieldSet
 
 HORIZONS = 1, 10
 LAGS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32

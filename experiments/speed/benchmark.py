@@ -15,14 +15,14 @@ import time
 from functools import partial
 from pathlib import Path
 
-import benchmark_cases as cases
-import benchmark_layers as layer_cases
 import matplotlib.pyplot as plt
 import torch
-from benchmark_cases import DT, Case
-from memory import peak_memory, reset_peak
 
 import sigbilinear as sb
+from experiments.memory import peak_memory, reset_peak
+from experiments.speed import benchmark_cases as cases
+from experiments.speed import benchmark_layers as layer_cases
+from experiments.speed.benchmark_cases import DT, Case
 from sigbilinear import plants
 
 THREADS = 2

@@ -1,6 +1,6 @@
 """Train the paper's depth-5 readout with Lightning, and compare its test error E_sig with the closed form's.
 
-    python experiments/lightning_readout.py
+    python -m experiments.paper.lightning_readout
 
 Both see the same 1,000 training runs. Another 100 serve for validation; the test inputs decide nothing.
 """

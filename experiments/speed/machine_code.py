@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import triton
-from without_gpu import Place, statement
+
+from experiments.speed.without_gpu import Place, statement
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from functools import partial
 
 import slices
 import torch
-from benchmark_cases import Case, adam_step, without_gradients
 
 import sigbilinear as sb
+from experiments.speed.benchmark_cases import Case, adam_step, without_gradients
 
 SIZES = (3, 32), (12, 64), (64, 128), (256, 256)
 

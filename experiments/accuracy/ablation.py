@@ -11,10 +11,9 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
-from field import WORST, identified
-from problems import FieldSet, field_names, field_set
-from resuming import prepare, remembered
-
+from experiments.accuracy.field import WORST, identified
+from experiments.accuracy.problems import FieldSet, field_names, field_set
+from experiments.resuming import prepare, remembered
 from sigbilinear.identification.race import recipes
 
 

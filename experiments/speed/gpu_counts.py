@@ -25,9 +25,10 @@ from unittest.mock import patch
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from without_gpu import Launch, compiling_for, counting_lines, fresh_process
 
-ROOT = Path(__file__).resolve().parents[1]
+from experiments.speed.without_gpu import Launch, compiling_for, counting_lines, fresh_process
+
+ROOT = Path(__file__).resolve().parents[2]
 CAPABILITIES = 80, 90
 DIRECTIONS = "forwards", "backwards"
 RUNS, STEPS, HIDDEN = 32, 3, 32
@@ -110,7 +111,7 @@ def lines_run(problem: Callable[[], tuple[str, tuple]], direction: str) -> tuple
 
 def issued(problem: Callable[[], tuple[str, tuple]], direction: str, capability: int, counts: tuple) -> float:
     """The warp instructions for each step of one run, or of one block."""
-    from machine_code import disassembled
+    from experiments.speed.machine_code import disassembled
 
     name, arguments = problem()
     with compiling_for(capability) as launches:
@@ -144,8 +145,7 @@ def long_run(direction: str) -> tuple[int, list[int]]:
 
 def resources(capability: int) -> dict[tuple[str, int], tuple[int, int, int]]:
     """Registers, spilled bytes and instructions in loops, of each kernel and size in float32."""
-    from machine_code import disassembled, registers_and_spills
-
+    from experiments.speed.machine_code import disassembled, registers_and_spills
     from sigbilinear.kernels.cuda import trust
 
     with compiling_for(capability) as launches:

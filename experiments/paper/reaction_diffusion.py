@@ -6,9 +6,9 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import torch
-from memory import peak_memory
 
 import sigbilinear as sb
+from experiments.memory import peak_memory
 from sigbilinear import plants, plots
 
 RUNS, STEPS, DT, INTENSITY = 1000, 1000, 1e-3, 0.2

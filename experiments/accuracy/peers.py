@@ -14,8 +14,9 @@ from functools import partial
 import numpy as np
 import scipy.signal
 import torch
-from problems import FieldSet
 from torch import nn
+
+from experiments.accuracy.problems import FieldSet
 
 Predictor = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _N4SID_ROWS, _NARX_ROWS, _VALIDATED_ROWS = 8000, 20_000, 3000
