@@ -1,14 +1,14 @@
-"""What the long experiments on `identify` share: results that are kept as they come, and a fair start."""
+"""How every long experiment is resumed: its results are kept in a file as they come."""
 
+import argparse
 import json
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-import torch
 
-import sigbilinear as sb
+def add_resume_option(parser: argparse.ArgumentParser) -> None:
+    text = "add each result to this file, and take from it those that it has. Delete it when the code changes"
+    parser.add_argument("--resume", type=Path, metavar="FILE", help=text)
 
 
 def remembered(path: Path | None, key: list, measure: Callable[[], dict]) -> dict:
@@ -18,14 +18,7 @@ def remembered(path: Path | None, key: list, measure: Callable[[], dict]) -> dic
     if found is None:
         found = {"key": key, **measure()}
         if path:
+            path.parent.mkdir(parents=True, exist_ok=True)
             with path.open("a", encoding="utf-8") as stream:
                 print(json.dumps(found), file=stream)
     return found
-
-
-def prepare() -> None:
-    """One thread, and the kernels compiled before anything is timed."""
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore")
-    u = np.random.default_rng(0).standard_normal(8000)
-    sb.identify(u, np.tanh(u + np.roll(u, 1)), 1.0, effort=3, feedback=True, progress=False)

@@ -12,8 +12,8 @@ from pathlib import Path
 from unittest.mock import patch
 
 from experiments.accuracy.field import WORST, identified
-from experiments.accuracy.problems import FieldSet, field_names, field_set
-from experiments.resuming import prepare, remembered
+from experiments.accuracy.problems import FieldSet, field_names, field_set, prepare
+from experiments.resuming import add_resume_option, remembered
 from sigbilinear.identification.race import recipes
 
 
@@ -33,7 +33,7 @@ def main(args: argparse.Namespace) -> None:
         measure = partial(identified, sets[name], seed, effort=args.effort, feedback=args.feedback)
         with patch.object(recipes, "TABLE", [recipe for recipe in recipes.TABLE if left_out not in recipe.name]):
             return min(
-                WORST, remembered(args.out, [name, left_out, args.effort, args.feedback, seed], measure)["score"]
+                WORST, remembered(args.resume, [name, left_out, args.effort, args.feedback, seed], measure)["score"]
             )
 
     def scores(left_out: str) -> dict[str, float]:
@@ -60,5 +60,5 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--effort", type=float, default=30.0)
     parser.add_argument("--feedback", action="store_true")
-    parser.add_argument("--out", type=Path, help="a file of results, to which new ones are added")
+    add_resume_option(parser)
     main(parser.parse_args())

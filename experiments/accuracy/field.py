@@ -5,7 +5,6 @@ A score is the free-run RMSE over the test output's standard deviation. Tables h
 
 import argparse
 import statistics
-import time
 from functools import partial
 from pathlib import Path
 
@@ -13,8 +12,9 @@ import numpy as np
 
 import sigbilinear as sb
 from experiments.accuracy import forecasts, peers
-from experiments.accuracy.problems import FieldSet, field_names, field_set, field_table
-from experiments.resuming import prepare, remembered
+from experiments.accuracy.problems import FieldSet, field_names, field_set, field_table, prepare
+from experiments.resuming import add_resume_option, remembered
+from experiments.timing import timed
 
 OURS = {"identify": False, "feedback": True}
 PEERS = {"N4SID": peers.n4sid, "SysIdentPy": peers.frols, "GRU": peers.gru, "jax-sysid": peers.jax_sysid}
@@ -24,9 +24,9 @@ WORST = 3.0  # in a mean over sets, a score counts as this at most
 
 def identified(data: FieldSet, seed: int, **options) -> dict:
     """The score; the band and the reported error in the same measure; the forecasts; and what was returned."""
-    begun = time.perf_counter()
-    model = sb.identify(*map(list, zip(*data.train, strict=True)), data.dt, seed=seed, progress=False, **options)
-    seconds, bands = time.perf_counter() - begun, []
+    u, y = map(list, zip(*data.train, strict=True))
+    model, seconds = timed(sb.identify, u, y, data.dt, seed=seed, progress=False, **options)
+    bands = []
 
     def predict(u: np.ndarray, first: np.ndarray) -> np.ndarray:
         mean, std = model.simulate(u, data.dt, start=first)
@@ -91,12 +91,12 @@ def main(args: argparse.Namespace) -> None:
     print(f"{'':<18}" + "".join(f"{label:>12}" for label in (*args.methods, "best of 3")))
     for name in args.sets or field_names(args.data, args.parts):
         data = field_set(args.data, name)
-        arx = remembered(args.out, [name, "ARX"], partial(forecasts.of_arx, data))
+        arx = remembered(args.resume, [name, "ARX"], partial(forecasts.of_arx, data))
         for method, found in results.items():
             seeds = args.seeds[: 1 if method in UNSEEDED else None]
             runs = [
                 remembered(
-                    args.out,
+                    args.resume,
                     [name, method, args.time_budget, seed],
                     partial(measured, method, data, args.time_budget, seed),
                 )
@@ -121,5 +121,5 @@ if __name__ == "__main__":
     parser.add_argument("--methods", nargs="+", default=[*OURS, *PEERS], choices=[*OURS, *PEERS])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--time-budget", type=float, default=30.0)
-    parser.add_argument("--out", type=Path, help="a file of results, to which new ones are added")
+    add_resume_option(parser)
     main(parser.parse_args())

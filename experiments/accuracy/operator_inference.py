@@ -8,6 +8,7 @@ fifth of the training runs, by the error of a free run.
 import argparse
 import itertools
 import warnings
+from functools import partial
 
 import numpy as np
 import opinf
@@ -15,6 +16,7 @@ import scipy.signal
 import torch
 
 import sigbilinear as sb
+from experiments.resuming import add_resume_option, remembered
 from sigbilinear import plants
 
 OPERATORS = "cAHBN", "cAHGBN"  # constant, linear, quadratic, (cubic,) input and bilinear terms
@@ -82,24 +84,24 @@ def operator_inference(plant, u, y, dt, order):
 
 
 @torch.no_grad()
-def main(names: list[str], orders: list[int], budget: float, seeds: list[int]) -> None:
+def measured(name: str, order: int, budget: float, seeds: list[int]) -> dict:
+    plant, dt, u, u_test = problems()[name]
+    y, y_test = plant.simulate(u, dt), plant.simulate(u_test, dt)
+    runs = [
+        [sb.identify(u, y, dt, order, budget, seed, feedback=feedback, progress=False)(u_test, dt) for seed in seeds]
+        for feedback in (False, True)
+    ]
+    runs.append([free_run(*operator_inference(plant, u, y, dt, order), plant, u_test, dt)])
+    errors = [[float((each - y_test).square().mean().sqrt() / y_test.std()) for each in own] for own in runs]
+    return {"errors": [float(np.median(own)) for own in errors]}
+
+
+def main(args: argparse.Namespace) -> None:
     print(f"{'RMSE over the spread of y':<26}{'order':>6}{'identify':>10}{'feedback':>10}{'opinf':>10}")
-    for name in names:
-        plant, dt, u, u_test = problems()[name]
-        y, y_test = plant.simulate(u, dt), plant.simulate(u_test, dt)
-        for order in orders:
-            runs = [
-                [
-                    sb.identify(u, y, dt, order, budget, seed, feedback=feedback, progress=False)(u_test, dt)
-                    for seed in seeds
-                ]
-                for feedback in (False, True)
-            ]
-            runs.append([free_run(*operator_inference(plant, u, y, dt, order), plant, u_test, dt)])
-            errors = [
-                np.median([(each - y_test).square().mean().sqrt() / y_test.std() for each in own]) for own in runs
-            ]
-            print(f"{name:<26}{order:>6}" + "".join(f"{error:>10.1e}" for error in errors), flush=True)
+    for name, order in itertools.product(args.plants, args.orders):
+        key = [name, order, args.time_budget, args.seeds]
+        errors = remembered(args.resume, key, partial(measured, *key))["errors"]
+        print(f"{name:<26}{order:>6}" + "".join(f"{error:>10.1e}" for error in errors), flush=True)
 
 
 if __name__ == "__main__":
@@ -108,6 +110,6 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--orders", type=int, nargs="+", default=[4, 8])
     parser.add_argument("--time-budget", type=float, default=40.0)
-    args = parser.parse_args()
+    add_resume_option(parser)
     warnings.simplefilter("ignore")  # some of opinf's settings overflow, and are passed over
-    main(args.plants, args.orders, args.time_budget, args.seeds)
+    main(parser.parse_args())

@@ -17,6 +17,7 @@ import torch
 from torch import nn
 
 from experiments.accuracy.problems import FieldSet
+from experiments.timing import timed
 
 Predictor = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _N4SID_ROWS, _NARX_ROWS, _VALIDATED_ROWS = 8000, 20_000, 3000
@@ -200,10 +201,8 @@ def jax_sysid(data: FieldSet, seconds: float, seed: int) -> Predictor:
     model = _residual_network(u[0].shape[1], y[0].shape[1], np.random.default_rng(seed))
 
     def stint(steps: int) -> float:
-        begun = time.monotonic()
         model.optimization(adam_epochs=0, lbfgs_epochs=steps, iprint=-1)
-        model.fit(*((y, u) if len(u) > 1 else (y[0], u[0])))
-        return time.monotonic() - begun
+        return timed(model.fit, *((y, u) if len(u) > 1 else (y[0], u[0])))[1]
 
     def predict(u: np.ndarray, first: np.ndarray) -> np.ndarray:
         start = model.learn_x0(u[: len(first)], first, verbosity=False)

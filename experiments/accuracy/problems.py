@@ -2,6 +2,7 @@
 
 import csv
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+import sigbilinear as sb
 from sigbilinear import plants
 from sigbilinear.recordings import read_recording
 
@@ -156,3 +158,11 @@ def ced(data: Path) -> Problem:
 PROBLEMS: dict[str, Callable[..., Problem]] = {
     each.__name__: each for each in (paper, silverbox, tanks, mirror, bouc_wen, emps, ced)
 }
+
+
+def prepare() -> None:
+    """One thread, and the kernels compiled before anything is timed."""
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    u = np.random.default_rng(0).standard_normal(8000)
+    sb.identify(u, np.tanh(u + np.roll(u, 1)), 1.0, effort=3, feedback=True, progress=False)

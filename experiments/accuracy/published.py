@@ -2,15 +2,15 @@
 
 import argparse
 import statistics
-import time
 from functools import partial
 from pathlib import Path
 
 import torch
 
 import sigbilinear as sb
-from experiments.accuracy.problems import PROBLEMS, Problem
-from experiments.resuming import prepare, remembered
+from experiments.accuracy.problems import PROBLEMS, Problem, prepare
+from experiments.resuming import add_resume_option, remembered
+from experiments.timing import timed
 
 
 def scores(problem: Problem, system: sb.BilinearSystem) -> list[float]:
@@ -35,10 +35,9 @@ def show(label: str, order: object, values: list[float], note: str = "") -> None
 
 
 def measured(problem: Problem, **options) -> dict:
-    begun = time.perf_counter()
-    system = sb.identify(problem.u, problem.y, problem.dt, progress=False, **options)
+    system, seconds = timed(sb.identify, problem.u, problem.y, problem.dt, progress=False, **options)
     return {
-        "seconds": time.perf_counter() - begun,
+        "seconds": seconds,
         "scores": scores(problem, system),
         "order": system.order,
         "peak": long_run_peak(problem, system),
@@ -52,7 +51,7 @@ def run(name: str, args: argparse.Namespace) -> None:
     order, results = args.max_order or problem.max_order, []
     for seed in args.seeds:
         options = {"max_order": order, "time_budget": args.time_budget, "feedback": args.feedback, "seed": seed}
-        found = remembered(args.out, [name, options], partial(measured, problem, **options))
+        found = remembered(args.resume, [name, options], partial(measured, problem, **options))
         results.append(found["scores"])
         note = f"{found['seconds']:.0f} s, long-run peak {found['peak']:.2f}"
         show(f"identify, seed {seed}", found["order"], found["scores"], note)
@@ -70,7 +69,7 @@ if __name__ == "__main__":
     parser.add_argument("--time-budget", type=float, default=300.0)
     parser.add_argument("--max-order", type=int)
     parser.add_argument("--feedback", action="store_true")
-    parser.add_argument("--out", type=Path, help="a file of results, to which new ones are added")
+    add_resume_option(parser)
     arguments = parser.parse_args()
     prepare()
     for each in arguments.problems:

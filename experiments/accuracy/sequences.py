@@ -5,12 +5,11 @@
     python -m experiments.accuracy.sequences --text kjv.txt
 
 Every run has one thread. For each task, budget, layer and seed, the learning rate is chosen on validation data.
-The test score is that of this rate alone. Each run is written to --log as it ends, and is not repeated.
+The test score is that of this rate alone.
 """
 
 import argparse
 import itertools
-import json
 import math
 import multiprocessing
 import statistics
@@ -25,6 +24,8 @@ from torch import Tensor, nn
 import sigbilinear as sb
 from experiments.accuracy.sequence_data import DATA_SETS
 from experiments.accuracy.sequence_tasks import TASKS, Trial
+from experiments.resuming import add_resume_option, remembered
+from experiments.timing import best_times
 
 OURS = "BilinearRNN"
 LAYERS = OURS, "nn.GRU", "nn.LSTM", "minGRU"
@@ -76,12 +77,12 @@ class Layer(nn.Module):
 
     def lead_over_gru(self) -> float:
         """How many times as fast as nn.GRU it goes forwards and backwards through its last batch."""
-        layers, best = (Layer("nn.GRU", *self.sizes), self), [math.inf, math.inf]
-        for _, (place, layer) in itertools.product(range(5), enumerate(layers)):
-            begun = time.process_time()
+
+        def step(layer: Layer) -> None:
             layer(*self.last_call).square().mean().backward()
-            best[place] = min(best[place], time.process_time() - begun)
-        return best[0] / best[1]
+
+        theirs, ours = best_times([partial(step, Layer("nn.GRU", *self.sizes)), partial(step, self)], turns=5)
+        return theirs / ours
 
 
 def train(trial: Trial, key: Key) -> int:
@@ -106,7 +107,7 @@ def run(text: Path, key: Key) -> dict:
     torch.set_flush_denormal(True)  # vanishing gradients would slow the peers down
     torch.manual_seed(key.seed)
     trial = TASKS[key.task].trial(partial(Layer, key.layer), key.seed, text)
-    result = {"key": key, "steps": train(trial, key)}
+    result = {"steps": train(trial, key)}
     if key.layer == OURS:
         result["lead"] = next(part for part in trial.network.modules() if isinstance(part, Layer)).lead_over_gru()
     with torch.no_grad():
@@ -153,20 +154,15 @@ def main() -> None:
     parser.add_argument("--layers", nargs="+", choices=LAYERS, default=list(LAYERS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--jobs", type=int, default=2, help="runs at a time, at most one a core")
-    parser.add_argument("--log", type=Path, default=Path("results/sequences.jsonl"))
+    add_resume_option(parser)
     args = parser.parse_args()
     if {"words", "letters"} & set(args.tasks) and not (args.text and args.text.is_file()):
         parser.error("the tasks words and letters need --text, a file of plain text")
     keys = [Key(*parts) for parts in itertools.product(args.tasks, args.budgets, args.layers, args.seeds, RATES)]
-    args.log.parent.mkdir(parents=True, exist_ok=True)
-    args.log.touch()
-    done = {Key(*run["key"]): run for run in map(json.loads, args.log.read_text(encoding="utf-8").splitlines())}
-    with multiprocessing.get_context("spawn").Pool(args.jobs) as pool, args.log.open("a", encoding="utf-8") as log:
-        for result in pool.imap_unordered(partial(run, args.text), [key for key in keys if key not in done]):
-            done[result["key"]] = result
-            print(json.dumps(result), file=log, flush=True)
+    with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
+        results = pool.starmap(remembered, [(args.resume, list(key), partial(run, args.text, key)) for key in keys], 1)
     for budget in args.budgets:
-        report({key: done[key] for key in keys}, args.tasks, budget, args.layers)
+        report(dict(zip(keys, results, strict=True)), args.tasks, budget, args.layers)
 
 
 if __name__ == "__main__":

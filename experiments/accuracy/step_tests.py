@@ -1,13 +1,13 @@
 """`identify` on random step tests of first- and second-order plants: the gain, and the level at rest."""
 
 import argparse
-import time
 import warnings
 
 import numpy as np
 import scipy.signal
 
 import sigbilinear as sb
+from experiments.timing import timed
 
 
 def step_test(seed: int) -> tuple[np.ndarray, np.ndarray, float]:
@@ -33,10 +33,11 @@ if __name__ == "__main__":
     parser.add_argument("--time-budget", type=float, default=300.0)
     args = parser.parse_args()
     warnings.simplefilter("ignore")  # every step test is called poor excitation
-    errors, begun = [], time.perf_counter()
+    errors, times = [], []
     for seed in range(args.first_seed, args.first_seed + args.count):
         u, y, gain = step_test(seed)
-        model = sb.identify(u, y, 1.0, time_budget=args.time_budget, progress=False)
+        model, seconds = timed(sb.identify, u, y, 1.0, time_budget=args.time_budget, progress=False)
+        times.append(seconds)
         low, high = model(np.repeat([u[0], u[-1]], 20_000), 1.0).detach().numpy()[[19_999, -1], 0]
         errors.append(
             [abs(value / (gain * (u[-1] - u[0]))) for value in (high - low - gain * (u[-1] - u[0]), low - 21)]
@@ -45,6 +46,6 @@ if __name__ == "__main__":
             print(
                 f"seed {seed}: gain off by {errors[-1][0]:.1%}, rest by {errors[-1][1]:.1%} of the step\n{model.report}"
             )
-    (gains, rests), seconds = np.array(errors).T, (time.perf_counter() - begun) / args.count
+    gains, rests = np.array(errors).T
     print(f"{(gains <= 0.05).sum()} of {args.count} gains within 5%, the worst off by {gains.max():.2%}.")
-    print(f"The level at rest is off by {rests.max():.2%} of the step at worst. Each took {seconds:.1f} s.")
+    print(f"The level at rest is off by {rests.max():.2%} of the step at worst. Each took {np.mean(times):.1f} s.")

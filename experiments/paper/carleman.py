@@ -8,12 +8,14 @@ import argparse
 import math
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
 
 import sigbilinear as sb
 from experiments import large_systems
+from experiments.resuming import add_resume_option, remembered
 
 NODES, HORIZON, STEPS = 200, 1.0, 50
 DT = HORIZON / STEPS
@@ -49,7 +51,7 @@ def balancings(model: torch.nn.Module, u: torch.Tensor, amplitude: float) -> Ite
 
 
 @torch.no_grad()
-def compare(amplitude: float) -> None:
+def compare(amplitude: float) -> dict:
     plant = sb.plants.RCLadder(NODES)
     inputs = [large_systems.levels(runs, 1, 0, amplitude, seed) for seed, runs in enumerate((1000, 50, 20))]
     training, validation, test, smooth = ((u, plant.simulate(u, DT)) for u in (*inputs, smooth_inputs(amplitude)))
@@ -59,6 +61,7 @@ def compare(amplitude: float) -> None:
 
     candidates = {"Carleman": [large_systems.carleman_ladder(NODES)]}
     candidates |= {name: [signature(options) for options in forms] for name, forms in SIGNATURES.items()}
+    rows = []
     for name, models in candidates.items():
         model = min(models, key=lambda each: error(each, *validation)) if len(models) > 1 else models[0]
         found = [balancing for each in models for balancing in balancings(each, training[0], amplitude)]
@@ -67,13 +70,16 @@ def compare(amplitude: float) -> None:
             truncations = (balancing.truncate(order) for balancing in found)
             systems.append(min(truncations, key=lambda small: error(small, *validation)))
         errors = " | ".join(" ".join(f"{error(each, *runs):.1e}" for each in systems) for runs in (test, smooth))
-        print(f"{amplitude:9g} {name:<16} {model.order:6} {errors}", flush=True)
+        rows.append(f"{amplitude:9g} {name:<16} {model.order:6} {errors}")
+    return {"rows": rows}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("amplitudes", nargs="*", type=float, default=[0.1, 1.0, 10.0], help="inputs lie in (0, this)")
+    add_resume_option(parser)
+    args = parser.parse_args()
     warnings.simplefilter("ignore")  # of poor candidates, which the validation runs rule out
     print(f"amplitude method           states error whole and at orders {ORDERS}, on levels | on smooth inputs")
-    for each in parser.parse_args().amplitudes:
-        compare(each)
+    for each in args.amplitudes:
+        print(*remembered(args.resume, [each], partial(compare, each))["rows"], sep="\n", flush=True)

@@ -2,12 +2,11 @@
 optimising gains. It prints the figures of docs/reduction.md.
 """
 
-import time
-
 import torch
 from torch import Tensor
 
 import sigbilinear as sb
+from experiments.timing import timed
 from sigbilinear import plants
 
 RUNS, STEPS, DT, INTENSITY = 1000, 1000, 1e-3, 0.2
@@ -53,11 +52,6 @@ def worst_error(model, small, energy: float, starts: int = 64) -> float:
 
 def row(label: str, values, form: str) -> None:
     print(f"| {label} | " + " | ".join(f"{value:{form}}" for value in values) + " |", flush=True)
-
-
-def timed(function, *args, **options):
-    begun = time.perf_counter()
-    return function(*args, **options), time.perf_counter() - begun
 
 
 def simulated_error(model, small, batches: int = 10) -> float:

@@ -6,12 +6,12 @@ Both see the same 1,000 training runs. Another 100 serve for validation; the tes
 """
 
 import argparse
-import time
 
 import lightning
 import torch
 
 import sigbilinear as sb
+from experiments.timing import timed
 from sigbilinear.plants import ReactionDiffusion, l2_error, sinusoids, white_noise
 from sigbilinear.training import Regressor, RunsDataModule
 
@@ -35,9 +35,8 @@ def main() -> None:
     rows = [f"{'method':<14}{'seconds':>8}{'validation':>12}{'E_sig':>12}   (threads: {torch.get_num_threads()})"]
     for name, train in ("closed form", lambda model: model.fit(u, y, DT)), ("Lightning", by_lightning):
         torch.manual_seed(0)
-        model, start = sb.SignatureModel(2, 1, DEPTH).double(), time.perf_counter()
-        train(model)
-        seconds = time.perf_counter() - start
+        model = sb.SignatureModel(2, 1, DEPTH).double()
+        _, seconds = timed(train, model)
         with torch.no_grad():
             validation, test = l2_error(y_val, model(u_val, DT), DT), l2_error(y_test, model(u_test, DT), DT)
         rows.append(f"{name:<14}{seconds:>8.1f}{validation:>12.3e}{test:>12.3e}")

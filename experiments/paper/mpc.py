@@ -7,7 +7,6 @@ preview, a controller is told the set points to come; without, only the present 
 
 import argparse
 import itertools
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +19,7 @@ from scipy.optimize import differential_evolution, lsq_linear
 from torch.nn.functional import pad
 
 import sigbilinear as sb
+from experiments.timing import timed
 from sigbilinear.plants import ReactionDiffusion as Plant
 
 DT, LIMIT, NOISE = 0.02, 3.0, 0.01
@@ -212,13 +212,12 @@ def seconds_a_step(plant: Plant, controller: Controller) -> np.ndarray:
     """Of the controller alone, on one run."""
     seconds = []
 
-    def timed(measured: np.ndarray, set_points: np.ndarray) -> np.ndarray:
-        begun = time.perf_counter()
-        u = controller(measured, set_points)
-        seconds.append(time.perf_counter() - begun)
+    def watched(measured: np.ndarray, set_points: np.ndarray) -> np.ndarray:
+        u, taken = timed(controller, measured, set_points)
+        seconds.append(taken)
         return u
 
-    closed_loop(plant, timed, Trials.drawn(1, 10, seed=3))
+    closed_loop(plant, watched, Trials.drawn(1, 10, seed=3))
     return np.array(seconds)
 
 

@@ -1,7 +1,6 @@
 """The paper's experiment at full size, in the Ito and the held-noise setting: its errors and its three figures."""
 
 import argparse
-import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -9,6 +8,7 @@ import torch
 
 import sigbilinear as sb
 from experiments.memory import peak_memory
+from experiments.timing import timed
 from sigbilinear import plants, plots
 
 RUNS, STEPS, DT, INTENSITY = 1000, 1000, 1e-3, 0.2
@@ -46,7 +46,7 @@ def plot_errors(model: sb.SignatureModel, curves: dict, levels: dict, path: Path
 
 @torch.no_grad()
 def main(out: Path) -> None:
-    begun, plant = time.perf_counter(), plants.ReactionDiffusion()
+    plant = plants.ReactionDiffusion()
     out.mkdir(parents=True, exist_ok=True)
     u, u_test = plants.white_noise(RUNS, STEPS, 2, DT, INTENSITY), plants.sinusoids(range(1, 1001), STEPS, DT)
     y_test = plant.simulate(u_test, DT, progress=True)
@@ -75,11 +75,11 @@ def main(out: Path) -> None:
         )
     hankel.savefig(out / "hankel_values.png", dpi=130)
     plot_errors(model, curves, levels, out / "error_by_order.png")
-    peak = peak_memory() / 2**30
-    print(f"\n{time.perf_counter() - begun:.0f} s, peak memory {peak:.2f} GiB; figures are in {out}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/paper"))
-    main(parser.parse_args().out)
+    folder = parser.parse_args().out
+    _, seconds = timed(main, folder)
+    print(f"\n{seconds:.0f} s, peak memory {peak_memory() / 2**30:.2f} GiB; figures are in {folder}")

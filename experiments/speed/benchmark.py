@@ -11,7 +11,6 @@ import platform
 import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +18,7 @@ import matplotlib.pyplot as plt
 import torch
 
 import sigbilinear as sb
+from experiments import timing
 from experiments.memory import peak_memory, reset_peak
 from experiments.speed import benchmark_cases as cases
 from experiments.speed import benchmark_layers as layer_cases
@@ -28,51 +28,24 @@ from sigbilinear import plants
 THREADS = 2
 
 
-def seconds(call) -> float:
-    begun = time.perf_counter()
-    call()
-    return time.perf_counter() - begun
-
-
 def best_times(calls: list, patience: float = 2.0) -> list[float]:
-    """Each call's best time. A turn lasts long enough for the other side's idle threads to stop spinning."""
-    best, spent = [float("inf")] * len(calls), 0.0
-    for turn in range(7):
-        for i, call in enumerate(calls):
-            begun = time.perf_counter()
-            while time.perf_counter() - begun < 0.15:
-                best[i] = min(best[i], seconds(call))
-            spent += time.perf_counter() - begun
-        if turn and spent > patience * len(calls):
-            break
-    return best
+    return timing.best_times(calls, stay=0.15, patience=patience)
 
 
-def print_own_peak(name: str, side: int) -> None:
-    """Run in a child: MiB that one call adds, after a small call has loaded the code."""
+def own_peak(name: str, side: int) -> float:
+    """MiB that one call adds, after a small call has loaded the code."""
+    torch.set_num_threads(THREADS)
     build = {**cases.TARGETS, **cases.MEMORY, **layer_cases.TRAINING}[name]
     [build(small=True).ours, *build(small=True).peers.values()][side]()
     case = build()
     before = reset_peak()
     [case.ours, *case.peers.values()][side]()
-    print((peak_memory() - before) / 2**20)
-
-
-def child(*args: str, **environment: str) -> float:
-    done = subprocess.run(
-        [sys.executable, *args],
-        env=os.environ | environment,
-        capture_output=True,
-        encoding="utf-8",
-        errors="replace",
-        check=True,
-    )
-    return float(done.stdout.split()[-1])
+    return (peak_memory() - before) / 2**20
 
 
 def peak(name: str, side: int) -> float:
     # A fixed threshold makes the allocator return large blocks at once, so that setting up cannot hide the call's own.
-    return child(__file__, "--peak", name, str(side), MALLOC_MMAP_THRESHOLD_="131072")
+    return timing.in_fresh_process(own_peak, name, side, MALLOC_MMAP_THRESHOLD_="131072")
 
 
 def compare(name: str, case: Case, memory: int = 0) -> dict[str, float]:
@@ -86,9 +59,9 @@ def compare(name: str, case: Case, memory: int = 0) -> dict[str, float]:
                     raise SystemExit(f"{name}: we and {label} differ by {difference:.1e}")
     del ours
     own, *others = best_times([case.ours, *case.peers.values()])
-    own_peak, ratios = peak(name, 0) if memory else None, {}
+    ours_peak, ratios = peak(name, 0) if memory else None, {}
     for side, (label, other) in enumerate(zip(case.peers, others, strict=True), start=1):
-        peaks = f"{own_peak:7.0f} {peak(name, side):7.0f}" if side <= memory else ""
+        peaks = f"{ours_peak:7.0f} {peak(name, side):7.0f}" if side <= memory else ""
         print(f"{name:<44}{label:<22}{1e3 * own:9.2f} {1e3 * other:9.1f} {other / own:8.1f}x {peaks}", flush=True)
         ratios[f"{name}\nagainst {label}"] = other / own
     return ratios
@@ -204,14 +177,17 @@ def times_at_tenfold(builds: dict) -> None:
 def scaling() -> None:
     times_at_tenfold(cases.SCALING)
     for name in cases.MEMORY:
-        print(f"{name:<44}{seconds(cases.MEMORY[name]().ours):5.1f} s, {peak(name, 0):.0f} MiB", flush=True)
+        print(f"{name:<44}{timing.timed(cases.MEMORY[name]().ours)[1]:5.1f} s, {peak(name, 0):.0f} MiB", flush=True)
+
+
+def first_prediction(build: str, cache: str) -> float:
+    """In a bare interpreter, since a process of `in_fresh_process` has imported this script, and so the library."""
+    work = f"import sigbilinear as sb; {build}(torch.ones(1, 9, 2), dt=0.01)"
+    script = f"import torch; from experiments.timing import timed; print(timed(exec, {work!r}, globals())[1])"
+    return float(subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"NUMBA_CACHE_DIR": cache}))
 
 
 def start_up() -> None:
-    script = (
-        "import time, torch; begun = time.perf_counter(); import sigbilinear as sb; {}(torch.ones(1, 9, 2), dt=0.01); "
-        "print(time.perf_counter() - begun)"
-    )
     print("\nSeconds from importing torch to the first prediction")
     for build in (
         "sb.BilinearRNN(2, 32)",
@@ -219,7 +195,7 @@ def start_up() -> None:
         "sb.BilinearSystem(torch.ones(3, 8, 8), torch.ones(1, 8), torch.ones(8))",
     ):
         with tempfile.TemporaryDirectory() as cache:
-            first, *later = (child("-c", script.format(build), NUMBA_CACHE_DIR=cache) for _ in range(4))
+            first, *later = (first_prediction(build, cache) for _ in range(4))
         print(
             f"{build.split('(')[0]:<44}first ever {first:.1f}, later {min(later):.2f} to {max(later):.2f}", flush=True
         )
@@ -234,23 +210,19 @@ if __name__ == "__main__":
     )
     parser.add_argument("--chart", type=Path, default=Path("results/speed.png"))
     parser.add_argument("--no-memory", action="store_true", help="skip the layers' memory, which does not vary")
-    parser.add_argument("--peak", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
     torch.set_num_threads(THREADS)
-    if args.peak:
-        print_own_peak(args.peak[0], int(args.peak[1]))
-    else:
-        print(f"{platform.machine()}, {THREADS} threads, torch {torch.__version__}, {sb.__name__} on the CPU")
-        parts = {
-            "targets": lambda: targets(args.chart),
-            "layers": lambda: layers(not args.no_memory),
-            "weights": weights,
-            "single_steps": single_steps,
-            "dense": dense,
-            "shapes": shapes,
-            "absolute": absolute,
-            "scaling": scaling,
-            "start_up": start_up,
-        }
-        for part in args.parts:
-            parts[part]()
+    print(f"{platform.machine()}, {THREADS} threads, torch {torch.__version__}, {sb.__name__} on the CPU")
+    parts = {
+        "targets": lambda: targets(args.chart),
+        "layers": lambda: layers(not args.no_memory),
+        "weights": weights,
+        "single_steps": single_steps,
+        "dense": dense,
+        "shapes": shapes,
+        "absolute": absolute,
+        "scaling": scaling,
+        "start_up": start_up,
+    }
+    for part in args.parts:
+        parts[part]()

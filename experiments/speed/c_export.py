@@ -15,7 +15,6 @@ import platform
 import shutil
 import subprocess
 import tempfile
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +24,7 @@ import onnxruntime
 import torch
 
 import sigbilinear as sb
+from experiments.timing import best_times
 
 ORDER, STEPS, PEER_STEPS, TURNS = 10, 2000, 100, 15
 COMPILER, OPTIMISATION = os.environ.get("CC", "gcc"), os.environ.get("CFLAGS", "-O2").split()
@@ -156,12 +156,6 @@ def row(case: Case, dtype: torch.dtype, folder: Path, peers: bool) -> tuple[str,
     return f"| {case.name} | {'float' if dtype == torch.float32 else 'double'} | {errors[0]:.0e} |", runs
 
 
-def microseconds(run: Callable[[], np.ndarray]) -> float:
-    begun = time.perf_counter()
-    steps = len(run())
-    return 1e6 * (time.perf_counter() - begun) / steps
-
-
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -181,10 +175,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:  # a loaded library may be locked
         types = torch.float32, torch.float64
         rows = [row(case, dtype, Path(tempfile.mkdtemp(dir=folder)), peers) for case in cases() for dtype in types]
-        # Each turn goes through all rows, so that a slow spell of a shared machine cannot take all of one row's turns.
-        turns = [[list(map(microseconds, runs)) for _, runs in rows] for _ in range(TURNS)]
-    for (label, _), best in zip(rows, np.min(turns, axis=0), strict=True):
-        print(label + "".join(f" {value:.3g} |" for value in best))
+        times = iter(best_times([run for _, runs in rows for run in runs], TURNS))
+        for label, runs in rows:
+            print(label + "".join(f" {1e6 * next(times) / len(run()):.3g} |" for run in runs))
 
 
 if __name__ == "__main__":

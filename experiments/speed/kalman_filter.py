@@ -3,27 +3,19 @@
 statsmodels is handed each step's matrix, and the time to form those is counted. It keeps no more than the forecasts.
 """
 
-import time
+from functools import partial
 
 import numpy as np
 import torch
 from statsmodels.tsa.statespace import kalman_filter
 
 import sigbilinear as sb
+from experiments.timing import best_times
 from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.layers.identified import IdentifiedSystem
 
 ORDER, INPUTS, STEPS, DT, LAGS = 12, 2, 100_000, 0.1, 32
 NOISE = {"noise_std": 0.1, "process_cov": 0.01}
-
-
-def best_time(call) -> float:
-    times = []
-    for _ in range(4):
-        begun = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - begun)
-    return min(times)
 
 
 def matrices(letters: int, coupled: bool = True) -> tuple[torch.Tensor, ...]:
@@ -86,10 +78,11 @@ def main() -> None:
     print(f"{'':<32}{'ours, s':>9}{'peer, s':>9}{'ratio':>7}{'difference':>12}")
     for name, system in systems.items():
         options = {} if isinstance(system, IdentifiedSystem) else NOISE
-        ours = best_time(lambda system=system, options=options: system.forecast(u, y, DT, **options))
+        calls = [partial(system.forecast, u, y, DT, **options)]
+        calls += [partial(peer, system, u, y)] if type(system) is sb.BilinearSystem else []
+        ours, *others = best_times(calls, turns=4)
         print(f"{name:<32}{ours:>9.2f}", end="")
-        if type(system) is sb.BilinearSystem:
-            theirs = best_time(lambda system=system: peer(system, u, y))
+        for theirs in others:
             difference = abs(torch.stack(system.forecast(u, y, DT, **options))[..., 0].numpy() - peer(system, u, y))
             print(f"{theirs:>9.2f}{theirs / ours:>7.1f}{difference.max():>12.0e}", end="")
         print(flush=True)

@@ -1,15 +1,11 @@
 """Time, memory and error of reducing large sparse systems: a steel rail, a heated plate and a Fokker–Planck equation.
 
-Each case runs in a process of its own, on one core. A finished case is kept in --out, and is not run again.
+Each case runs in a process of its own, on one core.
 """
 
 import argparse
-import json
 import logging
-import os
-import subprocess
-import sys
-import time
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,6 +15,8 @@ import torch
 import sigbilinear as sb
 from experiments import large_systems
 from experiments.memory import peak_memory
+from experiments.resuming import add_resume_option, remembered
+from experiments.timing import in_fresh_process, timed
 
 ORDERS = 10, 20, 40
 
@@ -52,9 +50,10 @@ def with_pymor(path: Path) -> tuple[float, sb.SparseSystem]:
     from pymor.reductors.bt import BTReductor
 
     logging.disable(logging.INFO)
-    held, begun = scipy.io.loadmat(path), time.perf_counter()
-    small = BTReductor(LTIModel.from_matrices(held["A"], held["B"], held["C"], E=held["E"])).reduce(20 - 1)
-    seconds = time.perf_counter() - begun
+    held = scipy.io.loadmat(path)
+    small, seconds = timed(
+        BTReductor(LTIModel.from_matrices(held["A"], held["B"], held["C"], E=held["E"])).reduce, 20 - 1
+    )
     A, B, C, _, E = small.to_matrices()
     return seconds, sb.SparseSystem(A, None, B, C, E)
 
@@ -62,14 +61,14 @@ def with_pymor(path: Path) -> tuple[float, sb.SparseSystem]:
 @torch.no_grad()
 def measure(name: str, data: Path) -> dict:
     build, horizon, scale, extent = CASES[name]
-    plant, begun = build(data), time.perf_counter()
-    balancing = sb.balance(plant, horizon, scale)
-    systems = [balancing.truncate(min(order, balancing.rank)) for order in ORDERS]
-    result = {"seconds": time.perf_counter() - begun, "GB": peak_memory() / 1e9, "residual": balancing.residual}
+    plant = build(data)
+    balancing, seconds = timed(sb.balance, plant, horizon, scale)
+    systems, more = timed(lambda: [balancing.truncate(min(order, balancing.rank)) for order in ORDERS])
+    result = {"seconds": seconds + more, "GB": peak_memory() / 1e9, "residual": balancing.residual}
     u = large_systems.levels(1 if plant.order > 10**5 else 4, plant.inputs, *extent)
-    dt, begun = horizon / u.shape[1], time.perf_counter()
-    y = plant(u, dt)
-    result["step"] = (time.perf_counter() - begun) / u[..., 0].numel()
+    dt = horizon / u.shape[1]
+    y, seconds = timed(plant, u, dt)
+    result["step"] = seconds / u[..., 0].numel()
     result |= {"rank": balancing.rank, "errors": [worst_error(y, small(u, dt)) for small in systems]}
     if name == "rail-linear" and find_spec("pymor"):
         seconds, small = with_pymor(data / "rail/rail_5177.mat")
@@ -77,19 +76,14 @@ def measure(name: str, data: Path) -> dict:
     return result
 
 
-def main(names: list[str], data: Path | None, out: Path) -> None:
-    out.mkdir(parents=True, exist_ok=True)
-    one_core = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+def main(names: list[str], data: Path | None, kept: Path | None) -> None:
+    one_core = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
     print(f"{'case':<20} seconds     GB residual rank  error at orders {ORDERS}, and seconds a step of the plant")
     for name in names:
         if name.startswith("rail") and data is None:
             print(f"{name:<20} needs --data")
             continue
-        kept = out / f"{name}.json"
-        if not kept.exists():
-            command = [sys.executable, __file__, name, "--data", str(data), "--out", str(out), "--measure"]
-            subprocess.run(command, env=one_core, check=True)
-        row = json.loads(kept.read_text(encoding="utf-8"))
+        row = remembered(kept, [name], partial(in_fresh_process, measure, name, data, **one_core))
         errors = " ".join(f"{error:.1e}" for error in row["errors"])
         sizes = f"{row['seconds']:7.1f} {row['GB']:6.2f} {row['residual']:8.0e} {row['rank']:4}"
         print(f"{name:<20} {sizes}  {errors}  {row['step']:.3f}", flush=True)
@@ -104,11 +98,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of {', '.join(CASES)}")
     parser.add_argument("--data", type=Path, help="the folder that holds rail/")
-    parser.add_argument("--out", type=Path, default=Path("results/large_reduction"))
-    parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
+    add_resume_option(parser)
     args = parser.parse_args()
-    if args.measure:
-        (case,) = args.cases
-        (args.out / f"{case}.json").write_text(json.dumps(measure(case, args.data)), encoding="utf-8")
-    else:
-        main(args.cases or list(CASES), args.data, args.out)
+    main(args.cases or list(CASES), args.data, args.resume)

@@ -1,25 +1,28 @@
 """Time and memory of refusing model files that claim more than they hold, each in a fresh process."""
 
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import sigbilinear as sb
 from experiments.memory import peak_memory
+from experiments.timing import in_fresh_process, timed
 from tests.support import false_models
 
 
-def measure(path: str) -> None:
-    before, start, outcome = peak_memory(), time.perf_counter(), "opened"
+def outcome(path: Path) -> str:
     try:
         sb.load(path)
     except ValueError:
-        outcome = "refused"
-    print(f"{outcome:>8}{time.perf_counter() - start:>9.3f}{(peak_memory() - before) / 1e6:>7.0f}")
+        return "refused"
+    return "opened"
+
+
+def measure(path: Path) -> str:
+    before = peak_memory()
+    result, seconds = timed(outcome, path)
+    return f"{result:>8}{seconds:>9.3f}{(peak_memory() - before) / 1e6:>7.0f}"
 
 
 def cases(path: Path) -> Iterator[str]:
@@ -40,12 +43,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.safetensors")
         for name in cases(path):
-            print(f"{name:<42}{path.stat().st_size:>14,}", end="", flush=True)
-            subprocess.run([sys.executable, __file__, path], check=True)
+            print(f"{name:<42}{path.stat().st_size:>14,}{in_fresh_process(measure, path)}", flush=True)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        measure(sys.argv[1])
-    else:
-        main()
+    main()

@@ -5,18 +5,16 @@ counts. Memory is the rise of the peak in a fresh process, once everything is im
 """
 
 import argparse
-import json
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas
 
 from experiments.memory import peak_memory
+from experiments.timing import best_times, in_fresh_process, timed
 from sigbilinear.recordings import read_recording
 
 NAMES = ["t", *(f"u{k}" for k in range(6)), *(f"y{k}" for k in range(3))]
@@ -88,17 +86,12 @@ def refuse(path: Path) -> None:
     raise SystemExit(f"{path} was not refused")
 
 
-def in_fresh_process(*arguments: object) -> tuple[float, float]:
+def once(who: str, layout: str, path: Path) -> tuple[float, float]:
     """Seconds and megabytes."""
-    command = [sys.executable, __file__, "--once", *map(str, arguments)]
-    return tuple(json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout))
-
-
-def once(who: str, layout: str, path: str) -> None:
-    call = (lambda: refuse(Path(path))) if who == "refusal" else readers(layout, Path(path))[who]
-    before, begun = peak_memory(), time.perf_counter()
-    call()
-    print(json.dumps([time.perf_counter() - begun, (peak_memory() - before) / 1e6]))
+    call = partial(refuse, path) if who == "refusal" else readers(layout, path)[who]
+    before = peak_memory()
+    _, seconds = timed(call)
+    return seconds, (peak_memory() - before) / 1e6
 
 
 def main() -> None:
@@ -106,30 +99,22 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=10**6)
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--only", default="", help="the layouts with this in their name")
-    parser.add_argument("--once", nargs=3, help=argparse.SUPPRESS)
     args = parser.parse_args()
-    if args.once:
-        once(*args.once)
-        return
     print(f"pandas {pandas.__version__}, {args.rows:,} rows")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
         for layout in (name for name in LAYOUTS if args.only in name):
             write(layout, path, args.rows)
-            best = dict.fromkeys(("ours", "pandas"), np.inf)
-            for _ in range(args.repeats):
-                for who, call in readers(layout, path).items():
-                    begun = time.perf_counter()
-                    call()
-                    best[who] = min(best[who], time.perf_counter() - begun)
-            ours, theirs = (in_fresh_process(who, layout, path)[1] for who in best)
+            calls = readers(layout, path)
+            best = dict(zip(calls, best_times(list(calls.values()), args.repeats), strict=True))
+            ours, theirs = (in_fresh_process(once, who, layout, path)[1] for who in best)
             print(
                 f"{layout:34} time {best['ours'] / best['pandas']:4.2f} x ({best['ours']:.2f} s)   "
                 f"memory {ours / max(theirs, 1):4.2f} x ({ours:.0f} MB)",
                 flush=True,
             )
         for name, path in oversized(Path(folder)).items():
-            seconds, megabytes = in_fresh_process("refusal", "", path)
+            seconds, megabytes = in_fresh_process(once, "refusal", "", path)
             print(f"{name:34} {path.stat().st_size:>12,} bytes: refused in {seconds:.2f} s and {megabytes:.0f} MB")
 
 

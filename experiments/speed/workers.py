@@ -1,12 +1,11 @@
 """The effort that `identify` fits into a time budget, with one worker and with more. Run nothing else meanwhile."""
 
 import argparse
-import time
 from pathlib import Path
 
 import sigbilinear as sb
-from experiments.accuracy.problems import field_set
-from experiments.resuming import prepare
+from experiments.accuracy.problems import field_set, prepare
+from experiments.timing import timed
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -20,9 +19,9 @@ if __name__ == "__main__":
     options = {"time_budget": args.time_budget, "feedback": args.feedback, "progress": False}
     for name in args.sets:
         data, efforts = field_set(args.data, name), []
+        u, y = map(list, zip(*data.train, strict=True))
         for n_jobs in 1, args.jobs:
-            begun = time.perf_counter()
-            model = sb.identify(*map(list, zip(*data.train, strict=True)), data.dt, n_jobs=n_jobs, **options)
+            model, seconds = timed(sb.identify, u, y, data.dt, n_jobs=n_jobs, **options)
             efforts.append(model.report.effort)
-            print(f"{name}, {n_jobs} workers: effort {efforts[-1]:.0f} in {time.perf_counter() - begun:.0f} s")
+            print(f"{name}, {n_jobs} workers: effort {efforts[-1]:.0f} in {seconds:.0f} s")
         print(f"{name}: {efforts[1] / efforts[0]:.2f} times the work", flush=True)
