@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sigbilinear.recordings import read_recording
-from sigbilinear.recordings.text import body, parsing, pool
+from sigbilinear.recordings.text import body, parsing, reader
 
 pytestmark = pytest.mark.filterwarnings("error")
 VALUES = np.random.default_rng(0).standard_normal((400, 2)) * 10.0 ** np.arange(-200, 200)[:, None]
@@ -59,7 +59,7 @@ FORMS = {
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_bit_is_read_across_blocks(read, small_blocks, monkeypatch, form, threads):
-    monkeypatch.setattr(pool, "cores", lambda: threads)
+    monkeypatch.setattr(reader, "cpu_count", lambda: threads)
     recording = read(FORMS[form])
     np.testing.assert_array_equal(np.c_[recording.time, recording.u, recording.y], np.c_[np.arange(400), VALUES])
 

@@ -8,6 +8,8 @@ from contextlib import closing
 from itertools import islice, takewhile
 from typing import BinaryIO
 
+from joblib import cpu_count
+
 from sigbilinear.arguments import checks
 from sigbilinear.recordings.cells import folded, shown
 from sigbilinear.recordings.options import Options, require_narrow
@@ -67,7 +69,7 @@ class TextTable(Table):
             block = body.plain_block(block, self._dialect)
             return parser.parsed(block) or block
 
-        threads = min(pool.cores() if parser.can_share else 1, _MOST_THREADS, self._lines.size // LONGEST_LINE + 1)
+        threads = min(cpu_count() if parser.can_share else 1, _MOST_THREADS, self._lines.size // LONGEST_LINE + 1)
         with closing(pool.in_order(parse, self._blocks(), threads)) as results:
             for number, result in enumerate(results):
                 if isinstance(result, bytes):
