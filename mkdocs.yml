@@ -22,11 +22,9 @@ nav:
       - large_systems.md
       - identification.md
       - forecasting.md
-      - control.md
       - tables.md
       - training.md
       - deployment.md
-      - export.md
       - gpu.md
   - Measurements:
       - results.md
@@ -39,7 +37,10 @@ nav:
       - reference/files.md
       - reference/training.md
       - reference/plants.md
-  - Contributing: contributing.md
+  - For contributors:
+      - contributing.md
+      - internals/model_files.md
+      - internals/gpu_kernels.md
 
 # With --strict, each of these fails the build.
 validation:

@@ -134,6 +134,8 @@ def _run_command(block: Block, words: list[str]) -> None:
         for word in words:
             if word.startswith(("examples/", "experiments/", "scripts/", "tests/")):
                 assert (ROOT / word).exists(), f"{block}: there is no {word}"
+            if word.startswith("experiments."):
+                assert (ROOT / f"{word.replace('.', '/')}.py").exists(), f"{block}: there is no {word}"
         return
     assert words[1] != "fit" or "--effort" in words, f"{block}: give --effort, or the result depends on the clock"
     with contextlib.redirect_stderr(io.StringIO()) as stderr:

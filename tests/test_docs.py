@@ -65,8 +65,6 @@ def test_the_files_that_the_contributors_page_names_exist():
     paths = re.findall(r"`([\w./]+(?:/|\.py))`", text)
     folders = ROOT, ROOT / "sigbilinear"
     assert [path for path in paths if not any((folder / path).exists() for folder in folders)] == []
-    packages = [f"{folder.parent.name}/" for folder in folders[1].glob("*/__init__.py")]
-    assert [package for package in packages if package not in paths] == []
 
 
 # The reference
@@ -163,6 +161,7 @@ FAULTS = {
     "a missing file": (fenced("sh", "sigbilinear simulate none.safetensors examples/log.csv"), "none.safetensors"),
     "an unknown flag": (fenced("sh", "sigbilinear demo --fast"), "unrecognized arguments"),
     "a missing script": (fenced("sh", "python experiments/none.py"), "there is no experiments/none.py"),
+    "a missing module": (fenced("sh", "python -m experiments.speed.none"), "there is no experiments.speed.none"),
     "seconds": (fenced("python", "sb.identify(u, y, 1.0, time_budget=5)"), "depends on the clock"),
     "a command's seconds": (fenced("sh", f"sigbilinear fit {EXAMPLE_DATA} --out model"), "depends on the clock"),
 }

@@ -368,7 +368,7 @@ def test_the_model_is_left_as_it_was():
 
 
 def test_the_program_in_the_manual():
-    page = (Path(__file__).parents[2] / "docs" / "export.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "deployment.md").read_text(encoding="utf-8")
     system = random_system(outputs=1)
     export_c(system, "plant.c", 0.02)
     printed = np.loadtxt(call(program(re.findall(r"```c\n(.*?)```", page, re.DOTALL)[0], "plant.c")).splitlines())

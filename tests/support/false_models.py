@@ -23,7 +23,7 @@ def parts(path):
 
 
 def checksums(entries, metadata, data):
-    """As docs/deployment.md defines them."""
+    """As docs/internals/model_files.md defines them."""
     ordered = sorted(entries.items())
     lines = [metadata["sigbilinear.format_version"], metadata["sigbilinear.model"]]
     lines += [" ".join([name, DTYPES[entry["dtype"]], *map(str, entry["shape"])]) for name, entry in ordered]
