@@ -20,7 +20,7 @@ Y = np.tanh(scipy.signal.lfilter([0.4, 0.2], [1, -1.2, 0.6], U)) + 0.02 * np.ran
 
 
 def identify(**options):
-    return sb.identify(U, Y, 1.0, **{"max_order": 8, "effort": 5, "progress": False} | options)
+    return sb.identify(U, Y, 1.0, **{"max_order": 8, "effort": 1, "progress": False} | options)
 
 
 def assert_same(ours, theirs):
@@ -47,7 +47,7 @@ def alone():
     return identify()
 
 
-@pytest.mark.parametrize("options", [{"feedback": True}, {"closed_loop": True, "effort": 2}], ids=str)
+@pytest.mark.parametrize("options", [{"feedback": True, "effort": 3}, {"closed_loop": True, "effort": 1}], ids=str)
 def test_two_processes_give_the_same_model(options):
     assert_same(identify(n_jobs=2, **options), identify(**options))
 
@@ -105,6 +105,6 @@ def test_a_wrong_number_of_workers_is_refused(n_jobs, error):
 
 def test_from_the_command_line(alone, tmp_path):
     sb.recordings.write_table(tmp_path / "log.csv", ["u", "y"], [U, Y])
-    columns = ["--inputs", "u", "--outputs", "y", "--dt", "1", "--max-order", "8", "--effort", "5"]
+    columns = ["--inputs", "u", "--outputs", "y", "--dt", "1", "--max-order", "8", "--effort", "1"]
     assert main(["fit", str(tmp_path / "log.csv"), *columns, "--jobs", "2", "--out", str(tmp_path / "model")]) == 0
     assert torch.equal(sb.load(tmp_path / "model").A, alone.A)

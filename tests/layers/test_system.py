@@ -56,7 +56,7 @@ def test_gradients_at_an_order_that_is_padded_to_whole_panels(order, inputs, dty
         assert relative_error(ours, twin) < tolerance
 
 
-def test_the_panels_of_the_other_kind_of_processor_agree_with_the_matrix_exponential(tmp_path):
+def test_the_panels_of_the_other_kind_of_processor_agree_with_the_matrix_exponential(tmp_path, compiled_code):
     """With AVX-512 the panels have other code. Both forms are portable, so any machine can test the one it lacks."""
     cases = [(random_system(order, inputs), randn(9, 3, inputs)) for order, inputs in [(5, 1), (41, 2), (30, 4)]]
     torch.save(cases, tmp_path / "cases.pt")
@@ -65,7 +65,7 @@ def test_the_panels_of_the_other_kind_of_processor_agree_with_the_matrix_exponen
         "import torch; cases = torch.load('cases.pt', weights_only=False); "
         "torch.save([system.float()(u.float(), 0.5).detach() for system, u in cases], 'outputs.pt')"
     )
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    cache = {"NUMBA_CACHE_DIR": str(compiled_code / "other_panels")}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | cache, check=True)
     for (system, u), y in zip(cases, torch.load(tmp_path / "outputs.pt"), strict=True):
         assert relative_error(y[-1], exact_outputs(system, u[-1], 0.5)) < 5e-5

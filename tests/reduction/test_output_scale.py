@@ -24,8 +24,7 @@ def pressure_and_gap(sparse):
     return sb.BilinearSystem(A, np.c_[[0, 0], C], np.eye(7)[0])
 
 
-def errors(model, small):
-    y = model(U, DT).detach()
+def errors(y, small):
     return (small(U, DT).detach() - y).norm(dim=0) / y.norm(dim=0)
 
 
@@ -35,9 +34,10 @@ def errors(model, small):
 )
 def test_a_small_output_is_named_and_output_scale_keeps_it(sparse, options):
     model = pressure_and_gap(sparse)
+    y = model(U, DT).detach()
     with pytest.warns(UserWarning, match="Output 1 .* output_scale"):
-        assert errors(model, sb.reduce(model, tol=1e-3, **options))[1] > 1e-2
-    assert errors(model, sb.reduce(model, tol=1e-3, output_scale=SIZES, **options)).max() < 5e-3
+        assert errors(y, sb.reduce(model, tol=1e-3, **options))[1] > 1e-2
+    assert errors(y, sb.reduce(model, tol=1e-3, output_scale=SIZES, **options)).max() < 5e-3
 
 
 @pytest.mark.parametrize(
