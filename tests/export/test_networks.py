@@ -55,12 +55,14 @@ def assert_same(results, arguments):
         assert relative_error(ours, exact) < 2e-5
 
 
+@pytest.mark.slow
 def test_onnx_with_a_free_batch_and_length_from_any_back_end():
     program = torch.onnx.export(Network("torch").float().eval(), call(4, 6), dynamic_shapes=FREE, verbose=False)
     for arguments in call(3, 11), call(1, 1):
         assert_same(program(*arguments), arguments)
 
 
+@pytest.mark.slow
 def test_a_standalone_program_loads_without_the_library(tmp_path):
     program = sb.standalone(torch.export.export(Network("auto").float(), call(4, 6), dynamic_shapes=FREE))
     torch.export.save(program, tmp_path / "network.pt2")

@@ -119,6 +119,7 @@ def test_step_tests_that_begin_at_their_steps_are_warned_of_until_their_start_is
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_tests_that_mirror_each_other_leave_a_wide_band_on_other_input(seed):
     def plant(u):
         v, speeds = 0.0, []

@@ -170,6 +170,7 @@ def test_many_short_runs_from_one_state_need_no_inferred_state():
     assert (system(new, 5e-3) - y).std() < 0.03 * y.std()
 
 
+@pytest.mark.slow
 def test_short_slow_data_is_fitted_fold_by_fold():
     def plant(u):
         return np.tanh(scipy.signal.lfilter([0.05], [1, -0.95], u))
@@ -202,6 +203,7 @@ def test_ctrl_c_returns_the_best_so_far(monkeypatch, capsys, steps):
 
 
 @pytest.mark.parametrize("pace", [0.8, 2.5])
+@pytest.mark.slow
 def test_a_time_budget_is_kept_and_its_effort_gives_the_same_model(monkeypatch, pace):
     """The clock is that of a machine which takes `pace` seconds for a unit of effort, give or take a third."""
     now, original, random, u = [0.0], workers.worked, np.random.default_rng(0), noise(1500)

@@ -48,6 +48,7 @@ def alone():
 
 
 @pytest.mark.parametrize("options", [{"feedback": True, "effort": 3}, {"closed_loop": True, "effort": 1}], ids=str)
+@pytest.mark.slow
 def test_two_processes_give_the_same_model(options):
     assert_same(identify(n_jobs=2, **options), identify(**options))
 
@@ -62,6 +63,7 @@ def test_the_number_of_threads_does_not_matter_and_is_kept(alone):
         torch.set_num_threads(before)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_model(alone):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -71,6 +73,7 @@ def test_a_dask_cluster_gives_the_same_model(alone):
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_workers_are_busy_returns_the_best_so_far(monkeypatch):
     def interrupt(members):
         members[0].credit = 1000.0
@@ -91,6 +94,7 @@ class Fatal:
         return os._exit, (1,)
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_is_named(monkeypatch):
     at_round(monkeypatch, 2, lambda members: setattr(members[0], "passenger", Fatal()))
     with pytest.raises(RuntimeError, match=r"worker process died.*lower n_jobs"):
@@ -103,6 +107,7 @@ def test_a_wrong_number_of_workers_is_refused(n_jobs, error):
         identify(n_jobs=n_jobs)
 
 
+@pytest.mark.slow
 def test_from_the_command_line(alone, tmp_path):
     sb.recordings.write_table(tmp_path / "log.csv", ["u", "y"], [U, Y])
     columns = ["--inputs", "u", "--outputs", "y", "--dt", "1", "--max-order", "8", "--effort", "1"]

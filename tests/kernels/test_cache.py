@@ -20,6 +20,7 @@ print(sb.Signature(1, 1)(torch.ones(4, 1), 0.5)[-1, 2].item(), sum(sweeps.forwar
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a cache folder that the environment can move")
+@pytest.mark.slow
 def test_kernels_are_cached_where_the_package_cannot_be_written_to(tmp_path):
     package = tmp_path / "site" / "sigbilinear"
     shutil.copytree(Path(sigbilinear.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -12,6 +12,7 @@ from sigbilinear.kernels import block_twins, cuda, ops
 from sigbilinear.kernels.cuda import trust
 
 pytest.importorskip("triton")
+pytestmark = pytest.mark.slow
 
 NAMES = "y", "last", "grad_w", "grad_state", "grad_readout", "grad_A"
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}

@@ -19,6 +19,8 @@ pytest.importorskip("triton")
 
 from sigbilinear.kernels.cuda import blocks, cayley_blocks, feedback, rollout
 
+pytestmark = pytest.mark.slow
+
 # What one program may use on the smallest device of either generation (compute capability 8.6).
 SHARED_MEMORY = 99 * 1024
 FOLDER = str(Path(trust.__file__).parent)

@@ -264,6 +264,7 @@ def test_it_learns_to_tell_the_order_of_two_pulses_far_apart():
 
 
 @pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=needs_inductor)])
+@pytest.mark.slow
 def test_compile_captures_one_graph(backend):
     torch._dynamo.reset()
     module = layer(3, 12, bidirectional=backend != "inductor", batch_first=True).float()

@@ -56,6 +56,7 @@ def test_gradients_at_an_order_that_is_padded_to_whole_panels(order, inputs, dty
         assert relative_error(ours, twin) < tolerance
 
 
+@pytest.mark.slow
 def test_the_panels_of_the_other_kind_of_processor_agree_with_the_matrix_exponential(tmp_path, compiled_code):
     """With AVX-512 the panels have other code. Both forms are portable, so any machine can test the one it lacks."""
     cases = [(random_system(order, inputs), randn(9, 3, inputs)) for order, inputs in [(5, 1), (41, 2), (30, 4)]]

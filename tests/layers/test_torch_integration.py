@@ -99,6 +99,7 @@ def test_compile_captures_one_graph(module):
 
 
 @needs_inductor
+@pytest.mark.slow
 def test_compile_with_inductor():
     check_compiled(MODULES["system"](), "inductor")
 
@@ -134,6 +135,7 @@ def test_vmap_and_func_grad(module):
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize("name", ["model", "fading", "system", "layer"])
+@pytest.mark.slow
 def test_transforms_compile_to_one_graph(name, backend):
     module = BY_BACKEND[name](backend)
     run = (lambda x: module(x)[0]) if name == "layer" else lambda x: module(x, 0.1)
@@ -144,6 +146,7 @@ def test_transforms_compile_to_one_graph(name, backend):
 
 
 @pytest.mark.parametrize("name", ["model", "fading", "system", "layer"])
+@pytest.mark.slow
 def test_the_torch_back_end_compiles_and_exports(name):
     torch._dynamo.reset()
     module, u = BY_BACKEND[name]("torch"), randn(2, 3, 2).requires_grad_()

@@ -19,7 +19,10 @@ import sigbilinear as sb
 from sigbilinear.training import Regressor, RunsDataModule
 
 LOOPBACK = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), None)
-pytestmark = pytest.mark.skipif(not (LOOPBACK and dist.is_available()), reason="needs gloo and an interface lo or lo0")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not (LOOPBACK and dist.is_available()), reason="needs gloo and an interface lo or lo0"),
+]
 DT = 0.05
 # The number of runs that the first process holds, of 30, and the ridge.
 FITS = {

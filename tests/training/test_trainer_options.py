@@ -99,6 +99,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.skipif("forkserver" not in multiprocessing.get_all_start_methods(), reason="needs forkserver")
+@pytest.mark.slow
 def test_many_listed_recordings_reach_a_worker_under_forkserver(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT, encoding="utf-8")
     done = subprocess.run(
