@@ -23,6 +23,7 @@ def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if manual.blocks(page)], ids=name)
 def test_the_examples_run_and_give_what_the_page_says(page, tmp_path):
     assert manual.run(page, tmp_path) > 0
