@@ -16,10 +16,11 @@ from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction import arguments, routes
 from sigbilinear.reduction.arguments import Channels, Inputs, Model
-from sigbilinear.reduction.balancing import RESOLUTION, Balancing, balance
+from sigbilinear.reduction.balancing import Balancing, balance
 from sigbilinear.reduction.comparison import Comparison
 from sigbilinear.reduction.low_rank.system import SparseRealisation
 from sigbilinear.reduction.realisation import full_realisation
+from sigbilinear.reduction.square_root import RESOLUTION
 
 _Error = Callable[[BilinearSystem], float]
 

@@ -14,7 +14,7 @@ from sigbilinear.identification.candidate import FIRST_NOISE, Candidate
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.prediction.predictor import Predictor, steady_gain
 from sigbilinear.identification.starts import arx
-from sigbilinear.reduction.balancing import balanced
+from sigbilinear.reduction.square_root import balanced
 
 _LAGS = 1, 2, 4, 8, 16, 32
 _SINGULAR = 1e-3  # of a step's largest singular value: the gain cannot act through what is smaller

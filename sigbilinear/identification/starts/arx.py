@@ -14,8 +14,8 @@ from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import FIRST_NOISE, Candidate
 from sigbilinear.identification.data.dataset import Dataset, unbroken
 from sigbilinear.identification.judging import stability
-from sigbilinear.reduction.balancing import balanced
 from sigbilinear.reduction.realisation import Realisation
+from sigbilinear.reduction.square_root import balanced
 
 LAGS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48
 _MOST_COLUMNS = 300  # beyond the first lag

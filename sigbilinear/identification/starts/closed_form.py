@@ -20,8 +20,8 @@ from sigbilinear.identification.starts import designs, subspace
 from sigbilinear.identification.starts.designs import KINDS, Design
 from sigbilinear.identification.starts.memo import Memo
 from sigbilinear.kernels import ops
-from sigbilinear.reduction.balancing import balanced_on_data
 from sigbilinear.reduction.realisation import Realisation, of_words
+from sigbilinear.reduction.square_root import balanced_on_data
 
 STRIDES = 1, 4, 16, 64, 256
 _LINEAR_ORDERS = 1, 2, 3, 4, 6, 8, 12, 16, 20, 24, 28, 32, 40, 48, 64

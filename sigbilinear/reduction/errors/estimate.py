@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sigbilinear.reduction.balancing import balanced_by_roots, within_growth
 from sigbilinear.reduction.errors.exact import RESOLVED, Started
 from sigbilinear.reduction.errors.overlaps import driven
 from sigbilinear.reduction.low_rank.galerkin import ACCEPTED
 from sigbilinear.reduction.low_rank.roots import factor_of, time_limited_roots
 from sigbilinear.reduction.low_rank.system import SparseRealisation
 from sigbilinear.reduction.realisation import Realisation
+from sigbilinear.reduction.square_root import balanced_by_roots, within_growth
 
 _FLOOR = 1e-5  # of the output's size: a difference is lost in a Gramian that is accurate to its square
 
