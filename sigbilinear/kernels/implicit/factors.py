@@ -1,11 +1,16 @@
 """Sparse LU factors, by SciPy's SuperLU, that solve for torch tensors on any device."""
 
 import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from sigbilinear.arguments.checks import TooLargeError
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
@@ -30,6 +35,22 @@ def to_scipy(matrix: Tensor) -> "csc_matrix":
     return result
 
 
+@contextmanager
+def _naming_the_cause(order: int, entries: int) -> Iterator[None]:
+    """SuperLU raises a RuntimeError for a zero pivot and for most failed allocations, so only its words tell which."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, MemoryError) or re.search("alloc|memory", str(error), re.IGNORECASE):
+            raise TooLargeError(
+                f"SciPy's SuperLU ran out of memory on a matrix of order {order:,} with {entries:,} entries. Its "
+                "32-bit sizes can cause that even while memory is free. Use fewer states, as from a coarser mesh."
+            ) from error
+        if "singular" in str(error):
+            raise SingularError(f"The matrix cannot be factorised: {error}") from None
+        raise
+
+
 class Factors:
     """The LU factors of a square matrix, real or complex."""
 
@@ -41,16 +62,16 @@ class Factors:
         largest = abs(matrix).max(axis=0).toarray().ravel()
         on_diagonal = (abs(matrix.diagonal()) >= _PIVOT * largest).all()
         symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": _PIVOT, "options": {"SymmetricMode": True}}
-        try:
+        self._entries = matrix.nnz
+        with _naming_the_cause(matrix.shape[0], self._entries):
             self._lu = splu(matrix, **(symmetric if on_diagonal else {}))
-        except RuntimeError as error:
-            raise SingularError(f"The matrix cannot be factorised: {error}") from None
         entry = matrix.dtype.itemsize + 4  # in bytes, with its index
         self.size, self.reserved = entry * self._lu.nnz, entry * max(self._lu.nnz, _RESERVED * matrix.nnz)
 
     def solve(self, right: Tensor, transposed: bool = False) -> Tensor:
         """The matrix's inverse, or that of its transpose, times `right` (n, k)."""
-        solution = self._lu.solve(right.cpu().numpy(), "T" if transposed else "N")
+        with _naming_the_cause(len(right), self._entries):
+            solution = self._lu.solve(right.cpu().numpy(), "T" if transposed else "N")
         return torch.from_numpy(solution).to(right.device)
 
 
