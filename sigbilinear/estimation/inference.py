@@ -21,11 +21,15 @@ _MOST_ITERATIONS = 12
 
 @dataclass(frozen=True)
 class Prior:
-    """States are centre + directions @ z. Given the outputs' errors `noise` (p,), z is standard normal; else free."""
+    """States are centre + directions @ z. Given the outputs' errors `noise` (p,), z is standard normal; else free.
+
+    A free z may have `sizes`: roughly how large each entry gets in a run, in any common unit.
+    """
 
     centre: Tensor
     directions: Tensor
     noise: Tensor | None
+    sizes: Tensor | None = None
 
     def states(self, z: Tensor) -> Tensor:
         return self.centre + z @ self.directions.T
@@ -34,6 +38,11 @@ class Prior:
         """Values (B, S, L, p) in units of the noise, as (B, S, L·p), and zero where y (B, L, p) is not measured."""
         values = values if self.noise is None else values / self.noise
         return values.masked_fill(y.isnan().unsqueeze(1), 0).flatten(2)
+
+
+def _is_above_rounding(responses: Tensor) -> Tensor:
+    """Which of the norms (B, k, 1) would not be lost in their sum."""
+    return responses > 1e-14 * responses.sum(1, keepdim=True)
 
 
 def _least_squares(design: Tensor, target: Tensor, prior: Prior, precision: float) -> Tensor:
@@ -45,7 +54,10 @@ def _least_squares(design: Tensor, target: Tensor, prior: Prior, precision: floa
         return torch.linalg.solve_triangular(R, (target @ Q[:, : design.shape[2]]).mT, upper=True).mT
     # Without a prior the states' units are arbitrary, so they must not decide which directions are dropped.
     scale = design.norm(dim=2, keepdim=True)
-    scale = torch.where(scale > 1e-14 * scale.sum(1, keepdim=True), scale, math.inf)
+    is_seen = _is_above_rounding(scale)
+    if prior.sizes is not None:  # a large state shows in the outputs even if a unit of it does not
+        is_seen |= _is_above_rounding(scale * prior.sizes.unsqueeze(1))
+    scale = torch.where(is_seen, scale, math.inf)
     U, values, Vh = devices.svd((design / scale).mT)
     gain = torch.where(values > max(precision, 1e-14) * values[:, :1], 1 / values, 0.0)
     return (target @ U * gain.unsqueeze(1)) @ Vh / scale.mT

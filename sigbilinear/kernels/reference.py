@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sigbilinear.arguments import checks
-from sigbilinear.kernels import chunks
+from sigbilinear.kernels import chunks, scaling
 from sigbilinear.kernels.exponential import exponential
 from sigbilinear.kernels.signals import runge_kutta_step, substeps, vector_field
 
@@ -111,6 +111,14 @@ def _parallel_in_time(
 
 def _rollout(w: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, euler: bool) -> tuple[Tensor, Tensor]:
     """x_k = exp(M_k) x_{k−1}, or with `euler` x_k = x_{k−1} + M_k x_{k−1}, where M_k = Σ w_ki A_i."""
+    units = None if euler else scaling.balancing_units(A, w)
+    if units is None:
+        return _plain_rollout(w, state, readout, A, euler)
+    return scaling.from_units(units, readout, *_plain_rollout(w, *scaling.in_units(units, state, readout, A), euler))
+
+
+def _plain_rollout(w: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, euler: bool) -> tuple[Tensor, Tensor]:
+    """`_rollout` in the units that it is given."""
 
     def apply(matrix: Tensor, columns: Tensor) -> Tensor:
         return columns + matrix @ columns if euler else matrix @ columns

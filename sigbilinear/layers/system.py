@@ -1,13 +1,16 @@
 """A dense bilinear system as a trainable module."""
 
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from sigbilinear import devices
 from sigbilinear.arguments import checks
 from sigbilinear.arguments.checks import ArrayLike
-from sigbilinear.kernels import routes
+from sigbilinear.estimation.inference import Prior
+from sigbilinear.kernels import routes, scaling
 from sigbilinear.kernels.backends import ode
 from sigbilinear.layers.dense import DenseSystem
 
@@ -55,6 +58,12 @@ class BilinearSystem(DenseSystem):
             return ode.rollout(u, dt, state, readout, A, self.adjoint)
         rollout = routes.recurrence("rollout", self.backend)
         return rollout(u, self._own_steps(dt), state, readout, A, self.sample_time is not None)
+
+    def _state_prior(self) -> Prior:
+        S = scaling.entry_bounds(self.A, self.A.new_ones(len(self.A)))
+        radius = scaling.spectral_radius(S)
+        rate = torch.where(radius > 0, 2 * radius, 1.0)  # a chain of integrators has no rate of its own
+        return replace(super()._state_prior(), sizes=scaling.reachable_sizes(S, self.s0, rate))
 
     def extra_repr(self) -> str:
         return self._shared_repr() + ("" if self.backend == "auto" else f", backend={self.backend!r}")

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sigbilinear.kernels import scaling
 from sigbilinear.kernels.backends.shared import first_order_only, outputs_and_last
 from sigbilinear.kernels.reference import increments
 
@@ -136,11 +137,20 @@ def rollout(
     u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, A: Tensor, adjoint: bool
 ) -> tuple[Tensor, Tensor]:
     """Solve x' = Σ w_i A_i x over [0, 1] for each step in turn, so that the solver never crosses a jump of u."""
-    w, x, stacked = increments(u, dt), state, _stacked(A)
+    w = increments(u, dt)
+    if A.is_sparse:
+        return _step_by_step(w, state, readout, A, adjoint)
+    # The bounds are those of one step, so the duration is counted in steps.
+    units = scaling.units_of_small_states(scaling.entry_bounds(A, w), state, w.new_tensor(w.shape[1]))
+    return scaling.from_units(units, readout, *_step_by_step(w, *scaling.in_units(units, state, readout, A), adjoint))
+
+
+def _step_by_step(w: Tensor, x: Tensor, readout: Tensor | None, A: Tensor, adjoint: bool) -> tuple[Tensor, Tensor]:
+    stacked = _stacked(A)
     if adjoint:
         w, x = first_order_only(w), first_order_only(x)
         stacked = stacked if A.is_sparse else first_order_only(stacked)
-    times = u.new_tensor([0.0, 1.0])
+    times = w.new_tensor([0.0, 1.0])
     solver = Solver(adjoint, options={"first_step": 1.0, "step_t": times[1:], "norm": _largest})
     states = []
     for step in w.unbind(dim=1):
@@ -151,24 +161,39 @@ def rollout(
 
 @dataclass(frozen=True)
 class Equation:
-    """x' = slope(x, u) for x (B, n) and u (B, m), and the tensors that it depends on."""
+    """x' = slope(x, u) for x (B, n) and u (B, m), and the tensors that it depends on.
+
+    `matrices` are the A_i of a dense bilinear system, from which the sizes of its states can be told.
+    """
 
     slope: Callable[[Tensor, Tensor], Tensor]
     tensors: tuple[Tensor, ...]
+    matrices: Tensor | None = None
 
 
 def bilinear(A: Tensor) -> Equation:
     stacked = _stacked(A)
-    return Equation(lambda x, u: _field(stacked, torch.cat([torch.ones_like(u[:, :1]), u], dim=1), x), (stacked,))
+
+    def slope(x: Tensor, u: Tensor) -> Tensor:
+        return _field(stacked, torch.cat([torch.ones_like(u[:, :1]), u], dim=1), x)
+
+    return Equation(slope, (stacked,), None if A.is_sparse else A)
 
 
 def of_function(
     u: Callable[[Tensor], Tensor], times: Tensor, state: Tensor, equation: Equation, solver: Solver, *params: Tensor
 ) -> Tensor:
     """The states (B, L, n) at `times`, from `state` at time zero. `params` are those of u."""
+    units = state.new_ones(())
+    if equation.matrices is not None and solver.atol is None:
+        # The inputs are not known ahead, so they are taken to be of size one.
+        A = equation.matrices
+        units = scaling.units_of_small_states(scaling.entry_bounds(A, A.new_ones(len(A))), state, times[-1])
+        state, _, A = scaling.in_units(units, state, None, A)
+        equation = bilinear(A)
 
     def field(runs: Tensor, t: Tensor, x: Tensor) -> Tensor:
         return equation.slope(x, u(t).to(x).reshape(len(state), -1)[runs])
 
     grid = times if times[0] == 0 else torch.cat([times.new_zeros(1), times])
-    return solver.states(field, state, grid, *equation.tensors, *params)[-len(times) :].transpose(0, 1)
+    return solver.states(field, state, grid, *equation.tensors, *params)[-len(times) :].transpose(0, 1) * units

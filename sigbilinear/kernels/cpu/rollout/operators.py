@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels import reference
+from sigbilinear.kernels import reference, scaling
 from sigbilinear.kernels.cpu import launch
 from sigbilinear.kernels.cpu.rollout import packing, sweeps
 from sigbilinear.kernels.cpu.rollout.panels import FUSED_LETTERS
@@ -131,14 +132,18 @@ class _Rollout(NamedTuple):
     operator: Callable[[bool], Operator]  # given whether it is transposed
     matrices: Callable[[], Tensor]
     limit: int
+    may_rescale: bool = False
 
     def forward(self, readout: Tensor | None, u: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         op = self.operator(False)
-        try:
+        with suppress(_TooStiff):
             return _forward(op, self.limit, u, dt, state, readout)
-        except _TooStiff:
-            if not (stretch := _finer_stretch(dt)):
-                return _in_float64(reference.rollout, u, dt, state, readout, self.matrices(), op.euler)
+        if (units := self._better_units(u, dt)) is not None:
+            start, C, A = scaling.in_units(units, state, readout, self.matrices())
+            rescaled = _dense(u, A, euler=False, may_rescale=False)
+            return scaling.from_units(units, readout, *rescaled.forward(C, u, dt, start))
+        if not (stretch := _finer_stretch(dt)):
+            return _in_float64(reference.rollout, u, dt, state, readout, self.matrices(), op.euler)
         outputs = []
         for piece in zip(u.split(stretch, 1), dt.split(stretch, 1), strict=True):
             y, state = self.forward(readout, *piece, state)
@@ -147,24 +152,40 @@ class _Rollout(NamedTuple):
 
     def backward(self, readout: Tensor | None, need_inputs: bool, need_A: bool, *tensors: Tensor) -> launch.Gradients:
         op, (_, _, u, dt, state) = self.operator(False), tensors
-        try:
+        with suppress(_TooStiff):
             return _backward(op, self.operator(True), self.limit, readout, need_inputs, need_A, *tensors)
-        except _TooStiff:
-            if not (stretch := _finer_stretch(dt)):
-                grads = _in_float64(reference.backward, reference.rollout, *tensors, readout, self.matrices(), op.euler)
-                return grads[0], grads[1], grads[2], u.new_zeros(0) if op.entries else grads[3]
+        if (units := self._better_units(u, dt)) is not None:
+            return self._backward_in_units(units, readout, need_inputs, need_A, *tensors)
+        if not (stretch := _finer_stretch(dt)):
+            grads = _in_float64(reference.backward, reference.rollout, *tensors, readout, self.matrices(), op.euler)
+            return grads[0], grads[1], grads[2], u.new_zeros(0) if op.entries else grads[3]
         final = partial(self.forward, state.new_zeros(0, state.shape[1]))
         return launch.backward_in_pieces(final, partial(self.backward, readout, need_inputs, need_A), stretch, *tensors)
 
+    def _better_units(self, u: Tensor, dt: Tensor) -> Tensor | None:
+        """A step may look stiff only for its units. They are sought once it does, so that other runs pay nothing."""
+        return scaling.balancing_units(self.matrices(), reference.increments(u, dt)) if self.may_rescale else None
 
-def _dense(u: Tensor, A: Tensor, euler: bool) -> _Rollout:
+    def _backward_in_units(
+        self, units: Tensor, readout: Tensor | None, need_inputs: bool, need_A: bool, *tensors: Tensor
+    ) -> launch.Gradients:
+        grad_y, grad_last, u, dt, state = tensors
+        start, C, A = scaling.in_units(units, state, readout, self.matrices())
+        incoming = scaling.from_units(units, readout, grad_y, grad_last)  # a diagonal map is its own transpose
+        rescaled = _dense(u, A, euler=False, may_rescale=False)
+        grad_w, grad_start, grad_C, grad_A = rescaled.backward(C, need_inputs, need_A, *incoming, u, dt, start)
+        grad_readout = grad_C if readout is None else grad_C * units
+        return grad_w, grad_start / units, grad_readout, grad_A * (units / units.unsqueeze(1))
+
+
+def _dense(u: Tensor, A: Tensor, euler: bool, may_rescale: bool = True) -> _Rollout:
     def operator(transposed: bool) -> Operator:
         matrices = A.numpy(force=True)
         if transposed:  # it follows the other's sub-steps, so its own bound need not be tight
             return packing.dense(matrices.transpose(0, 2, 1), len(u), 0, euler)
         return packing.dense(matrices, len(u), u.shape[1], euler)
 
-    return _Rollout(operator, lambda: A, 1 if euler else MAX_SUBSTEPS)
+    return _Rollout(operator, lambda: A, 1 if euler else MAX_SUBSTEPS, may_rescale)
 
 
 def _sparse(u: Tensor, dt: Tensor, state: Tensor, values: Tensor, index: Tensor, *series: Any) -> _Rollout:

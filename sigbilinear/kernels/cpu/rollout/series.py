@@ -31,6 +31,8 @@ from sigbilinear.kernels.cpu.taylor import MAX_TERMS, SUBSTEP_NORM
 MAX_SUBSTEPS = 64  # of a dense step; beyond this, scaling and squaring the matrix is cheaper than stepping the state
 # The tail must also be small against the step's own change, or its error builds up over many short steps.
 TAIL_AGAINST_CHANGE = 256.0
+# A norm sees only the largest states, so each state's tail must also be within so many roundings of that state.
+TAIL_AGAINST_STATE = 256.0
 
 
 class Operator(NamedTuple):
@@ -151,6 +153,17 @@ def _add_term(op: Operator, term: Pointer, change: Pointer, w: Pointer, M: Point
     return _run_sums(add(even, odd), op.width)
 
 
+@pasted_helper
+def _is_any_state_unsettled(op: Operator, x: Pointer, change: Pointer, term: Pointer, shrinking: Any) -> bool:
+    """Whether the next term, about `shrinking` times this one, would matter to some state of some run."""
+    factor = times(shrinking, full(x, 1.0 / (TAIL_AGAINST_STATE * op.tolerance)))
+    for i in range(op.size):
+        size = add(magnitude(load(x, i)), magnitude(load(change, i)))
+        if any_above(times(magnitude(load(term, i)), factor), size):
+            return True
+    return False
+
+
 @bare_routine
 def advance(op: Operator, x: Pointer, w: Pointer, M: Pointer, terms: Pointer, norm: Any) -> int:
     """x ← exp(M) x, leaving t_0, t_1, … in `terms`. Gives the number of terms that the step's gradient needs.
@@ -170,8 +183,12 @@ def advance(op: Operator, x: Pointer, w: Pointer, M: Pointer, terms: Pointer, no
     against_change = times(tail, full(x, TAIL_AGAINST_CHANGE * op.tolerance))
     while not op.euler:
         if op.entries == 0:
-            tail = times(tail, times(norm, full(x, 1.0 / (count + 1))))
-            if count == MAX_TERMS or not (any_above(tail, allowed) or any_above(tail, against_change)):
+            if count == MAX_TERMS:
+                break
+            shrinking = times(norm, full(x, 1.0 / (count + 1)))
+            tail = times(tail, shrinking)
+            is_large = any_above(tail, allowed) or any_above(tail, against_change)
+            if not (is_large or _is_any_state_unsettled(op, x, change, skip(terms, count * stride), shrinking)):
                 break
         elif count >= op.degree:  # sparse levels differ in scale by any factor, so the terms' norm says nothing
             dropped = times(dropped, times(norm, full(x, 1.0 / (count - op.degree + 1))))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sigbilinear.kernels.cpu.jit import bare_kernel, summing_helper
-from sigbilinear.kernels.cpu.rollout.series import MAX_SUBSTEPS, TAIL_AGAINST_CHANGE
+from sigbilinear.kernels.cpu.rollout.series import MAX_SUBSTEPS, TAIL_AGAINST_CHANGE, TAIL_AGAINST_STATE
 from sigbilinear.kernels.cpu.simd import pointer, pointer_at, skip
 from sigbilinear.kernels.cpu.streams import rows_times_vector
 from sigbilinear.kernels.cpu.taylor import MAX_TERMS, SUBSTEP_NORM
@@ -35,7 +35,13 @@ def _advance(x: Any, M: Any, order: int, dt: float, norm: float, most_terms: int
             tail += abs(product[i])
         if j == 1:
             allowed = min(allowed, TAIL_AGAINST_CHANGE * rounding * tail)
-        if not tail * norm / (j + 1) > allowed:
+        if tail * norm / (j + 1) > allowed:
+            continue
+        unsettled = False
+        for i in range(order):
+            size = abs(x[i]) + abs(change[i])
+            unsettled |= abs(term[i]) * norm / (j + 1) > TAIL_AGAINST_STATE * rounding * size
+        if not unsettled:
             break
     for i in range(order):
         x[i] += change[i]
