@@ -14,6 +14,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from sigbilinear import devices
 from sigbilinear.arguments import checks
@@ -23,11 +24,15 @@ _RADIUS_SQUARINGS = 10  # the 512th root leaves less than a factor of two from u
 _SUM_DOUBLINGS = 8  # which sum 256 terms
 
 
+def largest_finite(values: Tensor) -> Tensor:
+    """The largest finite magnitude in each channel of (..., channels), in float64. Zero if there is none."""
+    sizes = values.detach().abs().nan_to_num(0, 0).reshape(-1, values.shape[-1])
+    return devices.float64(pad(sizes, (0, 0, 0, 1)).amax(dim=0))
+
+
 def entry_bounds(A: Tensor, weights: Tensor) -> Tensor:
     """S (r, r) in float64, which bounds |Σ w_i A_i| for each finite w in `weights` (..., 1 + m)."""
-    sizes = weights.detach().abs().nan_to_num(0, 0).reshape(-1, len(A))
-    largest = torch.cat([sizes, sizes.new_zeros(1, len(A))]).amax(dim=0)  # so that an empty batch has a maximum
-    return (devices.float64(largest)[:, None, None] * devices.float64(A.detach()).abs()).sum(dim=0)
+    return (largest_finite(weights)[:, None, None] * devices.float64(A.detach()).abs()).sum(dim=0)
 
 
 def spectral_radius(S: Tensor) -> Tensor:
@@ -80,10 +85,8 @@ def reachable_sizes(S: Tensor, start: Tensor, rate: Tensor) -> Tensor:
 
 def units_of_small_states(S: Tensor, states: Tensor, duration: Tensor) -> Tensor:
     """d (r,) ≤ 1, in which no state of runs from `states` (B, r) is so small that an absolute tolerance hides it."""
-    starts = states.detach().abs().nan_to_num(0, 0)
-    start = torch.cat([starts, starts.new_zeros(1, len(S))]).amax(dim=0)
     rate = torch.maximum(2 * spectral_radius(S), 1 / devices.float64(duration.detach()))
-    sizes = reachable_sizes(S, start, rate)
+    sizes = reachable_sizes(S, largest_finite(states), rate)
     is_small = (sizes > 0) & (sizes < 1 / _UNEVEN**2)
     # No unit exceeds one, so their quotients are finite over the whole range of the dtype.
     units = 2.0 ** sizes.log2().round().where(is_small, 0.0)

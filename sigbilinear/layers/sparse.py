@@ -119,6 +119,7 @@ class SparseSystem(BilinearModule):
         E: the mass matrix (order, order), which must be invertible. By default the identity.
         x0: (order,). By default zero.
         tolerance: the estimated error of each step, relative to the Euclidean norms of the state and its change.
+            States of very unlike sizes are first brought to like ones.
     """
 
     A: Tensor

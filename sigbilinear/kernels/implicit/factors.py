@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _PIVOT = 0.01  # a diagonal entry serves as the pivot if it is this share of the largest in its column
 _RESERVED = 60  # entries of the factors that SuperLU allocates for each of the matrix
+_EQUILIBRATING_SWEEPS = 200
 
 
 class SingularError(ValueError):
@@ -77,13 +78,25 @@ class Factors:
 
 def is_invertible(matrix: "csc_matrix") -> bool:
     """Whether the inverse stands clear of rounding, whatever the units of the rows and the columns."""
+    if not (matrix.getnnz(axis=0).all() and matrix.getnnz(axis=1).all()):
+        return False
+    # One sweep settles most matrices, and is much cheaper.
+    return any(_is_well_conditioned(_equilibrated(matrix, sweeps)) for sweeps in (1, _EQUILIBRATING_SWEEPS))
+
+
+def _equilibrated(matrix: "csc_matrix", sweeps: int) -> "csc_matrix":
+    """By Sinkhorn's iteration, which brings the sums of magnitudes in the rows and the columns to one in turn."""
     from scipy.sparse import diags
 
-    for _ in range(2):
-        largest = abs(matrix).max(axis=1).toarray().ravel()
-        if not largest.all():
-            return False
-        matrix = (diags(1 / largest) @ matrix).T
+    sizes, columns = abs(matrix), np.ones(matrix.shape[1])
+    for _ in range(sweeps):
+        rows = 1 / (sizes @ columns)
+        columns = 1 / (sizes.T @ rows)
+    return diags(rows) @ matrix @ diags(columns)
+
+
+def _is_well_conditioned(matrix: "csc_matrix") -> bool:
+    """For a matrix whose norm is about one."""
     try:
         factors = Factors(matrix)
     except SingularError:

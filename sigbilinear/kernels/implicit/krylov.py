@@ -15,6 +15,8 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
+from sigbilinear.kernels.implicit.units import Units, are_alike
+
 EulerStep = Callable[[Tensor, bool], Tensor]  # for each row of x (B, n): S (x + τ b) if forced, and otherwise S x
 
 # h / τ. About 10 converges fastest, and an irrational number will not meet an eigenvalue of M.
@@ -70,17 +72,16 @@ def _coordinates(H: Tensor) -> tuple[Tensor, float]:
     return change[:, :size, size], _EPS * 2**squarings
 
 
-def _after(euler: EulerStep, x: Tensor, tolerance: float) -> Tensor | None:
-    """The states after the time h, or None if one of them does not settle."""
-    w = euler(x, True) - x
-    length, size = w.norm(dim=1, keepdim=True), x.norm(dim=1)
-    overflowed = ~(length + size.unsqueeze(1) < _HUGE)
-    done = overflowed.squeeze(1).clone()
+def _change(euler: EulerStep, x: Tensor, w: Tensor, units: Tensor, tolerance: float) -> Tensor | None:
+    """x(h) − x by Arnoldi's method on the states divided by `units`, or None if a run does not settle."""
+    w = w / units
+    length, size = w.norm(dim=1, keepdim=True), (x / units).norm(dim=1)
+    done = torch.zeros_like(size, dtype=torch.bool)
     basis = x.new_empty(len(x), MOST_VECTORS + 1, x.shape[1])
-    basis[:, 0] = (w / length).where(~overflowed & (length > 0), 0.0)
+    basis[:, 0] = (w / length).where(length > 0, 0.0)
     H, best = x.new_zeros(len(x), MOST_VECTORS + 1, MOST_VECTORS), x.new_zeros(len(x), MOST_VECTORS)
     for j in range(1, MOST_VECTORS + 1):
-        v, H[:, :j, j - 1] = orthogonalise(euler(basis[:, j - 1], False), basis[:, :j])
+        v, H[:, :j, j - 1] = orthogonalise(euler(basis[:, j - 1] * units, False) / units, basis[:, :j])
         # Where the space has closed, its further vectors are zero, and H goes on as the identity.
         rest, closed = v.norm(dim=1), ~basis[:, j - 1].any(dim=1)
         is_new = rest > 8 * _EPS * H[:, :j, j - 1].norm(dim=1)
@@ -97,21 +98,37 @@ def _after(euler: EulerStep, x: Tensor, tolerance: float) -> Tensor | None:
         best[:, :j] = change.where(usable.unsqueeze(1), best[:, :j])
         done |= (settled | ~is_new) & usable
         if done.all():
-            result = x + (best[:, None, :j] @ basis[:, :j]).squeeze(1)
-            return result.masked_fill(overflowed, math.nan)
+            return (best[:, None, :j] @ basis[:, :j]).squeeze(1) * units
     return None
 
 
-def flow(euler_for: Callable[[float], EulerStep], x: Tensor, h: float, tolerance: float) -> Tensor:
+def _after(euler: EulerStep, x: Tensor, units: Units, tolerance: float) -> Tensor | None:
+    """The states after the time h, or None if one of them does not settle."""
+    w = euler(x, True) - x
+    overflowed = ~(w.norm(dim=1, keepdim=True) + x.norm(dim=1, keepdim=True) < _HUGE)
+    x = x.masked_fill(overflowed, 0)
+    w = w.masked_fill(overflowed, 0)
+    sizes = torch.maximum(x.abs(), w.abs())
+    expected = units.for_sizes(sizes)
+    change = _change(euler, x, w, expected, tolerance)
+    if change is not None:
+        # A state can outgrow the others within the step, which the short Euler step does not foretell.
+        found = units.for_sizes(torch.maximum(sizes, change.abs()))
+        if not are_alike(expected, found):
+            change = _change(euler, x, w, found, tolerance)
+    return None if change is None else (x + change).masked_fill(overflowed, math.nan)
+
+
+def flow(euler_for: Callable[[float], EulerStep], x: Tensor, h: float, units: Units, tolerance: float) -> Tensor:
     """The states x (B, n) after the time h. A state that overflows is NaN.
 
     `euler_for(τ)` gives the step of length τ. The time is cut into equal parts where one Krylov space cannot span it.
-    Each part's estimated error is at most `tolerance` times the norms of the state and of its change.
+    Each part's estimated error is at most `tolerance` times the norms of the state and of its change, in the `units`.
     """
     parts, left = 1, 1
     while left and parts <= _MOST_PARTS:
         euler = euler_for(h / parts / RATIO)
-        while left and (after := _after(euler, x, tolerance)) is not None:
+        while left and (after := _after(euler, x, units, tolerance)) is not None:
             x, left = after, left - 1
         parts, left = 2 * parts, 2 * left
     if left:

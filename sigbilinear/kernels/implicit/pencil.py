@@ -33,7 +33,7 @@ class _Factorisations:
         mass = identity(A[0].shape[0], format="csc") if E is None else E
         apart = mass[0].nnz == mass[:, 0].nnz == 1 and mass[0, 0] == 1
         self.constants = c = int(mass.shape[0] > 1 and apart and not any(matrix[0].nnz for matrix in A))
-        self._blocks = [matrix[c:, c:] for matrix in (mass, *A)]
+        self.blocks = [matrix[c:, c:] for matrix in (mass, *A)]
         self._kept: OrderedDict[tuple, Factors] = OrderedDict()
 
     def without_sources(self) -> "_Factorisations":
@@ -51,7 +51,7 @@ class _Factorisations:
 
     def of(self, weights: Sequence[complex]) -> Factors:
         """The factors of w_0 E + Σ w_{i+1} A_i, without the constant state."""
-        terms = [(weight, block) for weight, block in zip(weights, self._blocks, strict=True) if weight and block.nnz]
+        terms = [(weight, block) for weight, block in zip(weights, self.blocks, strict=True) if weight and block.nnz]
         key = tuple((weight, id(block)) for weight, block in terms)
         if key not in self._kept:
             while self._is_full():
@@ -96,6 +96,15 @@ class Pencil:
     def on_host(self) -> tuple[Any, Sequence[Any]]:
         """E and the A_i as they were given."""
         return self._host.E, self._host.A
+
+    def moving_blocks(self) -> list[Any]:
+        """E and the A_i on the host, in the given units, without the row and the column of a constant state."""
+        from scipy.sparse import identity
+
+        if not self._transposed:
+            return self._host.blocks
+        E, A = self.on_host()  # the transposed system has no constant state
+        return [matrix.T for matrix in (identity(self.order, format="csc") if E is None else E, *A)]
 
     def without_sources(self) -> "Pencil":
         """The same system, in which a constant state feeds no other."""

@@ -10,6 +10,9 @@ from torch import Tensor
 from sigbilinear.kernels.implicit.krylov import EulerStep, flow
 from sigbilinear.kernels.implicit.pencil import Pencil
 from sigbilinear.kernels.implicit.threads import scipy_on_one_thread
+from sigbilinear.kernels.implicit.units import Units
+from sigbilinear.kernels.reference import increments
+from sigbilinear.kernels.scaling import largest_finite
 
 _NUMBERS_AT_ONCE = 2**16  # in the states of the runs that take a step together
 
@@ -40,6 +43,7 @@ def rollout(
     x, inputs, lengths = state.clone(), u.tolist(), dt.tolist()
     outputs = x.new_empty(*dt.shape, pencil.order if readout is None else len(readout))
     together, c = max(1, _NUMBERS_AT_ONCE // pencil.order), int(pencil.has_constant_state)
+    units = Units(pencil, largest_finite(increments(u, dt)).tolist())
     for k in range(dt.shape[1]):
         moving = []
         for run in range(len(x)):
@@ -50,6 +54,6 @@ def rollout(
         for first in range(0, len(moving), together):
             runs = moving[first : first + together]
             held, h = [tuple(inputs[run][k]) for run in runs], [lengths[run][k] for run in runs]
-            x[runs, c:] = flow(partial(_euler, pencil, held, h, x[runs, :c]), x[runs, c:], 1.0, tolerance)
+            x[runs, c:] = flow(partial(_euler, pencil, held, h, x[runs, :c]), x[runs, c:], 1.0, units, tolerance)
         outputs[:, k] = x if readout is None else (readout @ x.T).T
     return outputs, x
