@@ -15,9 +15,10 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
-from sigbilinear.kernels.implicit.units import Units, are_alike
+from sigbilinear.kernels.implicit.units import are_alike
 
 EulerStep = Callable[[Tensor, bool], Tensor]  # for each row of x (B, n): S (x + τ b) if forced, and otherwise S x
+UnitsFor = Callable[[Tensor], Tensor]  # the states' units in a step, given their magnitudes (B, n)
 
 # h / τ. About 10 converges fastest, and an irrational number will not meet an eigenvalue of M.
 RATIO = 4 * math.e
@@ -102,33 +103,39 @@ def _change(euler: EulerStep, x: Tensor, w: Tensor, units: Tensor, tolerance: fl
     return None
 
 
-def _after(euler: EulerStep, x: Tensor, units: Units, tolerance: float) -> Tensor | None:
+def _after(euler: EulerStep, x: Tensor, units_for: UnitsFor, tolerance: float) -> Tensor | None:
     """The states after the time h, or None if one of them does not settle."""
     w = euler(x, True) - x
     overflowed = ~(w.norm(dim=1, keepdim=True) + x.norm(dim=1, keepdim=True) < _HUGE)
     x = x.masked_fill(overflowed, 0)
     w = w.masked_fill(overflowed, 0)
     sizes = torch.maximum(x.abs(), w.abs())
-    expected = units.for_sizes(sizes)
+    expected = units_for(sizes)
     change = _change(euler, x, w, expected, tolerance)
     if change is not None:
         # A state can outgrow the others within the step, which the short Euler step does not foretell.
-        found = units.for_sizes(torch.maximum(sizes, change.abs()))
+        found = units_for(torch.maximum(sizes, change.abs()))
         if not are_alike(expected, found):
             change = _change(euler, x, w, found, tolerance)
     return None if change is None else (x + change).masked_fill(overflowed, math.nan)
 
 
-def flow(euler_for: Callable[[float], EulerStep], x: Tensor, h: float, units: Units, tolerance: float) -> Tensor:
+def flow(
+    euler_for: Callable[[float], EulerStep],
+    x: Tensor,
+    h: float,
+    tolerance: float,
+    units_for: UnitsFor = torch.ones_like,
+) -> Tensor:
     """The states x (B, n) after the time h. A state that overflows is NaN.
 
     `euler_for(τ)` gives the step of length τ. The time is cut into equal parts where one Krylov space cannot span it.
-    Each part's estimated error is at most `tolerance` times the norms of the state and of its change, in the `units`.
+    Each part's estimated error is at most `tolerance` times the norms of the state and of its change, in those units.
     """
     parts, left = 1, 1
     while left and parts <= _MOST_PARTS:
         euler = euler_for(h / parts / RATIO)
-        while left and (after := _after(euler, x, units, tolerance)) is not None:
+        while left and (after := _after(euler, x, units_for, tolerance)) is not None:
             x, left = after, left - 1
         parts, left = 2 * parts, 2 * left
     if left:

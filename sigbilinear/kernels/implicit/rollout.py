@@ -54,6 +54,7 @@ def rollout(
         for first in range(0, len(moving), together):
             runs = moving[first : first + together]
             held, h = [tuple(inputs[run][k]) for run in runs], [lengths[run][k] for run in runs]
-            x[runs, c:] = flow(partial(_euler, pencil, held, h, x[runs, :c]), x[runs, c:], 1.0, units, tolerance)
+            euler_for = partial(_euler, pencil, held, h, x[runs, :c])
+            x[runs, c:] = flow(euler_for, x[runs, c:], 1.0, tolerance, units.for_sizes)
         outputs[:, k] = x if readout is None else (readout @ x.T).T
     return outputs, x
