@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 from oracles import exact_outputs, randn, random_feedback, random_model, random_system, relative_error
+from scaled_systems import CASES, STIFF, U
 
 import sigbilinear as sb
 from sigbilinear.export import export_c
@@ -93,6 +94,13 @@ def rotations(rates=(1, 2, 3, 4, 5), **options):
     A = A - A.mT
     A[0] -= torch.diag(torch.tensor(rates))
     return sb.BilinearSystem(A, randn(3, len(rates), seed=1), randn(len(rates), seed=2), **options)
+
+
+@pytest.mark.parametrize("case", [*CASES.values(), STIFF], ids=[*CASES, "long steps"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-5)])
+def test_the_units_of_the_states_do_not_matter(case, dtype, tolerance):
+    y, _ = in_c(case.dense().to(dtype), case.dt)(torch.tensor(U))
+    assert relative_error(y, case.outputs()) < tolerance
 
 
 @mpmath.workdps(40)

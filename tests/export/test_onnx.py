@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg
 import torch
 from oracles import random_feedback
+from scaled_systems import CASES, STIFF, U
 
 import sigbilinear as sb
 from sigbilinear.export import export_onnx
@@ -151,3 +152,11 @@ def test_a_feedback_system_with_its_state(form, dtype, exported):
         expected = small(u, 0.1, state=state, return_state=True)
         for ours, theirs in zip(session.run(None, {"u": u, "state": state}), expected, strict=True):
             assert_close(ours, theirs.detach().numpy(), 1e-4 if dtype == np.float32 else 1e-12)
+
+
+@pytest.mark.parametrize("case", [*CASES.values(), STIFF], ids=[*CASES, "long steps"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 1e-5)])
+def test_the_units_of_the_states_do_not_matter(exported, case, dtype, tolerance):
+    u = torch.tensor(U[None]).to(dtype).numpy()
+    (y,) = exported(case.dense().to(dtype), case.dt).run(None, {"u": u})
+    assert_close(y[0], case.outputs().numpy(), tolerance)
