@@ -40,7 +40,7 @@ def _couplings(pencil: Pencil, weights: Sequence[float]) -> Any:
 def _balanced(S: Any) -> np.ndarray:
     """Powers of two d ≥ 1 for which each row of D⁻¹ S D has about the sum of its column.
 
-    The diagonal counts in both sums, which keeps the flow along a mesh from being scaled away (Watkins, 2006).
+    The diagonal counts in both sums, which keeps the flow along a mesh from being scaled away.
     """
     units, transposed = np.ones(S.shape[0]), S.T
     for sweep in range(_MOST_SWEEPS):
