@@ -1,4 +1,4 @@
-"""The time-limited Gramians as full matrices, of a signature, a sampled system, or one that is small or not stiff."""
+"""The time-limited Gramians in full, of a signature, or a system that is sampled, linear, small or not stiff."""
 
 import math
 
@@ -6,17 +6,34 @@ import torch
 from torch import Tensor
 
 from sigbilinear.arguments import checks
-from sigbilinear.reduction import series
+from sigbilinear.reduction import doubling, scaling, series
 from sigbilinear.reduction.realisation import Realisation
 
 MATRICES_ALIVE = 10  # n × n arrays that Gramians and their factors take at once
 
 
-def _operator(system: Realisation, scale: list[float], offset: list[float]) -> series.Lyapunov:
+def require_room(order: int, device: torch.device) -> None:
+    advice = "balance and reduce avoid them for a plain SignatureModel; otherwise use fewer features."
+    checks.require_memory(MATRICES_ALIVE * 8 * order**2, f"Gramians of order {order:,}", advice, device)
+
+
+def lyapunov_operator(system: Realisation, scale: list[float], offset: list[float]) -> series.Lyapunov:
     drift, *couplings = (system.A[i] for i in range(len(system.A)))
     for mean, A in zip(offset, couplings, strict=True):
         drift = drift + mean * A if mean else drift
     return series.Lyapunov(drift, [gain * A for gain, A in zip(scale, couplings, strict=True)])
+
+
+def _is_linear(system: Realisation) -> bool:
+    """Whether the inputs multiply no state but a constant one. A signature does not count: it has its own methods."""
+    if system.A.is_sparse or system.nilpotent:
+        return False
+    return not system.A[1:, :, int(system.has_constant_state) :].any()
+
+
+def _evened(system: Realisation, horizon: float, scale: list[float], offset: list[float]) -> tuple[Realisation, Tensor]:
+    sizes = [abs(mean) + gain / math.sqrt(horizon) for gain, mean in zip(scale, offset, strict=True)]
+    return scaling.evened(system, sizes, horizon)
 
 
 def _plan(system: Realisation, operator: series.Lyapunov, horizon: float) -> tuple[float, series.Integrator]:
@@ -28,11 +45,13 @@ def _plan(system: Realisation, operator: series.Lyapunov, horizon: float) -> tup
 
 def cost(system: Realisation, horizon: float, scale: list[float], offset: list[float]) -> float:
     """About the arithmetic that one Gramian of a continuous system takes."""
-    return _plan(system, _operator(system, scale, offset), horizon)[0]
+    system, _ = _evened(system, horizon, scale, offset)
+    operator = lyapunov_operator(system, scale, offset)
+    return doubling.cost(operator.drift, horizon) if _is_linear(system) else _plan(system, operator, horizon)[0]
 
 
 def _gramian(system: Realisation, factor: Tensor, horizon: float, scale: list[float], offset: list[float]) -> Tensor:
-    operator, Z = _operator(system, scale, offset), factor @ factor.T
+    operator, Z = lyapunov_operator(system, scale, offset), factor @ factor.T
     if system.sample_time is not None:
         return series.summed(operator, Z, horizon, system.sample_time)
     if system.nilpotent:
@@ -43,11 +62,15 @@ def _gramian(system: Realisation, factor: Tensor, horizon: float, scale: list[fl
 def time_limited(
     system: Realisation, S0: Tensor, horizon: float, scale: list[float], offset: list[float]
 ) -> tuple[Tensor, Tensor]:
-    order = len(S0)
-    advice = "balance and reduce avoid them for a plain SignatureModel; otherwise use fewer features."
-    checks.require_memory(MATRICES_ALIVE * 8 * order**2, f"Gramians of order {order:,}", advice, S0.device)
-    P = _gramian(system, S0, horizon, scale, offset)
-    Q = _gramian(system.transposed(), system.C.T, horizon, scale, offset)
+    require_room(len(S0), S0.device)
+    system, units = _evened(system, horizon, scale, offset)
+    S0 = S0 / units.unsqueeze(1)
+    if _is_linear(system):
+        P, Q = doubling.gramians(lyapunov_operator(system, scale, offset), S0, system.C, horizon, system.sample_time)
+    else:
+        P = _gramian(system, S0, horizon, scale, offset)
+        Q = _gramian(system.transposed(), system.C.T, horizon, scale, offset)
+    P, Q = scaling.in_own_units(P, Q, units)
     if not (P.isfinite().all() and Q.isfinite().all()):
         raise ValueError(f"The Gramians overflow over horizon={horizon:g}. Shorten it, or lower input_scale.")
     return (P + P.T) / 2, (Q + Q.T) / 2

@@ -2,7 +2,11 @@
 
 import math
 
+from torch.nn.functional import pad
+
+from sigbilinear import devices
 from sigbilinear.arguments import runs
+from sigbilinear.kernels.implicit.factors import Factors, to_scipy
 from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.reduction import samples
 from sigbilinear.reduction.dense_gramians import cost
@@ -14,12 +18,27 @@ System = Realisation | SparseRealisation
 
 QUICK = 1e11  # floating-point operations, which take a core a few seconds
 MOST_MADE_DENSE = 128  # states of a SparseSystem
+# The arithmetic that takes as long as the dense Gramians of a linear system, over the cube of its order.
+_BY_SCHUR_FORM, _BY_DOUBLING = 100, 1500
 _IMPLICIT_STEP = 5e7  # the arithmetic that takes as long as the calls of an implicit step
 
 
 def of_sparse(model: SparseSystem) -> System:
-    system = SparseRealisation.of(model)
-    return system.dense() if model.order <= MOST_MADE_DENSE else system
+    return _made_dense(model) if model.order <= MOST_MADE_DENSE else SparseRealisation.of(model)
+
+
+def _made_dense(model: SparseSystem) -> Realisation:
+    """For the state (1, x). It goes by no pencil, which takes a small system about as long to build as its Gramians."""
+    drift, N, B, C, x0 = (devices.float64(part).to_dense() for part in (model.A, model.N, model.B, model.C, model.x0))
+    A = drift.new_zeros(model.inputs + 1, model.order + 1, model.order + 1)
+    A[0, 1:, 1:] = drift
+    A[1:, 1:, 1:] = N
+    A[1:, 1:, 0] = B.T
+    if model.E is not None:
+        mass = Factors(to_scipy(model.E))
+        for matrix in A:
+            matrix[1:] = mass.solve(matrix[1:])
+    return Realisation(A, pad(C, (1, 0)), pad(x0, (1, 0), value=1.0))
 
 
 def has_one_route(system: Realisation) -> bool:
@@ -28,8 +47,11 @@ def has_one_route(system: Realisation) -> bool:
 
 
 def for_horizon(system: System, horizon: float, scale: list[float], offset: list[float]) -> System:
-    """The form in which to find the time-limited Gramians."""
-    if isinstance(system, SparseRealisation) or has_one_route(system) or cost(system, horizon, scale, offset) <= QUICK:
+    """The form in which to find the Gramians over the horizon, which may be infinite."""
+    if isinstance(system, SparseRealisation):
+        work = (_BY_SCHUR_FORM if horizon == math.inf else _BY_DOUBLING) * system.pencil.order**3
+        return system.dense() if system.pencil.is_linear and work <= QUICK else system
+    if horizon == math.inf or has_one_route(system) or cost(system, horizon, scale, offset) <= QUICK:
         return system
     return SparseRealisation.of(system)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from sigbilinear.kernels.reference import series_length
 from sigbilinear.progress import progress_bar
+from sigbilinear.reduction.scaling import even_units
 
 STEP_NORM = 4.0  # of 𝓛, times a step of the series
 TERMS = 25  # in the series of such a step
@@ -41,10 +42,11 @@ Integrator = Callable[[Lyapunov, Tensor], Tensor]  # from 𝓛 and Z to the inte
 def norm_bound(A: Tensor) -> float:
     """A bound on the norm of A after the diagonal scaling that suits it best, so that the states' units do not count.
 
-    That norm is the spectral radius of |A|, which max_i (|A| v)_i / v_i bounds for any positive v.
+    That norm is the spectral radius of |A|, which max_i (|A| v)_i / v_i bounds for any positive v. The power method
+    improves v from Osborne's balancing, since from ones it would take far longer where the units are very unlike.
     """
     size = A.abs()
-    v = torch.ones(len(A), 1, dtype=A.dtype, device=A.device)
+    v = even_units(size).unsqueeze(1)
     for _ in range(30):
         image = size @ v
         bound = (image / v).max()

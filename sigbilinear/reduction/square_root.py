@@ -13,12 +13,14 @@ from torch import Tensor
 
 from sigbilinear import devices
 from sigbilinear.arguments import runs
-from sigbilinear.reduction import routes, samples
+from sigbilinear.reduction import routes, samples, scaling
 from sigbilinear.reduction.dense_gramians import square_root, time_limited
-from sigbilinear.reduction.low_rank.galerkin import ACCEPTED
+from sigbilinear.reduction.low_rank.galerkin import ACCEPTED, DISCOUNT
 from sigbilinear.reduction.low_rank.roots import Roots, sampled_roots, time_limited_roots
+from sigbilinear.reduction.low_rank.system import SparseRealisation
 from sigbilinear.reduction.realisation import Realisation
 from sigbilinear.reduction.routes import System
+from sigbilinear.reduction.stationary import stationary
 
 _ROUNDING = 4 * torch.finfo(torch.float64).eps
 RESOLUTION = 1e-9  # the smallest Hankel value, relative to the largest, that factors of low rank show
@@ -33,8 +35,8 @@ class Balanced:
         projection: Wᵀ, which takes states there.
         dropped: (len(values) + 1, outputs), the size of each output's part in all states but the first 0, 1, ...
         residual: that of Gramians of low rank. It is None for full ones.
-        offset: for those, if they are time-limited, the input that they were found at.
-        growth_limit: and a rate far above any at which the model grows there.
+        offset: the input that the Gramians were found at, if there is a `growth_limit`.
+        growth_limit: a rate far above any at which the model grows there, or zero if the model is known to be stable.
     """
 
     system: Realisation
@@ -115,17 +117,48 @@ def within_growth(found: Balanced, offset: list[float], rate: float) -> Balanced
     return replace(found, system=found.truncated(order), values=values, projection=projection)
 
 
+def _sampled_gramians(system: Realisation, batches: list[runs.Batch]) -> tuple[Tensor, Tensor]:
+    """Those of `samples`, from runs in units that suit the states."""
+    filled = [batch for batch in batches if batch.dt.numel()]
+    strongest = torch.stack([batch.u.abs().flatten(0, 1).amax(0) for batch in filled]).amax(0)
+    duration = max(float(batch.dt.sum(1).max()) for batch in filled)
+    system, units = scaling.evened(system, strongest.tolist(), duration)
+    return scaling.in_own_units(*samples.sampled(system, batches), units)
+
+
 def balanced_on_data(system: System, batches: list[runs.Batch], keep_constant: bool) -> Balanced:
     if isinstance(system, Realisation):
-        return balanced(system, *samples.sampled(system, batches), keep_constant, centre=keep_constant)
+        return balanced(system, *_sampled_gramians(system, batches), keep_constant, centre=keep_constant)
     return balanced_by_roots(system, sampled_roots(system, batches, keep_constant), keep_constant, centre=keep_constant)
+
+
+def _balanced_for_ever(
+    system: System, S0: Tensor, scale: list[float], offset: list[float], keep_constant: bool
+) -> Balanced:
+    """A stable system, about its equilibrium. Its truncations are stable too, but for errors in the Gramians."""
+    found = stationary(system, S0, scale, offset)
+    if system.has_constant_state and not keep_constant:
+        raise ValueError(
+            "A constant first state never decays, so with no horizon it has to be kept. Give keep_constant=True, or "
+            "else either horizon=T or data=(u, dt)."
+        )
+    constant = _Constant(system.s0[0] ** 2, found.equilibrium) if keep_constant else None
+    result = _from_roots(system, found.R, found.L, constant, found.residual)
+    return replace(result, offset=tuple(offset), growth_limit=0.0)
 
 
 def balanced_over(
     system: System, S0: Tensor, horizon: float, scale: list[float], offset: list[float], keep_constant: bool
 ) -> Balanced:
-    system = routes.for_horizon(system, horizon, scale, offset)
-    if isinstance(system, Realisation):
-        return balanced(system, *time_limited(system, S0, horizon, scale, offset), keep_constant)
-    roots = time_limited_roots(system.driven(scale, offset), S0, horizon, keep_constant)
-    return within_growth(balanced_by_roots(system, roots, keep_constant), offset, roots.rate)
+    """Over the horizon, which for a stable system may be infinite."""
+    routed = routes.for_horizon(system, horizon, scale, offset)
+    if horizon == math.inf:
+        return _balanced_for_ever(routed, S0, scale, offset, keep_constant)
+    if isinstance(routed, SparseRealisation):
+        roots = time_limited_roots(routed.driven(scale, offset), S0, horizon, keep_constant)
+        return within_growth(balanced_by_roots(routed, roots, keep_constant), offset, roots.rate)
+    found = balanced(routed, *time_limited(routed, S0, horizon, scale, offset), keep_constant)
+    if isinstance(system, SparseRealisation):
+        # A large system's truncations are held to the same limit on either route.
+        return replace(found, offset=tuple(offset), growth_limit=max(DISCOUNT / horizon, 4 * routed.growth(offset)))
+    return found

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,38 +11,17 @@ import scipy.sparse as sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from large_routes import as_if_large, assert_leading_match, levels
 from oracles import exact_outputs, randn, random_system, relative_error
 from sparse_oracles import as_dense, bordered, dense_gramians, hankel_values, random_sparse, stepped_gramian
 
 import sigbilinear as sb
 from experiments import large_systems
 from sigbilinear.kernels.implicit.factors import to_scipy
-from sigbilinear.reduction import routes, series
 from sigbilinear.reduction.low_rank import discounted, galerkin
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RAIL = Path(__file__).parents[3] / "shared" / "data" / "rail" / "rail_1357.mat"
-
-
-@contextmanager
-def as_if_large(implicit=False):
-    """No dense route, and a subspace that has to grow. With `implicit`, no series in that subspace either."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(routes, "MOST_MADE_DENSE", 0)
-        patch.setattr(routes, "QUICK", 0)
-        patch.setattr(discounted, "_WHOLE", 0)
-        if implicit:
-            patch.setattr(series, "cheapest", lambda *_: (math.inf, None))
-        yield
-
-
-def levels(plant, seed=0, count=8, hold=2):
-    return 2 * torch.from_numpy(np.random.default_rng(seed).random((count, plant.inputs))).repeat_interleave(hold, 0)
-
-
-def assert_leading_match(values, expected):
-    leading = expected > 1e-3 * expected[0]
-    torch.testing.assert_close(values[leading], expected[leading], rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("route", ["dense", "series", "implicit"])

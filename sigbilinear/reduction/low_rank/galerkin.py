@@ -105,3 +105,13 @@ def gramian_factor(pencil: Pencil, start: Tensor, horizon: float, rate: float, s
         return factor
     X = grown(space, X.lacking.directions, start, (X.rate, highest), shifts, TIGHTEST)
     return min(factor, _factor_on(space, X, start, horizon, shifts, rate), key=lambda each: each.residual)
+
+
+def discounted_factor(pencil: Pencil, start: Tensor, rate: float, shifts: Shifts, room: int) -> Factor:
+    """The discounted Gramian itself, at exactly this rate. It raises an `OverflowError` if Z grows faster."""
+    if not start.any():
+        return Factor(start[:, :0], 0.0)
+    space = Subspace(pencil, room)
+    X = grown(space, first_directions(start), start, (rate, 2 * rate), shifts, _TARGET / 10)
+    kept = X.values > 0
+    return Factor(space.V @ (X.vectors[:, kept] * X.values[kept].sqrt()), X.lacking.size + X.negative)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sigbilinear.kernels.implicit import krylov
-from sigbilinear.reduction import series
+from sigbilinear.reduction import doubling, series
 from sigbilinear.reduction.low_rank.projected import Projected
 
 _STEP_NORM = 3 * series.STEP_NORM  # longer steps take fewer terms in all, and lose digits that are not needed here
@@ -15,25 +15,8 @@ _IMPLICIT_TERMS, _IMPLICIT_TERMS_A_RADIAN = 500, 50
 
 
 def of_linear(operator: Projected, Z: Tensor, horizon: float) -> Tensor:
-    """P where the couplings read a constant state only, and so add the same S at all times, by scaling and squaring.
-
-    With Φ = exp(h A_0), let G = ∫_0^h Φ S Φᵀ dt. Over twice the time, G is G + Φ G Φᵀ, and P is P + Φ P Φᵀ + h G.
-    """
-    A = operator.drift
-    doublings = max(0, math.ceil(math.log2(max(1.0, 16 * horizon * float(A.norm())))))
-    h, S = horizon / 2**doublings, operator.coupled(Z)
-    # Φ − I rather than Φ: next to the identity, the slow modes would be rounded away.
-    change, terms = torch.zeros_like(A), torch.stack([Z, S, S])
-    sums = terms.clone()
-    for j in range(12, 0, -1):
-        change = h / j * (A + A @ change)
-        half = A @ sums
-        sums = terms + h * (half + half.mT) / A.new_tensor([j + 1, j + 1, j + 2]).view(3, 1, 1)
-    P, G = h * sums[0] + h**2 / 2 * sums[2], h * sums[1]
-    for _ in range(doublings):
-        flow = change + torch.eye(len(A), dtype=A.dtype, device=A.device)
-        P, G = P + flow @ P @ flow.T + h * G, G + flow @ G @ flow.T
-        change, h = torch.addmm(change, change, change, beta=2), 2 * h
+    """P where the couplings read a constant state only, and so add the same at all times."""
+    P = doubling.span(operator.drift, Z, operator.coupled(Z), horizon).gramian
     return (P + P.T) / 2
 
 

@@ -59,6 +59,11 @@ class Projected:
         T, U, values = sylvester.schur(drift)
         return Projected(T, [A.between(U.T, U) for A in couplings], U, values)
 
+    def transposed(self) -> "Projected":
+        """That of the A_iᵀ. With the coordinates in reverse order, the transposed drift is in Schur form again."""
+        couplings = [Product(A.to_dense().T.flip(0, 1)) for A in self.couplings]
+        return Projected(self.drift.T.flip(0, 1), couplings, self.rotation.flip(1), self.eigenvalues[::-1])
+
     def coupled(self, Z: Tensor) -> Tensor:
         """Σ A_i Z A_iᵀ."""
         return sum((A.around(Z) for A in self.couplings), torch.zeros_like(Z))

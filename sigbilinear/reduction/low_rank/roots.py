@@ -1,4 +1,4 @@
-"""Both Gramians of a large system, as factors of low rank: over a horizon, or sampled along recorded inputs."""
+"""Both Gramians of a large system, as factors of low rank: over a horizon, over all time, or along inputs."""
 
 import math
 from dataclasses import dataclass, replace
@@ -154,6 +154,23 @@ def time_limited_roots(
             "strong, lower input_scale, or give data=(u, dt)."
         )
     return _unless_converged_warn(best)
+
+
+def unlimited_roots(system: SparseRealisation, sources: Tensor, decay: float) -> Roots:
+    """Those over all time, of a driven system with no constant state, whose slowest mode has about this `decay` rate.
+
+    The drift is raised by that rate, and the Gramians are discounted by twice as much. The two cancel exactly, and the
+    discount tells the iteration where its shifts should begin. It raises an `OverflowError` if they do not exist.
+    """
+    from scipy.sparse import identity
+
+    E, (drift, *couplings) = system.pencil.on_host()
+    raised = drift + decay * (identity(drift.shape[0]) if E is None else E)
+    system = replace(system, pencil=Pencil.of(E, [raised, *couplings], system.pencil.device))
+    shifts, room = Shifts(), _room(system, sources)
+    sides = _sides(system, sources, 2 * decay, shifts, keep_constant=False)
+    factors = [galerkin.discounted_factor(side.pencil, side.start, 2 * decay, shifts, room) for side in sides]
+    return _unless_converged_warn(_for_balancing(system, sides, factors, keep_constant=False))
 
 
 def _room(system: SparseRealisation, S0: Tensor) -> int:
