@@ -54,6 +54,12 @@ def slowest_decay(eigenvalues: np.ndarray, sample_time: float | None) -> float:
     return rate if rate > _ROUNDING * sizes.max() else 0.0
 
 
+def settling_rate(E: Any, A: Any) -> float:
+    """Roughly the slowest rate in a response of the stable E x' = A x. In a delay line it is far below any mode's."""
+    factors = Factors(A)
+    return 1 / _spectral_radius(lambda x: _solve(factors, x if E is None else E @ x), A.shape[0])
+
+
 def _held(system: System, offset: list[float]) -> tuple[Any, Any]:
     """E, which may be None, and A_0 + Σ ū_i A_i, as SciPy's sparse matrices without a constant state."""
     from scipy.sparse import csc_matrix

@@ -144,7 +144,10 @@ def _balanced_for_ever(
         )
     constant = _Constant(system.s0[0] ** 2, found.equilibrium) if keep_constant else None
     result = _from_roots(system, found.R, found.L, constant, found.residual)
-    return replace(result, offset=tuple(offset), growth_limit=0.0)
+    # Checking the whole realisation takes its eigenvalues, which is needless if all its states are well resolved.
+    if found.residual is None and (result.values > RESOLUTION * result.values[:1]).all():
+        return replace(result, offset=tuple(offset), growth_limit=0.0)
+    return within_growth(result, offset, 0.0)
 
 
 def balanced_over(

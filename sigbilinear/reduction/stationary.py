@@ -218,12 +218,13 @@ def _low_rank_solver(system: SparseRealisation, S0: Tensor, scale: list[float], 
         state = system.s0[0] * torch.cat([S0.new_ones(1), equilibrium]).unsqueeze(1)
         forcing = pencil.over_mass(torch.cat([N @ state for N in pencil.A[1:]], dim=1))[1:]
     starts = math.sqrt(2 * rate) * _departures(S0, equilibrium)
+    slowest = min(rate, modes.settling_rate(mass, drift))
 
     def solve(gain: float) -> Stationary:
         matrices = [drift, *(gain * N[rest, rest] for N in couplings)]
         deviation = SparseRealisation(Pencil.of(mass, matrices, pencil.device), system.C[:, rest], starts[:, 0])
         try:
-            roots = unlimited_roots(deviation, torch.cat([gain * forcing, starts], dim=1), rate)
+            roots = unlimited_roots(deviation, torch.cat([gain * forcing, starts], dim=1), slowest)
         except ArithmeticError as error:
             if isinstance(error, OverflowError) and not pencil.is_linear:
                 raise

@@ -157,7 +157,7 @@ def time_limited_roots(
 
 
 def unlimited_roots(system: SparseRealisation, sources: Tensor, decay: float) -> Roots:
-    """Those over all time, of a driven system with no constant state, whose slowest mode has about this `decay` rate.
+    """Those over all time, of a driven system with no constant state, whose responses `decay` at about this rate.
 
     The drift is raised by that rate, and the Gramians are discounted by twice as much. The two cancel exactly, and the
     discount tells the iteration where its shifts should begin. It raises an `OverflowError` if they do not exist.
