@@ -24,7 +24,7 @@ def lyapunov_operator(system: Realisation, scale: list[float], offset: list[floa
     return series.Lyapunov(drift, [gain * A for gain, A in zip(scale, couplings, strict=True)])
 
 
-def _is_linear(system: Realisation) -> bool:
+def is_linear(system: Realisation) -> bool:
     """Whether the inputs multiply no state but a constant one. A signature does not count: it has its own methods."""
     if system.A.is_sparse or system.nilpotent:
         return False
@@ -47,7 +47,7 @@ def cost(system: Realisation, horizon: float, scale: list[float], offset: list[f
     """About the arithmetic that one Gramian of a continuous system takes."""
     system, _ = _evened(system, horizon, scale, offset)
     operator = lyapunov_operator(system, scale, offset)
-    return doubling.cost(operator.drift, horizon) if _is_linear(system) else _plan(system, operator, horizon)[0]
+    return doubling.cost(operator.drift, horizon) if is_linear(system) else _plan(system, operator, horizon)[0]
 
 
 def _gramian(system: Realisation, factor: Tensor, horizon: float, scale: list[float], offset: list[float]) -> Tensor:
@@ -65,7 +65,7 @@ def time_limited(
     require_room(len(S0), S0.device)
     system, units = _evened(system, horizon, scale, offset)
     S0 = S0 / units.unsqueeze(1)
-    if _is_linear(system):
+    if is_linear(system):
         P, Q = doubling.gramians(lyapunov_operator(system, scale, offset), S0, system.C, horizon, system.sample_time)
     else:
         P = _gramian(system, S0, horizon, scale, offset)

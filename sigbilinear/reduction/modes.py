@@ -35,16 +35,19 @@ def decay_rate(system: System, offset: list[float]) -> float:
     E, A = _held(system, offset)
     if not np.isfinite(A.data).all():
         return 0.0
-    rate = math.inf
-    for mass, drift in _diagonal_blocks(E, A):
-        if isinstance(system, SparseRealisation) and drift.shape[0] > _MOST_DENSE:
-            rate = min(rate, _searched_decay(mass, drift))
-        else:
-            matrix = drift.toarray() if E is None else Factors(mass).solve(torch.from_numpy(drift.toarray())).numpy()
-            rate = min(rate, slowest_decay(np.linalg.eigvals(matrix), system.sample_time))
-        if rate == 0:
-            break
-    return rate
+    rates = [math.inf]
+    try:
+        for mass, drift in _diagonal_blocks(E, A):
+            factors = Factors(drift)
+            units = _units(factors, mass)
+            if isinstance(system, SparseRealisation) and len(units) > _MOST_DENSE:
+                rates.append(_searched_decay(mass, drift, factors, units))
+            else:
+                matrix = _solve(Factors(mass), drift.toarray()) * units / units[:, None]
+                rates.append(slowest_decay(np.linalg.eigvals(matrix), system.sample_time))
+    except SingularError:
+        return 0.0
+    return min(rates)
 
 
 def slowest_decay(eigenvalues: np.ndarray, sample_time: float | None) -> float:
@@ -54,8 +57,8 @@ def slowest_decay(eigenvalues: np.ndarray, sample_time: float | None) -> float:
     return rate if rate > _ROUNDING * sizes.max() else 0.0
 
 
-def settling_rate(E: Any, A: Any) -> float:
-    """Roughly the slowest rate in a response of the stable E x' = A x. In a delay line it is far below any mode's."""
+def slowest_speed(E: Any, A: Any) -> float:
+    """How slowly a state of E x' = A x can change, by a few steps of inverse iteration. E may be None."""
     factors = Factors(A)
     return 1 / _spectral_radius(lambda x: _solve(factors, x if E is None else E @ x), A.shape[0])
 
@@ -98,30 +101,25 @@ def _diagonal_blocks(E: Any, A: Any) -> Iterator[tuple[Any, Any]]:
             start = stop
 
 
-def _searched_decay(E: Any, A: Any) -> float:
+def _searched_decay(E: Any, A: Any, factors: Factors, units: np.ndarray) -> float:
     """The slowest decay among the modes that Arnoldi's method finds, by shift and invert.
 
     The modes nearest to zero are sought first. The Cayley transform (A − σE)⁻¹ (A + σE) then shows the growing modes of
     a size near σ, which it alone maps outside the unit circle (Meerbergen, Spence and Roose, BIT 34, 1994).
     """
-    try:
-        factors = Factors(A)
-        units = _units(factors, E)
 
-        def quotient(lower: Factors, upper: Any) -> _Map:
-            return lambda x: _solve(lower, upper @ (units * x)) / units
+    def quotient(lower: Factors, upper: Any) -> _Map:
+        return lambda x: _solve(lower, upper @ (units * x)) / units
 
-        slowest = 1 / _spectral_radius(quotient(factors, E), len(units))
-        fastest = _spectral_radius(quotient(Factors(E), A), len(units))
-        found = [1 / _dominant(quotient(factors, E), len(units), count=6, restarts=20)]
-        shift = slowest
-        while _ROUNDING * fastest < shift < fastest:
-            shift *= _SPACING
-            images = _dominant(quotient(Factors(A - shift * E), A + shift * E), len(units), count=2, restarts=3)
-            images = images[abs(images) > 1]
-            found.append(shift * (images + 1) / (images - 1))
-    except SingularError:
-        return 0.0
+    slowest = 1 / _spectral_radius(quotient(factors, E), len(units))
+    fastest = _spectral_radius(quotient(Factors(E), A), len(units))
+    found = [1 / _dominant(quotient(factors, E), len(units), count=6, restarts=20)]
+    shift = slowest
+    while _ROUNDING * fastest < shift < fastest:
+        shift *= _SPACING
+        images = _dominant(quotient(Factors(A - shift * E), A + shift * E), len(units), count=2, restarts=3)
+        images = images[abs(images) > 1]
+        found.append(shift * (images + 1) / (images - 1))
     rate = float(min([slowest, *-np.concatenate(found).real]))
     return rate if rate > _ROUNDING * fastest else 0.0
 
@@ -131,7 +129,10 @@ def _solve(factors: Factors, right: np.ndarray, transposed: bool = False) -> np.
 
 
 def _units(factors: Factors, E: Any) -> np.ndarray:
-    """Those that even out the rows and columns of A⁻¹ E, whose sizes are seen from its products with random vectors."""
+    """Those that even out the rows and columns of A⁻¹ E, whose sizes are seen from its products with random vectors.
+
+    The inverse joins far states directly, so unlike a balancing of A this also undoes a slow grading along a chain.
+    """
     generator, units = np.random.default_rng(0), np.ones((E.shape[0], 1))
     for _ in range(3):
         probes = generator.normal(size=(len(units), 8))

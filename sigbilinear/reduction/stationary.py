@@ -12,6 +12,7 @@ mode, so that a start along that mode adds its own square to P, whatever the uni
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
@@ -24,19 +25,16 @@ from sigbilinear.kernels.implicit.threads import scipy_on_one_thread
 from sigbilinear.reduction import dense_gramians, modes
 from sigbilinear.reduction.low_rank import sylvester
 from sigbilinear.reduction.low_rank.projected import NotSolvedError, Product, Projected
-from sigbilinear.reduction.low_rank.roots import unlimited_roots
+from sigbilinear.reduction.low_rank.roots import unlimited_roots, unlimited_units
 from sigbilinear.reduction.low_rank.system import SparseRealisation
 from sigbilinear.reduction.realisation import Realisation
 from sigbilinear.reduction.routes import System
 from sigbilinear.reduction.scaling import even_units, in_units
-from sigbilinear.reduction.series import norm_bound
 
 _WAY_OUT = "Give either horizon=T, the time over which the result should hold, or data=(u, dt)."
 _MOST_HALVINGS = 40  # of the input scale
 _NEGATIVE = 1e-6  # a negative eigenvalue of this relative size is more than a Gramian's rounding error
 _UNEVEN = 1e3  # ‖R‖ ‖L‖ may be this much above the least that a diagonal scaling can make it
-_MOST_RESCALINGS = 8
-_NOISE = 1e-7  # of a factor's rows, relative to the whole factor
 
 
 @dataclass(frozen=True)
@@ -67,11 +65,14 @@ def stationary(system: System, S0: Tensor, scale: list[float], offset: list[floa
         solve = _dense_solver(system, S0, scale, offset)
     else:
         solve = _low_rank_solver(system, S0, scale, offset)
-    for halvings in range(_MOST_HALVINGS):
+    is_linear = dense_gramians.is_linear(system) if isinstance(system, Realisation) else system.pencil.is_linear
+    for halvings in range(1 if is_linear else _MOST_HALVINGS):
         try:
             found = solve(0.5**halvings)
         except OverflowError:
             continue
+        except FloatingPointError:
+            break
         if halvings:
             lowered = ", ".join(f"{0.5**halvings * gain:.3g}" for gain in scale)
             checks.warn(
@@ -79,16 +80,21 @@ def stationary(system: System, S0: Tensor, scale: list[float], offset: list[floa
                 f"input_scale=[{lowered}]. For stronger inputs, give horizon=T or data=(u, dt)."
             )
         return found
-    raise ValueError(f"The Gramians over all time do not exist at this input_scale, or at a far lower one. {_WAY_OUT}")
+    raise ValueError(
+        "The Gramians over all time did not converge. The model may be unstable after all, barely damped, or in "
+        f"coordinates that are too ill-conditioned. {_WAY_OUT}"
+    )
 
 
-def _require_decay(rate: float, offset: list[float]) -> None:
-    if rate <= 0:
+def _decay_rate(system: System, offset: list[float]) -> float:
+    rate = modes.decay_rate(system, offset)
+    if not rate:
         held = f"input_offset={offset}" if any(offset) else "zero"
         raise ValueError(
             f"The model is not stable while its input is held at {held}: it has a mode that grows, or does not decay. "
             f"So it has no Gramians over all time. {_WAY_OUT}"
         )
+    return rate
 
 
 def _departures(S0: Tensor, equilibrium: Tensor) -> Tensor:
@@ -105,75 +111,78 @@ class _Deviation:
     forcing: Tensor
     starts: Tensor
     C: Tensor
+    sample_time: float | None
 
-    def in_units(self, units: Tensor) -> "_Deviation":
-        column = units.unsqueeze(1)
-        couplings = [in_units(N, units) for N in self.couplings]
-        drift = in_units(self.drift, units)
-        return _Deviation(drift, couplings, self.forcing / column, self.starts / column, self.C * units)
+    def sources(self, rate: float) -> Tensor:
+        return torch.cat([self.forcing, math.sqrt(2 * rate) * self.starts], dim=1)
 
-    def even_units(self) -> Tensor:
-        # The square of a coupling is a rate, so it takes the root of another to stand beside the drift.
-        weight = math.sqrt(norm_bound(self.drift)) if self.couplings else 0.0
-        return even_units(sum((weight * N.abs() for N in self.couplings), self.drift.abs()))
+    def roots(self, units: Tensor, rate: float | None = None) -> tuple[Tensor, Tensor]:
+        """(R, L) for the states divided by `units`, by the method of Bartels and Stewart.
+
+        One Schur form serves both, and shows the slowest mode's decay `rate` if that is not given.
+        """
+        T, U, eigenvalues = sylvester.schur(in_units(self.drift, units))
+        rate = rate or modes.slowest_decay(eigenvalues, self.sample_time)
+        if not rate:
+            raise OverflowError
+        forwards = Projected(T, [Product(U.T @ in_units(N, units) @ U) for N in self.couplings], U, eigenvalues)
+        R = _root(forwards, self.sources(rate) / units.unsqueeze(1), self.sample_time)
+        return R, _root(forwards.transposed(), (self.C * units).T, self.sample_time)
+
+    def balanced_units(self, rate: float) -> Tensor:
+        """Those in which each state is about as easy to reach as it is to see."""
+        A = torch.stack([self.drift, *(self.couplings or [torch.zeros_like(self.drift)])])
+        system = SparseRealisation.of(Realisation(A, self.C, self.starts[:, 0]))
+        return unlimited_units(system, self.sources(rate), rate)
 
 
-def _dense_solver(system: Realisation, S0: Tensor, scale: list[float], offset: list[float]) -> _Solver:
-    if system.nilpotent:
-        raise ValueError(f"A plain signature never forgets, so it has no Gramians over all time. {_WAY_OUT}")
-    dense_gramians.require_room(len(S0), S0.device)
+def _deviation(system: Realisation, S0: Tensor, scale: list[float], offset: list[float]) -> tuple[_Deviation, Tensor]:
+    """The system of x − x̄, and x̄. Neither means anything unless the system is stable."""
     operator = dense_gramians.lyapunov_operator(system, scale, offset)
     whole, *couplings = (A.to_dense() for A in (operator.drift, *operator.couplings))
     rest = slice(int(system.has_constant_state), None)
     drift = whole[rest, rest]
     equilibrium, forcing = drift.new_zeros(len(drift)), drift[:, :0]
-    if not len(drift):
-        return lambda _: Stationary(drift, drift, equilibrium)
     if system.has_constant_state:
         if whole[:, 0].any():
-            # A singular drift gives no equilibrium. It is refused below, where its eigenvalues come for free.
             units = even_units(drift)
             equilibrium = -units * torch.linalg.solve_ex(in_units(drift, units), whole[1:, 0] / units).result
         forcing = system.s0[0] * torch.stack([N[1:, 0] + N[1:, 1:] @ equilibrium for N in couplings], dim=1)
     couplings = [N[rest, rest] for N in couplings if N[rest, rest].any()]
     starts = _departures(S0, equilibrium)
+    return _Deviation(drift, couplings, forcing, starts, system.C[:, rest], system.sample_time), equilibrium
+
+
+def _dense_solver(system: Realisation, S0: Tensor, scale: list[float], offset: list[float]) -> _Solver:
+    """The Schur form leaves errors in proportion to the largest state, so the states' units matter.
+
+    For most linear systems Osborne's balancing is enough, and the Gramians show whether it was. Better units and a
+    separate look at the modes would take longer than all the rest.
+    """
+    if system.nilpotent:
+        raise ValueError(f"A plain signature never forgets, so it has no Gramians over all time. {_WAY_OUT}")
+    dense_gramians.require_room(len(S0), S0.device)
+    deviation, equilibrium = _deviation(system, S0, scale, offset)
+
+    def in_own_units(R: Tensor, L: Tensor, units: Tensor) -> Stationary:
+        return Stationary(R * units.unsqueeze(1), L / units.unsqueeze(1), equilibrium)
+
+    if not len(equilibrium):
+        return lambda _: Stationary(deviation.drift, deviation.drift, equilibrium)
+    if not deviation.couplings:
+        with suppress(OverflowError):
+            units = even_units(deviation.drift)
+            R, L = deviation.roots(units)
+            if R.norm() * L.norm() <= _UNEVEN * (R.norm(dim=1) @ L.norm(dim=1)):
+                return lambda _: in_own_units(R, L, units)
+    rate = _decay_rate(system, offset)
 
     def solve(gain: float) -> Stationary:
-        deviation = _Deviation(drift, [gain * N for N in couplings], gain * forcing, starts, system.C[:, rest])
-        return Stationary(*_rescaled_roots(deviation, system.sample_time, offset), equilibrium)
+        weaker = replace(deviation, couplings=[gain * N for N in deviation.couplings], forcing=gain * deviation.forcing)
+        units = weaker.balanced_units(rate)
+        return in_own_units(*weaker.roots(units, rate), units)
 
     return solve
-
-
-def _rescaled_roots(system: _Deviation, sample_time: float | None, offset: list[float]) -> tuple[Tensor, Tensor]:
-    """(R, L), found in units in which each state is about as easy to reach as it is to see.
-
-    The Schur form leaves errors in proportion to the largest state. Osborne's balancing is mostly enough to prevent
-    harm, but it cannot compare states that do not act on each other. The Gramians show that, and give better units.
-    """
-    units = system.even_units()
-    for _ in range(_MOST_RESCALINGS):
-        R, L = _roots(system.in_units(units), sample_time, offset)
-        found = R * units.unsqueeze(1), L / units.unsqueeze(1)
-        reached, seen = R.norm(dim=1), L.norm(dim=1)
-        if R.norm() * L.norm() <= _UNEVEN * (reached @ seen):
-            break
-        change = ((reached / R.norm() + _NOISE) / (seen / L.norm() + _NOISE)).sqrt()
-        change *= system.in_units(units * change).even_units()
-        if change.max() < math.sqrt(_UNEVEN) * change.min():
-            break
-        units = units * change
-    return found
-
-
-def _roots(system: _Deviation, sample_time: float | None, offset: list[float]) -> tuple[Tensor, Tensor]:
-    """(R, L), by the method of Bartels and Stewart. One Schur form serves both, and shows whether the modes decay."""
-    T, U, eigenvalues = sylvester.schur(system.drift)
-    rate = modes.slowest_decay(eigenvalues, sample_time)
-    _require_decay(rate, offset)
-    sources = torch.cat([system.forcing, math.sqrt(2 * rate) * system.starts], dim=1)
-    forwards = Projected(T, [Product(U.T @ N @ U) for N in system.couplings], U, eigenvalues)
-    return _root(forwards, sources, sample_time), _root(forwards.transposed(), system.C.T, sample_time)
 
 
 def _root(operator: Projected, sources: Tensor, sample_time: float | None) -> Tensor:
@@ -197,7 +206,7 @@ def _root(operator: Projected, sources: Tensor, sample_time: float | None) -> Te
     if not failed:
         return operator.rotation @ root
     values, vectors = torch.linalg.eigh(X)
-    if operator.couplings and values[0] < -_NEGATIVE * values[-1]:
+    if values[0] < -_NEGATIVE * values[-1]:
         raise OverflowError
     # The most negative eigenvalue shows how large the rounding errors are.
     kept = values > (-values[0]).clamp(min=0)
@@ -205,8 +214,7 @@ def _root(operator: Projected, sources: Tensor, sample_time: float | None) -> Te
 
 
 def _low_rank_solver(system: SparseRealisation, S0: Tensor, scale: list[float], offset: list[float]) -> _Solver:
-    rate = modes.decay_rate(system, offset)
-    _require_decay(rate, offset)
+    rate = _decay_rate(system, offset)
     pencil = system.driven(scale, offset).pencil
     E, (whole, *couplings) = pencil.on_host()
     rest = slice(int(system.has_constant_state), None)
@@ -218,19 +226,11 @@ def _low_rank_solver(system: SparseRealisation, S0: Tensor, scale: list[float], 
         state = system.s0[0] * torch.cat([S0.new_ones(1), equilibrium]).unsqueeze(1)
         forcing = pencil.over_mass(torch.cat([N @ state for N in pencil.A[1:]], dim=1))[1:]
     starts = math.sqrt(2 * rate) * _departures(S0, equilibrium)
-    slowest = min(rate, modes.settling_rate(mass, drift))
 
     def solve(gain: float) -> Stationary:
         matrices = [drift, *(gain * N[rest, rest] for N in couplings)]
         deviation = SparseRealisation(Pencil.of(mass, matrices, pencil.device), system.C[:, rest], starts[:, 0])
-        try:
-            roots = unlimited_roots(deviation, torch.cat([gain * forcing, starts], dim=1), slowest)
-        except ArithmeticError as error:
-            if isinstance(error, OverflowError) and not pencil.is_linear:
-                raise
-            raise ValueError(
-                f"The Gramians over all time did not converge. The model may be unstable, or barely damped. {_WAY_OUT}"
-            ) from None
+        roots = unlimited_roots(deviation, torch.cat([gain * forcing, starts], dim=1), rate)
         return Stationary(roots.R, roots.L, equilibrium, roots.residual)
 
     return solve

@@ -5,7 +5,7 @@ from oracles import random_model
 from sparse_oracles import as_dense, random_sparse
 
 import sigbilinear as sb
-from experiments import large_systems
+from experiments import large_systems, linear_systems
 from sigbilinear.kernels.implicit.factors import to_scipy
 from sigbilinear.reduction.low_rank.system import SparseRealisation
 from sigbilinear.reduction.modes import decay_rate, is_stable
@@ -80,6 +80,13 @@ def test_large_systems(name):
     build, stable = LARGE[name]
     plant = build()
     assert is_stable(SparseRealisation.of(plant), [0.0] * plant.inputs) == stable
+
+
+@pytest.mark.parametrize("largest", [1e20, 1e-20])
+def test_units_that_change_slowly_along_a_rod_do_not_move_its_modes(largest):
+    A, units = linear_systems.rod()[0], np.geomspace(1 / largest, largest, 200)
+    rate = decay_rate(SparseRealisation.of(linear(A * units / units[:, None])), [0.0])
+    assert rate == pytest.approx(1600 * np.sin(np.pi / 402) ** 2, rel=1e-8)
 
 
 def test_a_large_plate_decays_at_its_closed_form_s_rate():

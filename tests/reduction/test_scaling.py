@@ -5,10 +5,10 @@ import pytest
 import scipy.linalg
 import scipy.signal
 import torch
-from sparse_oracles import as_dense, bordered, random_sparse
+from sparse_oracles import as_dense, bordered, hankel_values, random_sparse
 
 import sigbilinear as sb
-from experiments import large_systems
+from experiments import large_systems, linear_systems
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 U = np.random.default_rng(0).normal(size=(40, 1)).repeat(5, axis=0)
@@ -82,3 +82,12 @@ def test_the_expected_error_is_that_at_unit_speed():
         plant = butterworth(10, speed)
         errors.append(speed**0.5 * sb.expected_error(plant, sb.reduce(plant, 5), 20 / speed, speed**-0.5))
     assert errors[1] == pytest.approx(errors[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("largest", [1e12, 1e-12])
+def test_units_that_change_slowly_along_a_rod(largest):
+    """Neighbours differ too little for Osborne's balancing to act."""
+    (A, B, C), units = linear_systems.rod(), np.geomspace(1 / largest, largest, 200)
+    plant = sb.SparseSystem(A * units / units[:, None], None, B / units[:, None], C * units)
+    expected = hankel_values(*(scipy.linalg.solve_continuous_lyapunov(A, -each @ each.T) for each in (B, C.T)))
+    torch.testing.assert_close(sb.balance(plant).hankel_values[:6], expected[:6], rtol=1e-6, atol=0)

@@ -10,7 +10,7 @@ from sigbilinear.arguments import checks, runs
 from sigbilinear.kernels.implicit.krylov import UnresolvedError
 from sigbilinear.kernels.implicit.pencil import Pencil
 from sigbilinear.kernels.implicit.threads import scipy_on_one_thread
-from sigbilinear.reduction import samples
+from sigbilinear.reduction import modes, samples
 from sigbilinear.reduction.low_rank import galerkin
 from sigbilinear.reduction.low_rank.correction import leading
 from sigbilinear.reduction.low_rank.projected import NotSolvedError
@@ -156,20 +156,33 @@ def time_limited_roots(
     return _unless_converged_warn(best)
 
 
-def unlimited_roots(system: SparseRealisation, sources: Tensor, decay: float) -> Roots:
-    """Those over all time, of a driven system with no constant state, whose responses `decay` at about this rate.
+def _settling_rate(system: SparseRealisation, decay: float) -> float:
+    """Roughly the slowest rate in a response. In a delay line it is far below the `decay` rate of any mode."""
+    E, A = system.pencil.on_host()
+    return min(decay, modes.slowest_speed(E, A[0]))
 
-    The drift is raised by that rate, and the Gramians are discounted by twice as much. The two cancel exactly, and the
-    discount tells the iteration where its shifts should begin. It raises an `OverflowError` if they do not exist.
+
+def unlimited_units(system: SparseRealisation, sources: Tensor, decay: float) -> Tensor:
+    """The units (n,) that suit the Gramians of `unlimited_roots`."""
+    forwards, _ = _sides(system, sources, 2 * _settling_rate(system, decay), Shifts(), keep_constant=False)
+    return forwards.units[:, 0]
+
+
+def unlimited_roots(system: SparseRealisation, sources: Tensor, decay: float) -> Roots:
+    """Those over all time, of a driven system with no constant state, whose slowest mode has this `decay` rate.
+
+    The drift is raised by the settling rate, and the Gramians are discounted by twice as much. The two cancel, and the
+    discount tells the iteration where its shifts begin. It raises an `OverflowError` if the Gramians do not exist.
     """
     from scipy.sparse import identity
 
     E, (drift, *couplings) = system.pencil.on_host()
-    raised = drift + decay * (identity(drift.shape[0]) if E is None else E)
+    rate = _settling_rate(system, decay)
+    raised = drift + rate * (identity(drift.shape[0]) if E is None else E)
     system = replace(system, pencil=Pencil.of(E, [raised, *couplings], system.pencil.device))
     shifts, room = Shifts(), _room(system, sources)
-    sides = _sides(system, sources, 2 * decay, shifts, keep_constant=False)
-    factors = [galerkin.discounted_factor(side.pencil, side.start, 2 * decay, shifts, room) for side in sides]
+    sides = _sides(system, sources, 2 * rate, shifts, keep_constant=False)
+    factors = [galerkin.discounted_factor(side.pencil, side.start, 2 * rate, shifts, room) for side in sides]
     return _unless_converged_warn(_for_balancing(system, sides, factors, keep_constant=False))
 
 
