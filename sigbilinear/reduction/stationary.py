@@ -91,8 +91,8 @@ def _decay_rate(system: System, offset: list[float]) -> float:
     if not rate:
         held = f"input_offset={offset}" if any(offset) else "zero"
         raise ValueError(
-            f"The model is not stable while its input is held at {held}: it has a mode that grows, or does not decay. "
-            f"So it has no Gramians over all time. {_WAY_OUT}"
+            f"The model is not stable while its input is held at {held}: it has a mode that grows, or decays too "
+            f"slowly to tell from rounding. So it has no Gramians over all time. {_WAY_OUT}"
         )
     return rate
 

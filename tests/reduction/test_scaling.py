@@ -91,3 +91,13 @@ def test_units_that_change_slowly_along_a_rod(largest):
     plant = sb.SparseSystem(A * units / units[:, None], None, B / units[:, None], C * units)
     expected = hankel_values(*(scipy.linalg.solve_continuous_lyapunov(A, -each @ each.T) for each in (B, C.T)))
     torch.testing.assert_close(sb.balance(plant).hankel_values[:6], expected[:6], rtol=1e-6, atol=0)
+
+
+def test_random_units_do_not_spoil_implicit_runs():
+    (A, B, C), units = linear_systems.rod(), 10 ** np.random.default_rng(2).uniform(-15, 15, 200)
+    plants = (
+        sb.SparseSystem(A, None, B, C),
+        sb.SparseSystem(A * units / units[:, None], None, B / units[:, None], C * units),
+    )
+    plain, scaled = (sb.balance(plant, data=(U[:50], 0.04)).hankel_values[:3] for plant in plants)
+    torch.testing.assert_close(scaled, plain, rtol=1e-5, atol=0)

@@ -220,16 +220,32 @@ class _RootOfMoments:
         return galerkin.Factor(root / total.sqrt(), _SAMPLED + (self._dropped / largest if largest else 0.0))
 
 
+def _rescaled(system: SparseRealisation, units: Tensor) -> SparseRealisation:
+    """The system for the states divided by `units` (n,). Unlike a pencil's view in units, it has factors of its own."""
+    from scipy.sparse import diags
+
+    E, A = system.pencil.on_host()
+    sizes = units.cpu().numpy()
+    left, right = diags(1 / sizes), diags(sizes)
+    pencil = Pencil.of(None if E is None else left @ E @ right, [left @ each @ right for each in A], units.device)
+    return replace(system, pencil=pencil, C=system.C * units, s0=system.s0 / units)
+
+
 @scipy_on_one_thread()
 def sampled_roots(system: SparseRealisation, batches: list[runs.Batch], keep_constant: bool) -> Roots:
     """Those of `samples`, from implicit runs."""
     duration = max(float(batch.dt.sum(1).max()) for batch in batches if batch.dt.numel())
-    S0 = system.s0.unsqueeze(1)
-    sides = _sides(system, S0, galerkin.DISCOUNT / duration, Shifts(), keep_constant)
+    rate = galerkin.DISCOUNT / duration
+    # The pivots of a factorisation go by size. In very unlike units they lose the small states of a short step.
+    units = _sides(system, system.s0.unsqueeze(1), rate, Shifts(), keep_constant)[0].units.log2().round().exp2()
+    scaled = _rescaled(system, units[:, 0])
+    S0 = scaled.s0.unsqueeze(1)
+    sides = _sides(scaled, S0, rate, Shifts(), keep_constant)
     forwards, backwards = (
-        replace(system, pencil=side.pencil, s0=side.start[:, 0], tolerance=_SAMPLED) for side in sides
+        replace(scaled, pencil=side.pencil, s0=side.start[:, 0], tolerance=_SAMPLED) for side in sides
     )
     P, Q = (_RootOfMoments(S0, _room(system, S0)) for _ in sides)
     time = samples.add_states(P.add, forwards, batches, cut=True)
     pulses = samples.add_adjoints(Q.add, backwards, sides[1].start.T, batches, cut=True, enough=_ENOUGH_ROWS)
-    return _unless_converged_warn(_for_balancing(system, sides, [P.factor(time), Q.factor(pulses)], keep_constant))
+    roots = _for_balancing(scaled, sides, [P.factor(time), Q.factor(pulses)], keep_constant)
+    return _unless_converged_warn(replace(roots, R=roots.R.mul_(units), L=roots.L / units))
