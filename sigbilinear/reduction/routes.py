@@ -46,11 +46,23 @@ def has_one_route(system: Realisation) -> bool:
     return system.A.is_sparse or system.nilpotent or system.sample_time is not None
 
 
+def _is_quicker_dense(system: SparseRealisation, horizon: float) -> bool:
+    """Whether it is linear and of a moderate order. Over a horizon, low rank is quicker still unless it oscillates."""
+    pencil = system.pencil
+    if not pencil.is_linear:
+        return False
+    if horizon == math.inf:
+        return _BY_SCHUR_FORM * pencil.order**3 <= QUICK
+    # By Gershgorin's theorem, a drift whose diagonal about outweighs the rest has no fast mode that is lightly damped.
+    sizes = abs(pencil.on_host()[1][0])
+    is_damped = (3 * sizes.diagonal() >= sizes.sum(axis=1).A1).all()
+    return not is_damped and _BY_DOUBLING * pencil.order**3 <= QUICK
+
+
 def for_horizon(system: System, horizon: float, scale: list[float], offset: list[float]) -> System:
     """The form in which to find the Gramians over the horizon, which may be infinite."""
     if isinstance(system, SparseRealisation):
-        work = (_BY_SCHUR_FORM if horizon == math.inf else _BY_DOUBLING) * system.pencil.order**3
-        return system.dense() if system.pencil.is_linear and work <= QUICK else system
+        return system.dense() if _is_quicker_dense(system, horizon) else system
     if horizon == math.inf or has_one_route(system) or cost(system, horizon, scale, offset) <= QUICK:
         return system
     return SparseRealisation.of(system)

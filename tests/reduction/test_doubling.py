@@ -53,6 +53,11 @@ def test_a_sampled_system_s_are_the_sums_over_its_steps(steps):
         assert relative_error(gramian, torch.tensor(total)) < 1e-12
 
 
+def test_a_damped_sparse_system_keeps_its_quicker_gramians_of_low_rank():
+    A, B, C = linear_systems.convection()
+    assert sb.balance(sb.SparseSystem(A, None, B, C), 1.0).residual > 0
+
+
 @pytest.mark.parametrize("name", ["building", "space_station"])
 def test_a_lightly_damped_system_over_many_periods(name):
     (A, B, C), horizon = linear_systems.SYSTEMS[name](), 200.0
@@ -65,3 +70,12 @@ def test_a_lightly_damped_system_over_many_periods(name):
     expected = hankel_values(horizon * steady - integral(A, steady), integral(A.T, C.T @ C))
     balancing = sb.balance(sb.SparseSystem(A, None, B, C), horizon)
     torch.testing.assert_close(balancing.hankel_values[:30], expected[:30], rtol=1e-7, atol=0)
+
+
+def test_an_unstable_truncation_of_a_large_system_is_said_on_this_route_too():
+    """A delay line, whose alternating units hide that it is well damped."""
+    n, units = 300, np.tile([1.0, 10.0], 150)
+    A = n * (np.eye(n, k=-1) - np.eye(n)) * units / units[:, None]
+    plant = sb.SparseSystem(A, None, n * np.eye(n, 1), np.eye(1, n, n - 1))
+    with pytest.warns(UserWarning, match="unstable mode that the model lacks"):
+        sb.reduce(plant, 30, 0.9)

@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 import torch
 from large_routes import as_if_large, assert_leading_match, levels
 from oracles import exact_outputs, randn, random_model, relative_error
+from simulated_cuda import CUDA, SimulatedCuda
 from sparse_oracles import as_dense, bordered, hankel_values, random_sparse
 
 import sigbilinear as sb
@@ -171,3 +172,16 @@ def test_a_system_with_no_response_is_its_constant(route, silent):
 def test_a_constant_alone_is_kept():
     system = sb.BilinearSystem(np.zeros((2, 1, 1)), np.array([[math.pi]]), np.ones(1))
     assert sb.reduce(system, 1, keep_constant=True)(randn(1, 1), 1.0).item() == math.pi
+
+
+@ROUTES
+@pytest.mark.parametrize("coupling", [0.0, 0.3])
+@pytest.mark.parametrize("horizon", [None, 1.0])
+def test_the_work_stays_on_the_model_s_device(route, coupling, horizon):
+    plant, u = random_sparse(coupling=coupling), randn(3, 2)
+    with route():
+        expected = sb.reduce(plant, 4, horizon, input_offset=0.2)(u, 0.1)
+        with SimulatedCuda():
+            y = sb.reduce(plant.to(CUDA), 4, horizon, input_offset=0.2)(u.to(CUDA), 0.1)
+            assert y.device.type == "cuda"
+            torch.testing.assert_close(y.cpu(), expected)
