@@ -1,4 +1,4 @@
-"""Both Gramians of a large system, as factors of low rank: over a horizon, or sampled along recorded inputs."""
+"""Both Gramians of a large system, as factors of low rank: over a horizon, over all time, or along inputs."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ from sigbilinear.arguments import checks, runs
 from sigbilinear.kernels.implicit.krylov import UnresolvedError
 from sigbilinear.kernels.implicit.pencil import Pencil
 from sigbilinear.kernels.implicit.threads import scipy_on_one_thread
-from sigbilinear.reduction import samples
+from sigbilinear.reduction import modes, samples
 from sigbilinear.reduction.low_rank import galerkin
 from sigbilinear.reduction.low_rank.correction import leading
 from sigbilinear.reduction.low_rank.projected import NotSolvedError
@@ -156,6 +156,36 @@ def time_limited_roots(
     return _unless_converged_warn(best)
 
 
+def _settling_rate(system: SparseRealisation, decay: float) -> float:
+    """Roughly the slowest rate in a response. In a delay line it is far below the `decay` rate of any mode."""
+    E, A = system.pencil.on_host()
+    return min(decay, modes.slowest_speed(E, A[0]))
+
+
+def unlimited_units(system: SparseRealisation, sources: Tensor, decay: float) -> Tensor:
+    """The units (n,) that suit the Gramians of `unlimited_roots`."""
+    forwards, _ = _sides(system, sources, 2 * _settling_rate(system, decay), Shifts(), keep_constant=False)
+    return forwards.units[:, 0]
+
+
+def unlimited_roots(system: SparseRealisation, sources: Tensor, decay: float) -> Roots:
+    """Those over all time, of a driven system with no constant state, whose slowest mode has this `decay` rate.
+
+    The drift is raised by the settling rate, and the Gramians are discounted by twice as much. The two cancel, and the
+    discount tells the iteration where its shifts begin. It raises an `OverflowError` if the Gramians do not exist.
+    """
+    from scipy.sparse import identity
+
+    E, (drift, *couplings) = system.pencil.on_host()
+    rate = _settling_rate(system, decay)
+    raised = drift + rate * (identity(drift.shape[0]) if E is None else E)
+    system = replace(system, pencil=Pencil.of(E, [raised, *couplings], system.pencil.device))
+    shifts, room = Shifts(), _room(system, sources)
+    sides = _sides(system, sources, 2 * rate, shifts, keep_constant=False)
+    factors = [galerkin.discounted_factor(side.pencil, side.start, 2 * rate, shifts, room) for side in sides]
+    return _unless_converged_warn(_for_balancing(system, sides, factors, keep_constant=False))
+
+
 def _room(system: SparseRealisation, S0: Tensor) -> int:
     """The most vectors of a subspace: all, for a system that takes as much room itself."""
     order, entries = system.pencil.order, sum(A.nnz for A in system.pencil.on_host()[1])
@@ -190,16 +220,32 @@ class _RootOfMoments:
         return galerkin.Factor(root / total.sqrt(), _SAMPLED + (self._dropped / largest if largest else 0.0))
 
 
+def _rescaled(system: SparseRealisation, units: Tensor) -> SparseRealisation:
+    """The system for the states divided by `units` (n,). Unlike a pencil's view in units, it has factors of its own."""
+    from scipy.sparse import diags
+
+    E, A = system.pencil.on_host()
+    sizes = units.cpu().numpy()
+    left, right = diags(1 / sizes), diags(sizes)
+    pencil = Pencil.of(None if E is None else left @ E @ right, [left @ each @ right for each in A], units.device)
+    return replace(system, pencil=pencil, C=system.C * units, s0=system.s0 / units)
+
+
 @scipy_on_one_thread()
 def sampled_roots(system: SparseRealisation, batches: list[runs.Batch], keep_constant: bool) -> Roots:
     """Those of `samples`, from implicit runs."""
     duration = max(float(batch.dt.sum(1).max()) for batch in batches if batch.dt.numel())
-    S0 = system.s0.unsqueeze(1)
-    sides = _sides(system, S0, galerkin.DISCOUNT / duration, Shifts(), keep_constant)
+    rate = galerkin.DISCOUNT / duration
+    # The pivots of a factorisation go by size. In very unlike units they lose the small states of a short step.
+    units = _sides(system, system.s0.unsqueeze(1), rate, Shifts(), keep_constant)[0].units.log2().round().exp2()
+    scaled = _rescaled(system, units[:, 0])
+    S0 = scaled.s0.unsqueeze(1)
+    sides = _sides(scaled, S0, rate, Shifts(), keep_constant)
     forwards, backwards = (
-        replace(system, pencil=side.pencil, s0=side.start[:, 0], tolerance=_SAMPLED) for side in sides
+        replace(scaled, pencil=side.pencil, s0=side.start[:, 0], tolerance=_SAMPLED) for side in sides
     )
     P, Q = (_RootOfMoments(S0, _room(system, S0)) for _ in sides)
     time = samples.add_states(P.add, forwards, batches, cut=True)
     pulses = samples.add_adjoints(Q.add, backwards, sides[1].start.T, batches, cut=True, enough=_ENOUGH_ROWS)
-    return _unless_converged_warn(_for_balancing(system, sides, [P.factor(time), Q.factor(pulses)], keep_constant))
+    roots = _for_balancing(scaled, sides, [P.factor(time), Q.factor(pulses)], keep_constant)
+    return _unless_converged_warn(replace(roots, R=roots.R.mul_(units), L=roots.L / units))
