@@ -18,6 +18,7 @@ nav:
   - Guides:
       - sequences.md
       - models.md
+      - domain.md
       - reduction.md
       - large_systems.md
       - identification.md

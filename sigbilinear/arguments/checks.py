@@ -20,6 +20,7 @@ from sigbilinear.arguments import dataframes
 
 ArrayLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Steps: TypeAlias = float | ArrayLike
+Channels: TypeAlias = float | ArrayLike  # one number for all channels, or one for each
 
 _LIBRARY_FOLDERS = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], Path(torch.__file__).parent))
 _UNKNOWN_MEMORY = 2**36
@@ -87,6 +88,20 @@ def as_tensor(name: str, value: Any) -> Tensor:
 def host_float64(name: str, value: Any) -> Tensor:
     """The value as a float64 tensor on the CPU, with no gradient."""
     return devices.to(as_tensor(name, value).detach(), torch.device("cpu"), torch.float64)
+
+
+def per_channel(name: str, value: Channels, count: int, kind: str = "input") -> list[float]:
+    values = devices.float64(as_tensor(name, value).detach()).flatten()
+    if len(values) not in (1, count) or not values.isfinite().all():
+        raise ValueError(f"{name} must be a finite number, or {count} of them, one an {kind}; got {value!r}.")
+    return values.expand(count).tolist()
+
+
+def positive_channels(name: str, value: Channels, count: int, kind: str = "input") -> list[float]:
+    values = per_channel(name, value, count, kind)
+    if min(values) <= 0:
+        raise ValueError(f"{name} must be above zero; got {value!r}.")
+    return values
 
 
 def with_channels(name: str, values: Tensor, channels: int) -> Tensor:

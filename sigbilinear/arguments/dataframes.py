@@ -31,16 +31,33 @@ def names_of(value: Any) -> tuple[str, ...] | None:
     return names if all(isinstance(name, str) for name in names) and len(set(names)) == len(names) else None
 
 
+def first_names(recordings: Any) -> tuple[str, ...] | None:
+    """`names_of` one recording, or of the first in a list."""
+    return names_of(recordings[0] if isinstance(recordings, list | tuple) and recordings else recordings)
+
+
+def _plain(label: Any) -> Any:
+    return label.strip().casefold() if isinstance(label, str) else label
+
+
 def in_order(name: str, value: Any, wanted: tuple[str, ...] | None) -> Any:
-    """A DataFrame's columns, or the entries of one of its rows, by name. Other values go by position."""
+    """A DataFrame's columns, or the entries of one of its rows, by name. Other values go by position.
+
+    Letter case and outer spaces count only where they tell columns apart.
+    """
     if wanted is None or not hasattr(value, "iloc"):
         return value
     given = list(value.columns if value.ndim == 2 else value.index[: 100 * len(wanted)])
     if set(wanted) <= set(given):
         return value[list(wanted)]
-    if any(label in wanted and wanted.index(label) != place for place, label in enumerate(given)):
-        missing = [label for label in wanted if label not in given]
-        raise ValueError(f"{name} lacks the column {missing[0]!r}: it has {given}, where {list(wanted)} are needed.")
+    plain_given = [_plain(label) for label in given]
+    plain_wanted = [_plain(label) for label in wanted]
+    if all(plain_given.count(label) == plain_wanted.count(label) == 1 for label in plain_wanted):
+        return value[[given[plain_given.index(label)] for label in plain_wanted]]
+    for place, label in enumerate(plain_given):
+        if label in plain_wanted and plain_wanted.index(label) != place:
+            missing = next(label for label in wanted if label not in given)
+            raise ValueError(f"{name} lacks the column {missing!r}: it has {given}, where {list(wanted)} are needed.")
     return value
 
 

@@ -108,6 +108,12 @@ def read_batches(
     return batches
 
 
+def device_of(recordings: Any) -> torch.device:
+    """That of one recording, or of the first in a list. Arrays are on the CPU."""
+    first = recordings[0] if isinstance(recordings, list | tuple) else recordings
+    return first.device if isinstance(first, Tensor) else torch.device("cpu")
+
+
 def groups(batches: list[Batch], runs: int) -> Iterator[list[Batch]]:
     """The runs in order, `runs` at a time."""
     group, room = [], runs

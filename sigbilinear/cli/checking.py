@@ -24,6 +24,10 @@ class Excitation:
     dt: Tensor | float
     words: str
 
+    @property
+    def pair(self) -> tuple[Tensor, Tensor | float]:
+        return self.u, self.dt
+
 
 def random_levels(model: Model, horizon: float, scale: list[float], offset: list[float]) -> Excitation:
     """Noise that is held for a time h and has the deviation γ/√h has the intensity γ, which the Gramians assume."""

@@ -15,6 +15,8 @@ from sigbilinear.cli.tables import (
     print_reading,
     timing_fields,
 )
+from sigbilinear.estimation.domain import Domain
+from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.identified import Identified
 from sigbilinear.storage.model_json import description_of
 
@@ -59,17 +61,28 @@ def _print_model(path: Path) -> None:
         fields["parameters"] = f"{sum(parameter.numel() for parameter in model.parameters()):,}"
     fields["precision"] = ", ".join(sorted({dtype for dtype in description["dtypes"].values() if "float" in dtype}))
     report = None
+    if isinstance(model, BilinearModule) and model.domain is not None:
+        fields |= _domain_fields(model.domain, model.inputs)
     if isinstance(model, Identified):
-        names = model.input_names or [str(k + 1) for k in range(model.inputs)]
-        ranges = zip(names, *model.input_range.tolist(), strict=True)
-        fields["inputs"] = "; ".join(f"{name} (fitted on {low:.6g} to {high:.6g})" for name, low, high in ranges)
-        fields["outputs"] = "; ".join(model.output_names or [fields["outputs"]])
         timing = {"time": model.time_name, "dt": model.training_dt}
         flags = {name: value for name, value in timing.items() if value is not None} | (model.table_options or {})
         fields["read with"], report = as_flags(flags), model.report
     print_fields(f"{path} holds a model of the kind {description['kind']}", fields)
     if report is not None:
         print(f"\n{report}")
+
+
+def _domain_fields(domain: Domain, inputs: int) -> dict[str, str]:
+    names = domain.input_names or tuple(str(k + 1) for k in range(inputs))
+    ranges = [f" (fitted on {low:.6g} to {high:.6g})" for low, high in domain.input_range] or [""] * inputs
+    fields = {"inputs": "; ".join(name + text for name, text in zip(names, ranges, strict=True))}
+    if domain.output_names:
+        fields["outputs"] = "; ".join(domain.output_names)
+    if domain.horizon is not None:
+        fields["horizon"] = f"{domain.horizon:.6g} s"
+    if domain.error is not None:
+        fields["error"] = f"{100 * domain.error:.3g}% of the outputs' spread, on held-out data"
+    return fields
 
 
 def _print_table(path: Path, choice: Choice, options: dict[str, Any]) -> None:

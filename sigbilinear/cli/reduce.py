@@ -2,8 +2,11 @@
 
 import argparse
 import io
+import math
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -18,10 +21,11 @@ from sigbilinear.cli.shared import Commands, check_plot, check_target, is_model_
 from sigbilinear.cli.tables import add_table_options, given_options
 from sigbilinear.reduction import arguments, selection
 from sigbilinear.reduction.arguments import Model
-from sigbilinear.reduction.balancing import Balancing
-from sigbilinear.reduction.selection import Distance
+from sigbilinear.reduction.balancing import Balancing, Reduced
+from sigbilinear.reduction.request import Options, request_for
+from sigbilinear.reduction.trial import ModelOverflowError, Trial, with_outputs
 
-_TOL = 1e-3
+_SETTLING = 5  # slowest time constants, over which a system without a horizon is checked
 _ROUND_ORDERS = 1, 1.5, 2, 3, 4, 5, 7  # times a power of ten
 _KEYWORDS = {
     r"(data|check)=\(u, dt\)": r"--\1 TABLE",
@@ -44,18 +48,27 @@ def add_command(commands: Commands) -> None:
     parser.add_argument("--ignore", action="append", default=[], metavar="A,B", help="variables or files to leave out")
     parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
     parser.add_argument("--plot", type=Path, metavar="IMAGE", help="draw the Hankel values and the error by order")
-    span = parser.add_mutually_exclusive_group(required=True)
-    span.add_argument("--horizon", type=float, metavar="T", help="the length of time over which the model should hold")
+    span = parser.add_mutually_exclusive_group()
+    span.add_argument(
+        "--horizon",
+        type=float,
+        metavar="T",
+        help="the length of time over which the model should hold; a fitted model or a stable system needs none",
+    )
     span.add_argument("--data", type=Path, metavar="TABLE", help="in place of a horizon, balance along these inputs")
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--order", type=int, metavar="R", help="the number of states, with the constant one")
     size.add_argument(
-        "--tol", type=float, metavar="X", help=f"take the lowest order with at most this error (default: {_TOL:g})"
+        "--tol",
+        type=float,
+        metavar="X",
+        help=f"take the lowest order with at most this error (default: {selection.DEFAULT_TOL:g}, or for a fitted "
+        "model half of its own)",
     )
     for flag, text in {
-        "--input-scale": "the inputs' intensity as white noise (default: 1)",
-        "--input-offset": "the inputs' mean (default: 0); write a list that starts with a minus after an =",
-        "--output-scale": "the outputs' sizes, which errors are divided by (default: 1)",
+        "--input-scale": "the inputs' intensity as white noise (default: a fitted model's own, or 1)",
+        "--input-offset": "the inputs' mean (default: likewise, or 0); put an = before a list that starts with a minus",
+        "--output-scale": "the outputs' sizes, which errors are divided by (default: their spreads)",
     }.items():
         parser.add_argument(flag, type=_channels, metavar="X[,X]", help=text)
     parser.add_argument(
@@ -83,29 +96,29 @@ def run(args: argparse.Namespace) -> None:
     counts = f"{model.order:,} states, {model.inputs} input(s) and {model.outputs} output(s)"
     print_fields(f"Read a system with {counts}", origins)
 
-    sizes = arguments.output_sizes(model, args.output_scale)
-    balancing, check = _balanced(model, args)
-    distance = _distance_by_order(model, balancing, check, sizes)
-
-    tol = None if args.order else args.tol or _TOL
-    errors = (distance(order).relative for order in selection.useful_orders(balancing))
+    options, balancing, inputs = _balanced(model, args)
+    reduced = cache(balancing._reduced)
+    errors = (reduced(order).relative_error for order in selection.useful_orders(balancing))
+    if args.order:
+        order, tol, reason = args.order, None, ""
+    elif args.tol is None and selection.knows_its_error(balancing):
+        order, tol = selection.order_that_adds_little(balancing, reduced), None
+        reason = ", the fewest that add little to its own error,"
+    else:
+        tol = args.tol or selection.DEFAULT_TOL
+        reason = f", the fewest within --tol {tol:g},"
     try:
-        order = args.order if tol is None else selection.order_within("tol", tol, "relative error", errors)
+        if tol is not None:
+            order = selection.order_within("tol", tol, "relative error", errors)
+        selection.refuse_a_blow_up(balancing, reduced(order), options)
     except ValueError:
-        _print_table(args, balancing, check, _errors_by_order(balancing, distance, None), None)
+        _print_table(args, balancing, inputs, _errors_by_order(balancing, reduced, None), None)
         raise
-    small = balancing.truncate(order)
-    table = _errors_by_order(balancing, distance, small.order)
+    small = reduced(order).system
+    table = _errors_by_order(balancing, reduced, small.order)
     _write(args, small, balancing, table, tol)  # first, since the reader of a pipe may leave during the table
-
-    try:
-        _print_table(args, balancing, check, table, small.order)
-        reason = "" if tol is None else f", the fewest within --tol {tol:g},"
-        print(f"Saved a model with {small.order} states{reason} to {args.out}.", flush=True)
-    finally:
-        selection.warn_of_a_blow_up(model, balancing, small, distance(small.order))
-        if args.output_scale is None:
-            selection.warn_of_a_small_output(distance(small.order), small.order, tol)
+    _print_table(args, balancing, inputs, table, small.order)
+    print(f"Saved a model with {small.order} states{reason} to {args.out}.", flush=True)
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -141,48 +154,65 @@ def _read(args: argparse.Namespace) -> tuple[Model, dict[str, str], list[Path]]:
     return model.double(), {"file": str(path), "kind": type(model).__name__}, [path]
 
 
-def _balanced(model: Model, args: argparse.Namespace) -> tuple[Balancing, Excitation]:
-    """With the inputs to measure errors on, which are read first since balancing may take long."""
-    check = checking.recorded(args.check, model, args) if args.check else None
-    if args.data:
-        data = checking.recorded(args.data, model, args)
-        return sb.balance(model, data=(data.u, data.dt), output_scale=args.output_scale), check or data
-    scale = 1.0 if args.input_scale is None else args.input_scale
-    horizon, scales, offsets = arguments.horizon_and_inputs(model, args.horizon, scale, args.input_offset or 0.0)
-    balancing = sb.balance(model, horizon, scales, input_offset=offsets, output_scale=args.output_scale)
-    return balancing, check or checking.random_levels(model, horizon, scales, offsets)
+def _balanced(model: Model, args: argparse.Namespace) -> tuple[Options, Balancing, str]:
+    """With the inputs that errors are measured on, in words. Tables are read first, since balancing may take long."""
+    data = checking.recorded(args.data, model, args) if args.data else None
+    check = checking.recorded(args.check, model, args) if args.check else data
+    options = Options(
+        args.horizon,
+        args.input_scale,
+        args.input_offset,
+        data=data.pair if data else None,
+        output_scale=args.output_scale,
+    )
+    with _naming_the_inputs(check):
+        request = request_for(model, options, check.pair if check else None)
+    balancing = selection.balancing_with_every_output(model, request, args.order)
+    if request.trial is None:
+        duration = request.horizon
+        if duration == math.inf:
+            duration = _SETTLING * balancing._balanced.system.slowest_time(request.offset)
+        check = checking.random_levels(model, duration, request.scale, request.offset)
+        with _naming_the_inputs(check):
+            blocks = with_outputs(model, arguments.read_inputs("check", check.pair, model))
+            balancing = replace(balancing, _trial=Trial.of(blocks, request.sizes))
+    assert balancing._trial is not None
+    words = check.words if check else "random levels like those that the model was fitted on"
+    if balancing.rank > 1 and not balancing._trial.spreads.any():
+        raise ValueError(f"The outputs stay zero on {words}, so no error shows. Give others with --check TABLE.")
+    return options, balancing, words
 
 
-def _distance_by_order(
-    model: Model, balancing: Balancing, check: Excitation, sizes: torch.Tensor
-) -> Callable[[int], Distance]:
-    """The model is simulated once, now, and each truncation when it is first asked for."""
+@contextmanager
+def _naming_the_inputs(check: Excitation | None) -> Iterator[None]:
     try:
-        on_check = selection.distance_on(model, arguments.read_inputs("check", (check.u, check.dt), model), sizes)
-    except ValueError as error:
-        raise ValueError(f"{error} The inputs were {check.words}; give others with --check TABLE.") from None
-    distance = cache(lambda order: on_check(balancing.truncate(order)))
-    if balancing.rank > 1 and not distance(1).sizes.any():
-        raise ValueError(f"The outputs stay zero on {check.words}, so no error shows. Give others with --check TABLE.")
-    return distance
+        yield
+    except ModelOverflowError as error:
+        seen = f"The inputs were {check.words}; give" if check else "Give"
+        raise ValueError(f"{error} {seen} others with --check TABLE.") from None
 
 
-def _errors_by_order(balancing: Balancing, distance: Callable[[int], Distance], chosen: int | None) -> dict[int, float]:
+def _errors_by_order(balancing: Balancing, reduced: Callable[[int], Reduced], chosen: int | None) -> dict[int, float]:
     """For round orders, the highest, and the chosen one with the one below it."""
     useful = selection.useful_orders(balancing)
     orders = {int(factor * 10**power) for factor in _ROUND_ORDERS for power in range(len(str(useful[-1])))}
     orders |= {useful[-1], chosen - 1, chosen} if chosen else {useful[-1]}
-    return {order: distance(order).relative for order in useful if order in orders}
+    return {order: reduced(order).relative_error for order in useful if order in orders}
 
 
 def _print_table(
-    args: argparse.Namespace, balancing: Balancing, check: Excitation, errors: dict[int, float], chosen: int | None
+    args: argparse.Namespace, balancing: Balancing, inputs: str, errors: dict[int, float], chosen: int | None
 ) -> None:
-    span = f"along the inputs in {args.data}" if args.data else f"over a horizon of {args.horizon:g}"
+    if args.data:
+        span = f"along the inputs in {args.data}"
+    elif args.horizon:
+        span = f"over a horizon of {args.horizon:g}"
+    else:
+        span = "for the data that it was fitted on" if balancing._domain else "without a horizon"
     residual = f"{balancing.residual:.1e}" if balancing.residual else "0, since the Gramians were formed in full"
     print_fields(f"Balanced {span}", {"residual": residual, "rank": str(balancing.rank)})
     scaled = "" if args.output_scale is None else ", each divided by its --output-scale"
-    print_fields(f"Relative RMS error of the outputs{scaled}", {"inputs": check.words})
+    print_fields(f"Relative RMS error of the outputs{scaled}", {"inputs": inputs})
     print("  order  Hankel value      error")
     for order, error in errors.items():
         value = selection.last_hankel_value(balancing, order)

@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
 
     u, measured = torch.tensor(recording.u), torch.tensor(recording.y)
     steps = torch.as_tensor(recording.dt, dtype=torch.float64).expand(len(u))
-    names = list((known and known.output_names) or [f"y{i + 1}" for i in range(model.outputs)])
+    names = list(model.output_names or [f"y{i + 1}" for i in range(model.outputs)])
     std = None
     if known and args.ahead:
         y, std = known.forecast(u, measured, steps, ahead=args.ahead)
@@ -103,7 +103,7 @@ def _columns(
     args: argparse.Namespace, model: sb.SignatureModel | sb.SparseSystem | DenseSystem, known: Identified | None
 ) -> Choice:
     """Those that are given, or else those that the model was fitted on."""
-    inputs, outputs, time, dt = args.inputs or (known and known.input_names), args.outputs or [], args.time, args.dt
+    inputs, outputs, time, dt = args.inputs or model.input_names, args.outputs or [], args.time, args.dt
     if time is None and dt is None:
         time, dt = (known.time_name, known.training_dt) if known else (None, None)
         dt = getattr(model, "sample_time", None) if time is None and dt is None else dt
@@ -117,7 +117,7 @@ def _columns(
         flag = "--ahead" if args.ahead else "--band"
         raise ValueError(f"{flag} needs a model of the noise, which {args.model} lacks. Use one from fit or refine.")
     if args.ahead or args.measured:
-        outputs = outputs or (known and known.output_names)
+        outputs = outputs or model.output_names
         if not outputs:
             flag = "--ahead" if args.ahead else "--measured"
             raise ValueError(f"{flag} needs the measured outputs; name their columns with --outputs.")

@@ -1,5 +1,9 @@
-"""The closed-form fit of a readout: features are streamed into least squares, on one process or several."""
+"""The closed-form fit of a readout: features are streamed into least squares, on one process or several.
 
+Parts of the data are held out in turn. They choose the ridge and give the error, and the fit is then made on all.
+"""
+
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,12 +14,14 @@ from torch import Tensor
 
 from sigbilinear.arguments import checks, runs
 from sigbilinear.estimation import regression
-from sigbilinear.estimation.regression import LeastSquares
+from sigbilinear.estimation.regression import LeastSquares, Spectrum
 from sigbilinear.progress import progress_bar
 
 Features = Callable[[Tensor, Tensor, Tensor | None], tuple[Tensor, Tensor]]  # (u, dt, state) -> (features, state)
 
-_HELD_OUT = 5  # one run in five, or the last fifth of each of a few
+_FIFTHS = 5
+_ENOUGH_RUNS = 100  # held out in all; more would hardly sharpen the error
+_MOST_ALGEBRA = 5e9  # folds × features³, since each fold takes a decomposition
 _FINEST_CUTOFF = 1e-11
 
 
@@ -27,89 +33,164 @@ class Ranks:
     group: dist.ProcessGroup | None
     device: torch.device
 
-    def largest(self, value: float) -> float:
+    @property
+    def rank(self) -> int:
+        return dist.get_rank(self.group) if self.active else 0
+
+    def gathered(self, own: Tensor) -> Tensor:
+        """Every process's tensor, stacked along a new first axis."""
         if not self.active:
-            return value
-        shared = torch.tensor(float(value), dtype=torch.float64, device=self.device)
-        dist.all_reduce(shared, dist.ReduceOp.MAX, group=self.group)
-        return float(shared)
+            return own.unsqueeze(0)
+        parts = [torch.empty_like(own) for _ in range(dist.get_world_size(self.group))]
+        dist.all_gather(parts, own.contiguous(), group=self.group)
+        return torch.stack(parts)
+
+    def any(self, holds: bool) -> bool:
+        """Whether it holds in any process."""
+        return bool(self.gathered(torch.tensor(float(holds), device=self.device)).any())
 
 
-def _held_out(group: list[runs.Batch], first_run: int, total: int, start: int, block: runs.Batch) -> Tensor:
-    """Which rows of the block validate the ridge, (B, L)."""
-    count, steps = block.dt.shape
-    if total >= _HELD_OUT:
-        run = torch.arange(first_run, first_run + count, device=block.dt.device)
-        return (run % _HELD_OUT == _HELD_OUT - 1).unsqueeze(1).expand(count, steps)
-    lengths = torch.cat([batch.dt.count_nonzero(dim=1) for batch in group]).to(block.dt.device)
-    step = torch.arange(start, start + steps, device=block.dt.device)
-    return step * _HELD_OUT >= lengths.unsqueeze(1) * (_HELD_OUT - 1)
+@dataclass(frozen=True)
+class _Folds:
+    """Each row belongs to one of `count` folds, which are held out in turn, or to a last part that never is.
+
+    Fold k is every fifth run. With fewer than five runs it is a fifth of each run, but never the first, which alone
+    shows the start. Runs are numbered across the processes, so sharding the data does not change the folds.
+    """
+
+    count: int
+    by_runs: bool
+    first_run: int
+
+    @classmethod
+    def of(cls, batches: list[runs.Batch], features: int, ranks: Ranks) -> "_Folds":
+        own = torch.tensor(sum(len(batch.u) for batch in batches), device=ranks.device)
+        shards = ranks.gathered(own).tolist()
+        by_runs = sum(shards) >= _FIFTHS
+        wanted = min(_FIFTHS, math.ceil(_FIFTHS * _ENOUGH_RUNS / sum(shards))) if by_runs else _FIFTHS - 1
+        affordable = max(1, int(_MOST_ALGEBRA / features**3))
+        return cls(min(wanted, affordable), by_runs, sum(shards[: ranks.rank]))
+
+    def of_rows(self, group: list[runs.Batch], first_run: int, start: int, block: runs.Batch) -> Tensor:
+        """The part of each row of the block, (B, L)."""
+        count, steps = block.dt.shape
+        if self.by_runs:
+            run = self.first_run + first_run + torch.arange(count, device=block.dt.device)
+            fifth = (run % _FIFTHS).unsqueeze(1).expand(count, steps)
+        else:
+            lengths = torch.cat([batch.dt.count_nonzero(dim=1) for batch in group]).to(block.dt.device)
+            step = torch.arange(start, start + steps, device=block.dt.device)
+            fifth = step * _FIFTHS // lengths.clamp(min=1).unsqueeze(1)
+        return (_FIFTHS - 1 - fifth).clamp(0, self.count)
 
 
-def _statistics(
-    features: Features,
-    batches: list[runs.Batch],
-    shape: tuple[int, int],
-    qr: bool,
-    validate: bool,
-    ranks: Ranks,
-    show: bool,
-) -> list[LeastSquares]:
-    """The statistics of the training rows and, with `validate`, of the held-out ones."""
-    outputs, size = shape
-    parts = [LeastSquares(size, outputs, qr, ranks.device) for _ in range(1 + validate)]
-    width, steps = runs.block_shape(batches, size)
+@dataclass(frozen=True)
+class Problem:
+    """A readout to fit: the features, the recordings, the outputs' means, and the weight that will hold it."""
+
+    features: Features
+    batches: list[runs.Batch]
+    means: Tensor
+    weight: Tensor
+    ranks: Ranks
+    progress: bool
+
+    @property
+    def rounding(self) -> float:
+        """The relative rounding of the model's runs, which are never coarser than single precision."""
+        return min(torch.finfo(self.weight.dtype).eps, torch.finfo(torch.float32).eps)
+
+    @property
+    def cutoff(self) -> float:
+        """Directions weaker than the weight's rounding would only add large coefficients that cancel."""
+        return max(_FINEST_CUTOFF, 2 * self.rounding)
+
+
+@dataclass(frozen=True)
+class Validation:
+    """For each output, on the held-out rows: the best ridge, its RMS error, that of a constant, and their number."""
+
+    ridge: Tensor
+    error: Tensor
+    constant_error: Tensor
+    rows: Tensor
+
+
+def _statistics(problem: Problem, folds: _Folds, qr: bool) -> list[LeastSquares]:
+    """Those of each part of the rows. The outputs are centred, so that a large offset costs no digits."""
+    outputs, size = problem.weight.shape
+    batches, ranks = problem.batches, problem.ranks
+    parts = [LeastSquares(size, outputs, qr, ranks.device) for _ in range(folds.count + 1)]
+    width, steps = runs.block_shape(batches, size + outputs)
     total = sum(len(batch.u) for batch in batches)
-    with progress_bar("fit (QR)" if qr else "fit", total, show, unit="run", unit_scale=True) as bar:
+    with progress_bar("fit (QR)" if qr else "fit", total, problem.progress, unit="run", unit_scale=True) as bar:
         for number, group in enumerate(runs.groups(batches, width)):
             state, length = None, runs.longest(group)
             for start in range(0, length, steps):
                 block = runs.padded(group, ranks.device, start, start + steps)
-                x, state = features(block.u, block.dt, state)
-                targets = [block.y]
-                if validate:
-                    held = _held_out(group, number * width, total, start, block).unsqueeze(-1)
-                    targets = [block.y.masked_fill(held, math.nan), block.y.masked_fill(~held, math.nan)]
-                for part, y in zip(parts, targets, strict=True):
-                    part.add(x.flatten(0, 1), y.flatten(0, 1))
+                x, state = problem.features(block.u, block.dt, state)
+                x, y = x.flatten(0, 1), (block.y - problem.means).flatten(0, 1)
+                places = folds.of_rows(group, number * width, start, block).flatten()
+                for place in places.unique().tolist():
+                    rows = (places == place).nonzero().squeeze(1)
+                    parts[place].add(x.index_select(0, rows), y[rows])
                 bar.update(block.dt.numel() / length)
     if ranks.active:
         for part in parts:
             part.merge_ranks(ranks.group)
     if not all(part.is_finite() for part in parts):
         raise ValueError("The features overflow float64 on this data. Scale u and dt towards 1, or lower the depth.")
-    for part, where in zip(parts, ("", ' in the rows that ridge="auto" holds out'), strict=False):
-        if 0 in part.counts():
-            raise ValueError(
-                f"y has no measured value of output {part.counts().index(0)}{where}: there are no steps of positive "
-                "length there, or it is NaN at all of them."
-            )
     return parts
 
 
-def fitted_readout(
-    features: Features, batches: list[runs.Batch], like: Tensor, ridge: float | None, ranks: Ranks, show: bool
-) -> Tensor:
-    """The least-squares readout in float64, for a weight shaped and typed `like`. A `ridge` of None is validated."""
-    outputs, size = like.shape
-    # Directions weaker than the weight's rounding would only add large coefficients that cancel.
-    cutoff = max(_FINEST_CUTOFF, 2 * min(torch.finfo(like.dtype).eps, torch.finfo(torch.float32).eps))
-    for qr in False, True:
-        train, *held_out = _statistics(features, batches, (outputs, size), qr, ridge is None, ranks, show)
-        spectra = train.spectra()
-        if not ranks.largest(any(spectrum.needs_qr(ridge or 0.0) for spectrum in spectra)):
-            break
-    if ridge is None:
-        ridges = regression.validated_ridge(spectra, held_out[0], cutoff)
-        train.merge(held_out[0])
-        spectra = train.spectra()
-    else:
-        ridges = spectra[0].values.new_full((outputs,), ridge)
-    rank = min(spectrum.rank(cutoff if qr else regression.GRAM_RESOLUTION) for spectrum in spectra)
-    if rank < size and not ridge:
+def _merged(parts: list[LeastSquares]) -> LeastSquares:
+    whole = copy.deepcopy(parts[0])
+    for part in parts[1:]:
+        whole.merge(part)
+    return whole
+
+
+def _validated(problem: Problem, parts: list[LeastSquares], ridges: Tensor) -> Validation:
+    """Cross-validation. An output of which nothing can be held out gets the first ridge, and an error of NaN."""
+    # An infinite ridge leaves the constant alone, which shows what predicting nothing is worth.
+    tried = torch.cat([ridges, ridges.new_tensor([math.inf])])
+    squares = ridges.new_zeros(len(tried), len(problem.means))
+    rows = torch.zeros_like(squares[0])
+    for place, held_out in enumerate(parts[:-1]):
+        rest = _merged(parts[:place] + parts[place + 1 :])
+        if min(rest.counts()) > 0 and max(held_out.counts()) > 0:
+            squares += regression.errors_by_ridge(rest.spectra(), held_out, tried, problem.cutoff, problem.rounding)
+            rows += rows.new_tensor(held_out.counts())
+    lowest, best = squares[:-1].min(dim=0)
+    return Validation(ridges[best], (lowest / rows).sqrt(), (squares[-1] / rows).sqrt(), rows)
+
+
+def _warn_if_undetermined(spectra: list[Spectrum], resolution: float, size: int, rows: int) -> None:
+    rank = min(spectrum.rank(resolution) for spectrum in spectra)
+    if rank < size:
         checks.warn(
-            f"The data determine only {rank} of the {size} coefficients of an output ({min(train.counts()):,} rows), "
-            "so the fit is regularised: it takes the smallest readout that fits. Constant, zero or duplicate input "
-            'channels and too few runs do this. Use richer inputs or a lower depth, or set ridge (a number or "auto").'
+            f"The data determine only {rank} of the {size} coefficients of an output ({rows:,} rows), so the fit is "
+            "regularised: it takes the smallest readout that fits. Constant, zero or duplicate input channels and too "
+            'few runs do this. Use richer inputs or a lower depth, or leave ridge at "auto".'
         )
-    return regression.readout(spectra, ridges, cutoff)
+
+
+def fitted_readout(problem: Problem, ridge: float | None) -> tuple[Tensor, Validation]:
+    """The least-squares readout in float64, and how it did on held-out rows. A `ridge` of None is chosen on them."""
+    size = problem.weight.shape[1]
+    folds = _Folds.of(problem.batches, size, problem.ranks)
+    ridges = problem.means.new_tensor(regression.RIDGES if ridge is None else [ridge])
+    for qr in False, True:
+        parts = _statistics(problem, folds, qr)
+        whole = _merged(parts)
+        spectra = whole.spectra()
+        validation = _validated(problem, parts, ridges)
+        # A chosen ridge that a Gram matrix only just resolves may have won because the lower ones were blurred.
+        lowest = float(validation.ridge.min()) / 10 if ridge is None else ridge
+        if not problem.ranks.any(any(spectrum.needs_qr(lowest) for spectrum in spectra)):
+            break
+    if ridge == 0:
+        _warn_if_undetermined(spectra, problem.cutoff if qr else regression.GRAM_RESOLUTION, size, min(whole.counts()))
+    C = regression.readout(spectra, validation.ridge, problem.cutoff)
+    C[:, 0] += problem.means
+    return C, validation

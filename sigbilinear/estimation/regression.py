@@ -3,8 +3,8 @@
     minimise  mean ‖y − C x‖² + ridge · Σ_{j>0} mean(x_j²) ‖C_j‖².
 
 The first feature must be the constant 1, and is not penalised. Scaling the penalty by each feature's size makes the
-fit independent of units. Rows are kept as the Gram matrix of [x y], which is fastest, or as its triangular factor,
-which keeps twice the digits.
+fit independent of units. Rows are kept as the Gram matrix of x, which is fastest, or as its triangular factor, which
+keeps twice the digits.
 """
 
 import math
@@ -71,26 +71,43 @@ def symmetric(upper: Tensor) -> Tensor:
 
 
 class _Rows:
-    """Rows of [x y] as the upper triangle of their Gram matrix or, with `qr`, as R with RᵀR = that matrix."""
+    """Rows of x (·, n) and y (·, p), in a `matrix` (n + 1, n + p) whose size is in proportion to the outputs.
+
+    Its first n rows are [xᵀx  xᵀy], of which the upper triangle counts. Its last row ends with each output's Σ y².
+    With `qr` and x = QR they are [R  Qᵀy], and the last row ends with the squares that no readout can explain.
+    """
 
     def __init__(self, features: int, outputs: int, qr: bool, device: torch.device) -> None:
         self.features, self.qr = features, qr
-        self.matrix = torch.zeros(features + outputs, features + outputs, dtype=torch.float64, device=device)
+        self.matrix = torch.zeros(features + 1, features + outputs, dtype=torch.float64, device=device)
 
     def add(self, x: Tensor, y: Tensor) -> None:
-        if self.qr:
-            self.merge(torch.cat([x, y], dim=1))
-            return
         n = self.features
+        if self.qr:
+            self._factorise_with(x, y)
+            return
         add_gram(self.matrix[:n, :n], x)
         self.matrix[:n, n:] += (y.T @ x).T
-        self.matrix[n:, n:] += y.T @ y
+        self.matrix[n, n:] += y.square().sum(0)
+
+    def _factorise_with(self, x: Tensor, y: Tensor) -> None:
+        n = self.features
+        reflectors, scales = torch.geqrf(torch.cat([self.matrix[:n, :n], x]))
+        rotated = torch.ormqr(reflectors, scales, torch.cat([self.matrix[:n, n:], y]), transpose=True)
+        self.matrix[:n, :n] = reflectors[:n].triu()
+        self.matrix[:n, n:] = rotated[:n]
+        self.matrix[n, n:] += rotated[n:].square().sum(0)
 
     def merge(self, matrix: Tensor) -> None:
-        self.matrix = torch.linalg.qr(torch.cat([self.matrix, matrix]), mode="r").R if self.qr else self.matrix + matrix
+        """Take in the rows that another's `matrix` stands for."""
+        n = self.features
+        if self.qr:
+            self._factorise_with(matrix[:n, :n], matrix[:n, n:])
+            self.matrix[n] += matrix[n]
+        else:
+            self.matrix += matrix
 
     def merge_ranks(self, group: dist.ProcessGroup | None) -> None:
-        self.matrix = self.matrix.contiguous()
         if not self.qr:
             dist.all_reduce(self.matrix, group=group)
             return
@@ -100,35 +117,35 @@ class _Rows:
         for factor in factors[1:]:
             self.merge(factor)
 
-    def of_outputs(self, outputs: list[int]) -> "_Rows":
-        columns = [*range(self.features), *(self.features + output for output in outputs)]
-        part = _Rows(self.features, len(outputs), self.qr, self.matrix.device)
-        part.merge(self.matrix[:, columns] if self.qr else self.matrix[columns][:, columns])
+    def of_output(self, output: int) -> "_Rows":
+        part = _Rows(self.features, 1, self.qr, self.matrix.device)
+        part.matrix = self.matrix[:, [*range(self.features), self.features + output]]
         return part
 
     def count(self) -> int:
         return round(float(self.matrix[0, 0]) ** (2 if self.qr else 1))
 
     def squared_error(self, C: Tensor) -> Tensor:
-        """Σ (y − C x)² for each output."""
-        weights = torch.cat([C.T, -torch.eye(len(C), dtype=C.dtype, device=C.device)])
+        """Σ (y − C x)² for each output, (p,)."""
+        n = self.features
+        of_x, of_y, squares = self.matrix[:n, :n], self.matrix[:n, n:].T, self.matrix[n, n:]
         if self.qr:
-            return (self.matrix @ weights).square().sum(0)
-        return (weights * (symmetric(self.matrix) @ weights)).sum(0).abs()
+            return squares + (C @ of_x.T - of_y).square().sum(-1)
+        return (squares + (C * (C @ symmetric(of_x) - 2 * of_y)).sum(-1)).abs()
 
     def spectrum(self) -> Spectrum:
         n = self.features
         mean = self.matrix[0] / self.matrix[0, 0]
         if self.qr:
-            R = self.matrix / self.matrix[0, 0].abs()
+            R = self.matrix[:n] / self.matrix[0, 0].abs()
             scale = R[:, 1:n].norm(dim=0)
             scale = torch.where(scale > 0, scale, 1.0)
             U, values, Vh = devices.svd(R[1:n, 1:n] / scale)
             return Spectrum(values, Vh.T, U.T @ R[1:n, n:], scale, mean[1:n], mean[n:])
-        moments = symmetric(self.matrix) / self.matrix[0, 0]
+        moments = torch.cat([symmetric(self.matrix[:n, :n]), self.matrix[:n, n:]], dim=1) / self.matrix[0, 0]
         scale = moments.diagonal()[1:n].sqrt()
         scale = torch.where(scale > 0, scale, 1.0)
-        centred = (moments - torch.outer(mean, mean))[1:n] / scale.unsqueeze(-1)
+        centred = (moments - torch.outer(mean[:n], mean))[1:] / scale.unsqueeze(-1)
         squares, V = torch.linalg.eigh(centred[:, 1:n] / scale)
         values = squares.clamp(min=0).sqrt()
         projected = V.T @ centred[:, n:] / torch.where(values > 0, values, math.inf).unsqueeze(-1)
@@ -182,17 +199,15 @@ class LeastSquares:
         """One problem for all the outputs or, if `separate`, one for each."""
         if not separate:
             return [self._complete]
-        problems = [self._complete.of_outputs([output]) for output in range(self.outputs)]
+        problems = [self._complete.of_output(output) for output in range(self.outputs)]
         for output, rows in self._partial.items():
             problems[output].merge(rows.matrix)
         return problems
 
     def counts(self) -> list[int]:
         """The number of rows in which each output was measured."""
-        return [
-            self._complete.count() + (self._partial[o].count() if o in self._partial else 0)
-            for o in range(self.outputs)
-        ]
+        complete = self._complete.count()
+        return [complete + (self._partial[o].count() if o in self._partial else 0) for o in range(self.outputs)]
 
     def spectra(self) -> list[Spectrum]:
         """One for all the outputs if they share their rows, else one for each."""
@@ -212,8 +227,23 @@ def readout(spectra: list[Spectrum], ridge: Tensor, cutoff: float) -> Tensor:
     return torch.cat([spectrum.coefficients(part, cutoff) for spectrum, part in zip(spectra, ridges, strict=True)])
 
 
+def errors_by_ridge(
+    spectra: list[Spectrum], held_out: LeastSquares, ridges: Tensor, cutoff: float, rounding: float = 0.0
+) -> Tensor:
+    """Each output's sum of squared errors on the held-out rows, for each of the ridges: (ridges, p).
+
+    Large coefficients that cancel magnify the features' relative `rounding`, and that counts as error too.
+    """
+    sizes = torch.stack([spectrum.scale for spectrum in spectra])
+    rows = ridges.new_tensor(held_out.counts())
+    errors = []
+    for ridge in ridges:
+        C = readout(spectra, ridge.expand(held_out.outputs), cutoff)
+        errors.append(held_out.squared_error(C) + rows * (rounding * sizes * C[:, 1:]).square().sum(dim=1))
+    return torch.stack(errors)
+
+
 def validated_ridge(spectra: list[Spectrum], held_out: LeastSquares, cutoff: float) -> Tensor:
     """For each output, the ridge of `RIDGES` that predicts the held-out rows best, (p,)."""
     ridges = spectra[0].values.new_tensor(RIDGES)
-    errors = [held_out.squared_error(readout(spectra, ridge.expand(held_out.outputs), cutoff)) for ridge in ridges]
-    return ridges[torch.stack(errors).argmin(dim=0)]
+    return ridges[errors_by_ridge(spectra, held_out, ridges, cutoff).argmin(dim=0)]

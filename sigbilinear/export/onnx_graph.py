@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from sigbilinear.atomic_files import FilePath, atomic_writer
+from sigbilinear.estimation.domain import Domain, as_json
 from sigbilinear.export.checking import checked_dtype, checked_step, exact, require_system, rounded, substep_count
 from sigbilinear.kernels.reference import series_length
 from sigbilinear.kernels.signals import RK4_LEADS, RK4_WEIGHTS
@@ -190,7 +191,8 @@ def export_onnx(
     """Write an ONNX graph from "u" (batch, length, inputs) to "y" (batch, length, outputs).
 
     Each step applies exp(dt · (A_0 + Σ u_i A_i)), scaled by its norm, or the update of a sampled or feedback system.
-    The file's metadata holds "dt" and "initial_state" as JSON.
+    The file's metadata holds "dt" and "initial_state" as JSON, and each field of the domain that is known, such as
+    "input_range" and "horizon". The graph does not check them.
 
     Args:
         small: the system. Reduce a `SignatureModel` first.
@@ -221,6 +223,7 @@ def export_onnx(
         ir_version=_IR_VERSION,
         producer_name="sigbilinear",
     )
-    helper.set_model_props(model, {"dt": json.dumps(dt), "initial_state": json.dumps(small.s0.tolist())})
+    metadata = {"dt": dt, "initial_state": small.s0.tolist(), **as_json(small.domain or Domain())}
+    helper.set_model_props(model, {key: json.dumps(value) for key, value in metadata.items()})
     with atomic_writer(path) as stream:
         stream.write(model.SerializeToString())

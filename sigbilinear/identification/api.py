@@ -7,7 +7,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 
@@ -21,7 +20,6 @@ from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.outcome import result
 from sigbilinear.identification.race.workers import plain_cpu
 from sigbilinear.identification.task import Task
-from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
 from sigbilinear.layers.system import BilinearSystem
@@ -85,10 +83,6 @@ def _found(
     return system
 
 
-def _first(recordings: Any) -> Any:
-    return recordings[0] if isinstance(recordings, list | tuple) else recordings
-
-
 def _moved(system: Result, dtype: torch.dtype, device: torch.device | str) -> Result:
     with torch.inference_mode(False):
         return system.to(dtype).to(device)
@@ -148,10 +142,10 @@ def identify(
         return Task(max_order or _DEFAULT_ORDER, room, form, *options)
 
     system = _found(batches, shared_start, screen, budget, task_for)
-    system.input_names, system.output_names = dataframes.names_of(_first(u)), dataframes.names_of(_first(y))
+    system.input_names = dataframes.first_names(u)
+    system.output_names = dataframes.first_names(y)
     precisions = [part.dtype for part in (batches[0].u, batches[0].y) if part.dtype in (torch.float32, torch.float64)]
-    device = _first(u).device if isinstance(_first(u), torch.Tensor) else "cpu"
-    return _moved(system, precisions[0] if precisions else torch.get_default_dtype(), device)
+    return _moved(system, precisions[0] if precisions else torch.get_default_dtype(), runs.device_of(u))
 
 
 def refine(
@@ -182,19 +176,19 @@ def refine(
         )
     require_finite({f"The system's {name}": value.detach() for name, value in system.named_parameters()})
     options = bool(feedback), bool(closed_loop), checks.whole_number("seed", seed, least=0), _workers(n_jobs)
-    names = getattr(system, "input_names", None), getattr(system, "output_names", None)
-    u, y = dataframes.each_in_order("u", u, names[0]), dataframes.each_in_order("y", y, names[1])
+    u = dataframes.each_in_order("u", u, system.input_names)
+    y = dataframes.each_in_order("y", y, system.output_names)
     budget, batches = _budget(time_budget, effort, progress), runs.read_batches(u, y, dt, system.inputs, system.outputs)
     for batch in batches:
-        DenseSystem._inspect(system, batch.u, batch.dt, None)
+        system._require_own_steps(batch.dt)
 
     def task_for(data: Dataset) -> Task:
         given = result.as_candidate(system, data)
         return Task(max(2, given.order), given.order, given.sampled, *options, given)
 
     refined = _found(batches, shared_start, screen, budget, task_for)
-    refined.input_names = names[0] or dataframes.names_of(_first(u))
-    refined.output_names = names[1] or dataframes.names_of(_first(y))
+    refined.input_names = system.input_names or dataframes.first_names(u)
+    refined.output_names = system.output_names or dataframes.first_names(y)
     if isinstance(system, Identified):
         refined.time_name, refined.table_options = system.time_name, copy.copy(system.table_options)
     return _moved(refined, system.A.dtype, system.A.device)

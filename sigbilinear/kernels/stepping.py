@@ -83,9 +83,10 @@ def quick_step(
     """(y, state) after one step, or None if the general way must take it.
 
     `parts` is (A, C), or with feedback (A, C, K, L, b). `options` are the last arguments of the system's operator.
+    The caller has made sure that nothing `is_watched`.
     """
     tensors = u, state, *parts
-    if is_watched() or not are_plain(tensors if limits is None else (*tensors, limits), parts[0].dtype):
+    if not are_plain(tensors if limits is None else (*tensors, limits), parts[0].dtype):
         return None
     A, C, *signals = parts
     shape, order, h = u.shape, C.shape[-1], signals[2].numel() if signals else 0

@@ -8,16 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks
+from sigbilinear.arguments import checks, dataframes
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.arguments.precision import Precision
 from sigbilinear.kernels.backends import ode
+from sigbilinear.layers.fitted import Fitted, with_time
 
 
-class BilinearModule(nn.Module):
+class BilinearModule(Fitted):
     """x' = A_0 x + Σ u_i A_i x, y = C x, with u held constant over each step."""
-
-    inputs: int
 
     @property
     def order(self) -> int:
@@ -45,9 +44,22 @@ class BilinearModule(nn.Module):
 
     def _inspect(self, u: Tensor, dt: Tensor, state: Tensor | None) -> None:
         """Warn or refuse, given the checked arguments of a call in eager mode."""
+        self._warn_of_inputs_outside(u, dt)
+
+    def _time_after_steps(self, state: ArrayLike | None, dt: Tensor) -> float | Tensor | None:
+        """`_time_after`, for steps (..., L)."""
+        if self.domain is None or self.domain.horizon is None or dt.numel() == 0:
+            return None
+        # Summing a broadcast dt run by run would cost more than the check is worth.
+        is_shared = not any(dt.stride()[:-1])
+        return self._time_after(
+            state, float(dt[(0,) * (dt.ndim - 1)].sum()) if is_shared else devices.on_cpu(dt.sum(-1))
+        )
 
     def _floating(self, name: str, value: ArrayLike) -> Tensor:
         """A tensor in the wider of its own precision and the module's; anything else in the module's."""
+        if name == "u" and not isinstance(value, Tensor):
+            value = dataframes.in_order(name, value, self.input_names)
         tensor, C = checks.as_tensor(name, value), self._readout()
         if C is None:
             return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
@@ -79,15 +91,20 @@ class BilinearModule(nn.Module):
         u = u.to(precision.working)
         batch, length = tuple(u.shape[:-2]), u.shape[-2]
         x = self._state(state, batch, u)
-        steps = checks.step_lengths(dt, u.shape[:-1], u.dtype, u.device).reshape(x.shape[0], length)
+        steps = checks.step_lengths(dt, u.shape[:-1], u.dtype, u.device)
+        is_checked = checks.is_readable(u, steps, x)
+        elapsed = self._time_after_steps(state, steps.detach()) if is_checked else None
+        steps = steps.reshape(x.shape[0], length)
         u = u.reshape(x.shape[0], length, self.inputs)
-        if checks.is_readable(u, steps, x):
+        if is_checked:
             self._inspect(u, steps, None if state is None else x)
         readout = None if readout is None else readout.to(u.dtype)
         with precision.scope():
-            y, x = self._advance(u, steps, x, readout)
-        y, x = y.to(precision.result), x.to(precision.result)
-        return y.reshape(*batch, length, y.shape[-1]), x.reshape(*batch, self.order)
+            y, last = self._advance(u, steps, x, readout)
+        y = y.reshape(*batch, length, y.shape[-1])
+        if is_checked and checks.is_readable(y):
+            self._refuse_an_escape(y, u, steps, x)
+        return y.to(precision.result), with_time(last.to(precision.result).reshape(*batch, self.order), elapsed)
 
     @overload
     def forward(
@@ -154,12 +171,15 @@ class BilinearModule(nn.Module):
             raise ValueError(f"u(t) must have shape (..., {self.inputs}); got {tuple(first.shape)}.")
         batch, C = tuple(first.shape[:-1]), self._readout()
         x = self._state(state, batch, t)
+        self._time_after(state, float(t[-1].detach()))
         solver = ode.Solver(adjoint, method, rtol, atol, options)
         params = u.parameters() if isinstance(u, nn.Module) else ()
         with precision.scope():
             states = ode.of_function(inputs, t, x, self._equation(t), solver, *params)
             y = states if C is None else states @ C.to(t.dtype).T
-        return y.reshape(*batch, *y.shape[1:]).to(precision.result)
+        y = y.reshape(*batch, *y.shape[1:])
+        self._refuse_an_escape(y, x)
+        return y.to(precision.result)
 
 
 def _input_function(u: Callable[[Tensor], Tensor], times: Tensor) -> Callable[[Tensor], Tensor]:

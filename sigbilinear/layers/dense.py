@@ -1,13 +1,13 @@
 """What bilinear and feedback systems share: their matrices, their sample time, and what measurements tell of them."""
 
 import math
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import torch
 from torch import Tensor, nn
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments import checks, dataframes, runs
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.arguments.matrices import as_dense, common_dtype, require_finite
 from sigbilinear.devices import on_cpu
@@ -15,13 +15,15 @@ from sigbilinear.estimation import forecasting, inference, linearisation
 from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.estimation.dynamics import Dynamics
 from sigbilinear.estimation.filtering import FilterState
-from sigbilinear.kernels.stepping import quick_step
+from sigbilinear.kernels.stepping import is_watched, quick_step
 from sigbilinear.layers.base import BilinearModule
+from sigbilinear.layers.fitted import with_time
 
 if TYPE_CHECKING:
     from scipy.signal import StateSpace
 
 STEP_TOLERANCE = 1e-3  # relative; a sampled system takes a step this close to its own for its own
+_ROUNDED_GROWTH = 1e-6  # relative to the fastest pole: so slow a growth is an integrator with rounding
 
 
 def _checked_matrices(A: ArrayLike, C: ArrayLike, s0: ArrayLike) -> list[Tensor]:
@@ -62,12 +64,15 @@ class DenseSystem(BilinearModule):
         is_plain = isinstance(dt, int | float) and (
             0 <= dt < math.inf if own is None else abs(dt - own) <= STEP_TOLERANCE * own
         )
-        if is_plain and self.backend == "auto":
+        if is_plain and self.backend == "auto" and not is_watched():
             u = u if isinstance(u, Tensor) else self._floating("u", u)
             start, length = self.s0 if state is None else state, float(own or dt)  # type: ignore[arg-type]
             parts, options = self._for_one_step()
-            results = quick_step(u, start, parts, self._unremarkable_inputs(), length, options)
+            results = quick_step(u, start, parts, self._usual_inputs(u.dtype), length, options)
             if results is not None:
+                if self.domain is not None:
+                    with_time(results[1], self._time_after(state, length))
+                    self._refuse_an_escape(results[0], u, start)  # type: ignore[arg-type]
                 return results
         return super().step(u, dt, state)
 
@@ -75,9 +80,13 @@ class DenseSystem(BilinearModule):
         """The `parts` and `options` of `quick_step`."""
         raise NotImplementedError
 
-    def _unremarkable_inputs(self) -> Tensor | None:
-        """Limits (2, inputs) within which `_inspect` has nothing to say of u, or None if it never has."""
-        return None
+    def _can_escape(self) -> bool:
+        A = on_cpu(self.A)
+        if len(A) > 1 + self.inputs or A[:, 0].any() or A[1:, :, 1:].any():  # it is not linear
+            return True
+        poles, step = torch.linalg.eigvals(A[0]), self.sample_time
+        growth = poles.real if step is None else ((1 + step * poles).abs() - 1) / step
+        return bool(growth.max() > _ROUNDED_GROWTH * poles.abs().max())
 
     @torch.no_grad()
     def infer_state(self, u: ArrayLike, y: ArrayLike, dt: Steps) -> Tensor:
@@ -191,6 +200,7 @@ class DenseSystem(BilinearModule):
     def _measurements(self, u: Tensor, y: ArrayLike | None, dt: Steps) -> runs.Batch:
         y = u.new_full((*u.shape[:-1], self.outputs), math.nan) if y is None else self._outputs_in_order(y)
         (data,) = runs.read_batches(u, y, dt, self.inputs, self.outputs)
+        self._time_after_steps(None, data.dt)
         self._inspect(data.u, data.dt, None)
         return runs.Batch(data.u, data.y, on_cpu(self._own_steps(data.dt)))
 
@@ -216,7 +226,7 @@ class DenseSystem(BilinearModule):
         return self.s0.new_zeros(self.order, 0)
 
     def _outputs_in_order(self, y: ArrayLike) -> ArrayLike:
-        return y
+        return cast(ArrayLike, dataframes.in_order("y", y, self.output_names))
 
     def _dynamics(self) -> Dynamics:
         A, C, s0 = map(on_cpu, (self.A, self.C, self.s0))
@@ -277,6 +287,10 @@ class DenseSystem(BilinearModule):
         return torch.full_like(dt, math.nan).masked_fill(dt == 0, 0).masked_fill(own, sample_time)
 
     def _inspect(self, u: Tensor, dt: Tensor, state: Tensor | None) -> None:
+        self._require_own_steps(dt)
+        super()._inspect(u, dt, state)
+
+    def _require_own_steps(self, dt: Tensor) -> None:
         if self.sample_time is None:
             return
         dt = _distinct(dt)

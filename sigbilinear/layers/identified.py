@@ -1,12 +1,12 @@
 """Systems that remember the data they were identified from."""
 
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks, dataframes, runs
+from sigbilinear.arguments import checks, runs
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.devices import on_cpu
 from sigbilinear.estimation import simulation
@@ -20,21 +20,17 @@ from sigbilinear.layers.system import BilinearSystem
 
 __all__ = ["Identified", "IdentifiedFeedbackSystem", "IdentifiedSystem", "Report", "Stage"]  # pickles name the last two
 
-_RANGE_MARGIN = 0.1  # of the range's width: fresh noise of the same kind goes a little further than the training data
-
 
 class Identified(DenseSystem):
-    """What `identify` returns. It warns when inputs leave `input_range` (2, inputs), and infers states with a prior.
+    """What `identify` returns. It infers states with a prior, and knows the noise and its own uncertainty.
 
     The states seen in training were about `state_mean + state_spread @ z`, z standard normal, and `output_error`
     (outputs,) is how far `infer_state` trusts a measurement. The first state is the constant 1.
     `forecast` uses the disturbance model that was fitted with the system, and `simulate` some other models of its data.
 
-    `report` says how the search went and how well the model did on validation data. `input_names` and `output_names`
-    are the training data's columns, or None if it had no names.
+    `report` says how the search went and how well the model did on validation data.
     """
 
-    input_range: Tensor
     state_mean: Tensor
     state_spread: Tensor
     output_error: Tensor
@@ -45,19 +41,19 @@ class Identified(DenseSystem):
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
         start = self.s0.detach()
-        self.register_buffer("input_range", start.new_tensor([[-torch.inf], [torch.inf]]).repeat(1, self.inputs))
         self.register_buffer("state_mean", start.clone())
         self.register_buffer("state_spread", torch.diag(torch.ones_like(start)))
         self.register_buffer("output_error", start.new_ones(self.outputs))
         self.report: Report | None = None
-        # The training data's columns, and how the command line read its time, so that others are read the same way.
+        # How the command line read the training data's time, so that other tables are read the same way.
         self.time_name: str | None = None
         self.training_dt: float | None = None
-        self.input_names: tuple[str, ...] | None = None
-        self.output_names: tuple[str, ...] | None = None
 
-    def _floating(self, name: str, value: ArrayLike) -> Tensor:
-        return super()._floating(name, dataframes.in_order(name, value, self.input_names) if name == "u" else value)
+    @property
+    def input_range(self) -> Tensor:
+        """The domain's lowest and highest inputs, (2, inputs). They are infinite where it does not know them."""
+        ranges = (self.domain and self.domain.input_range) or [(-torch.inf, torch.inf)] * self.inputs
+        return self.s0.new_tensor(ranges).T
 
     def infer_state(self, u: ArrayLike, y: ArrayLike, dt: Steps) -> Tensor:
         """The state (..., order) at the start of a window that is likeliest, given its outputs and the training data.
@@ -114,9 +110,6 @@ class Identified(DenseSystem):
             return on_cpu(self.output_error)
         return torch.tensor(self.report.chosen.rmse, dtype=torch.float64, device="cpu")
 
-    def _outputs_in_order(self, y: ArrayLike) -> ArrayLike:
-        return cast(ArrayLike, dataframes.in_order("y", y, self.output_names))
-
     def _own_disturbance(self) -> Disturbance:
         return self._disturbance or Disturbance.white(on_cpu(self.output_error), self.order)
 
@@ -131,25 +124,6 @@ class Identified(DenseSystem):
 
     def _state_prior(self) -> Prior:
         return Prior(*map(devices.float64, (self.state_mean, self.state_spread, self.output_error)))
-
-    def _unremarkable_inputs(self) -> Tensor:
-        return self.input_range
-
-    def _inspect(self, u: Tensor, dt: Tensor, state: Tensor | None) -> None:
-        super()._inspect(u, dt, state)
-        if not checks.is_readable(self.input_range):
-            return
-        low, high = devices.like(self.input_range, u)
-        margin = _RANGE_MARGIN * (high - low) + 1e-6 * (high.abs() + low.abs())
-        outside = (u < low - margin) | (u > high + margin)
-        if outside.any() and (channels := (outside & (dt > 0).unsqueeze(-1)).any(dim=(0, 1))).any():
-            i = int(channels.nonzero()[0])
-            name = i if self.input_names is None else repr(self.input_names[i])
-            # No value of u is quoted, so that a control loop gets this once and not at every step.
-            checks.warn(
-                f"Input {name} leaves the range [{low[i]:.4g}, {high[i]:.4g}] that this system was fitted on; its "
-                "predictions there are extrapolations."
-            )
 
 
 class IdentifiedSystem(Identified, BilinearSystem):

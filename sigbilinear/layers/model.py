@@ -1,33 +1,34 @@
 """Signature features with a linear readout."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments import checks, dataframes, runs
 from sigbilinear.arguments.checks import ArrayLike, Steps
-from sigbilinear.estimation.readout import Ranks, fitted_readout
+from sigbilinear.estimation.domain import Domain
+from sigbilinear.estimation.readout import Problem, Ranks, fitted_readout
+from sigbilinear.estimation.survey import Survey
+from sigbilinear.estimation.verdict import require_useful
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.signature import Signature
 from sigbilinear.signatures.memory import Poles
 
-_WELL_PAST = 1.5  # times the fitted horizon
-_FIT_MATRICES = 6  # n × n arrays alive at once in a fit
+_FIT_MATRICES = 9  # n × n arrays alive at once in a fit
 
 
 class SignatureModel(BilinearModule):
     """y = C S, where S is the signature of (t, ∫u): (..., L, inputs) → (..., L, outputs).
 
     The options are those of `Signature`. The readout is applied inside the recurrence, so the stream of features is
-    never stored. `horizon` is the duration of the longest run that `fit` saw, and zero before a fit.
+    never stored. `sigbilinear.fit_signature` chooses the options from data.
     """
-
-    horizon: Tensor
 
     def __init__(
         self,
@@ -40,6 +41,10 @@ class SignatureModel(BilinearModule):
         poles: Poles | None = None,
         time_depth: int | None = None,
         transients: bool = True,
+        pole_costs: Sequence[Sequence[int]] | None = None,
+        whole_linear: bool = False,
+        input_centre: float | Sequence[float] | None = None,
+        input_unit: float | Sequence[float] | None = None,
         adjoint: bool = False,
     ) -> None:
         super().__init__()
@@ -51,18 +56,26 @@ class SignatureModel(BilinearModule):
             poles=poles,
             time_depth=time_depth,
             transients=transients,
+            pole_costs=pole_costs,
+            whole_linear=whole_linear,
+            input_centre=input_centre,
+            input_unit=input_unit,
             adjoint=adjoint,
         )
         self.inputs, self.outputs = self.features.inputs, checks.whole_number("outputs", outputs)
         size = self.features.order
         checks.require_memory(8 * size * self.outputs, f"A readout of {outputs:,} × {size:,}", "Lower the depth.")
         self.readout = nn.Linear(size, self.outputs, bias=False)
-        self.register_buffer("horizon", torch.zeros(()))
 
     @property
     def order(self) -> int:
         """The number of features, n."""
         return self.features.order
+
+    @property
+    def horizon(self) -> Tensor:
+        """The duration of the longest run that a fit saw, and zero before a fit."""
+        return self.readout.weight.new_tensor((self.domain and self.domain.duration) or 0.0)
 
     @torch.no_grad()
     def fit(
@@ -71,7 +84,7 @@ class SignatureModel(BilinearModule):
         y: ArrayLike,
         dt: Steps,
         *,
-        ridge: float | Literal["auto"] = 0.0,
+        ridge: float | Literal["auto"] = "auto",
         ito: bool = False,
         distributed: bool = False,
         group: "dist.ProcessGroup | None" = None,
@@ -81,11 +94,14 @@ class SignatureModel(BilinearModule):
 
             mean ‖y − C S‖² + ridge · Σ_{j>0} mean(S_j²) ‖C_j‖².
 
+        It also sets `domain`, which holds the error on held-out data. After an error the model is as it was.
+
         Args:
             u: (..., L, inputs), or a list of recordings of any lengths. Each starts from the same state.
             y: (..., L, outputs), or a list. NaN means not measured. Rows of steps of length zero are ignored.
             dt: a number, step lengths that broadcast to (..., L), or a list with either for each recording.
-            ridge: a number, or "auto" to choose it on a held-out fifth of the data and then fit on all.
+            ridge: a number, or "auto" to choose it on held-out runs and then fit on all. With "auto", runs from
+                different starts and a readout that predicts nothing are refused.
             ito: train on Itô features, for data from an Itô equation. The model still predicts with the usual ones.
             distributed: each process of `group` (the default group if None) passes its own shard, which may be empty,
                 and all get the fit to the whole.
@@ -105,22 +121,45 @@ class SignatureModel(BilinearModule):
             checks.require_memory(_FIT_MATRICES * 8 * self.order**2, what, "Lower the depth.", ranks.device)
             batches = runs.read_batches(u, y, dt, self.inputs, self.outputs)
         except Exception:
-            ranks.largest(True)  # or the other processes would wait for this one for ever
+            ranks.any(True)  # or the other processes would wait for this one for ever
             raise
-        if ranks.largest(False):
+        if ranks.any(False):
             raise ValueError("Another process refused its arguments to fit; its error names the cause.")
+        domain = self._surveyed(batches, ranks)
         layer = self.features
         if ito:
             layer = Signature(
                 self.inputs, layer.depth, **{**layer._options(), "backend": "auto", "adjoint": False, "ito": True}
             )
-        C = fitted_readout(partial(layer._run, readout=None), batches, weight, penalty, ranks, progress)
+        means, spreads = torch.tensor(
+            [domain.output_mean, domain.output_spread], dtype=torch.float64, device=ranks.device
+        )
+        problem = Problem(partial(layer._run, readout=None), batches, means, weight, ranks, progress)
+        C, validation = fitted_readout(problem, penalty)
         if not C.to(weight.dtype).isfinite().all():
             raise ValueError(f"The readout overflows {weight.dtype}. Use .double(), or scale u and dt towards 1.")
-        horizon = ranks.largest(max((float(b.dt.sum(1).max()) for b in batches if b.dt.numel()), default=0.0))
+        if penalty is None:
+            require_useful(problem, C, validation, spreads)
+
         weight.copy_(C.to(weight.dtype))
-        self.horizon.fill_(horizon)
+        self.domain = replace(
+            domain,
+            input_names=dataframes.first_names(u) or (),
+            output_names=dataframes.first_names(y) or (),
+            output_error=tuple(validation.error.tolist()) if validation.error.isfinite().all() else (),
+            horizon=None if self._holds_for_ever() else domain.duration,
+        )
         return self
+
+    def _surveyed(self, batches: list[runs.Batch], ranks: Ranks) -> Domain:
+        survey = Survey.of_batches(batches, self.inputs, self.outputs, ranks.device).of_all_processes(ranks.gathered)
+        counts = survey.moments[0, self.inputs :].tolist()
+        if 0 in counts:
+            raise ValueError(
+                f"y has no measured value of output {counts.index(0)}: there are no steps of positive length, or it "
+                "is NaN at all of them."
+            )
+        return survey.domain()
 
     def _readout(self) -> Tensor:
         return self.readout.weight
@@ -134,25 +173,16 @@ class SignatureModel(BilinearModule):
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         return self.features._advance(u, dt, state, readout)
 
-    def _inspect(self, u: Tensor, dt: Tensor, state: Tensor | None) -> None:
-        memory = self.features._memory
-        if (
-            memory.fades
-            or dt.numel() == 0
-            or not checks.is_readable(self.horizon)
-            or not (horizon := float(self.horizon))
-        ):
-            return
-        # Summing a broadcast dt run by run would cost more than the check is worth.
-        elapsed = (dt[:1] if dt.stride(0) == 0 else dt).detach().sum(1)
-        if state is not None and memory.is_plain:
-            elapsed = elapsed + state[:, 1].detach()  # the word (0,) is the time so far
-        if (elapsed > _WELL_PAST * horizon).any():
-            checks.warn(
-                f"This run goes well past the horizon of {horizon:.4g} that the model was fitted on. A plain signature "
-                "is a polynomial in time and diverges there. For long runs give it a fading memory (decay= or poles=), "
-                "or use identify."
-            )
+    def _holds_for_ever(self) -> bool:
+        return self.features._memory.fades
+
+    def _can_escape(self) -> bool:
+        return self.features.depth > 1
+
+    def _time_at(self, state: Any) -> float | Tensor:
+        if state is not None and self.features._memory.is_plain:
+            return devices.on_cpu(checks.as_tensor("state", state)[..., 1])  # the word (0,) is the time so far
+        return super()._time_at(state)
 
     def extra_repr(self) -> str:
         return f"inputs={self.inputs}, outputs={self.outputs}, depth={self.features.depth}"

@@ -19,6 +19,7 @@ from sigbilinear.kernels.backends.signatory import import_signatory, signatory_s
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.signatures import words
 from sigbilinear.signatures.memory import Poles, checked_memory
+from sigbilinear.signatures.words import SparseSystem
 
 _BACKENDS = "auto", "torch", "signatory", "ode"
 _DEEPEST = 256
@@ -54,11 +55,17 @@ class Signature(BilinearModule):
             level. A complex pole stands for its conjugate pair. The pole at place a counts as a time letters.
         time_depth: the most time letters in a word, counted apart from its input letters.
         transients: keep the words that begin with a time letter, which describe the start from one fixed state.
+        pole_costs: for each level, the time letters that each of its poles counts as, in place of the pole's place.
+        whole_linear: keep the linear model of the first level's poles whole, whatever `time_depth` is.
+        input_centre: a number, or one an input. The path is that of (u − input_centre) / input_unit.
+        input_unit: likewise.
         ito: sum from the left, S ← S ⊗ (1 + ΔX), which tends to the Itô integrals when u is white noise.
         adjoint: with backend="ode", get gradients by the adjoint method.
     """
 
     _deferred = False
+    input_centre: tuple[float, ...] | None = None
+    input_unit: tuple[float, ...] | None = None
 
     def __init__(
         self,
@@ -70,6 +77,10 @@ class Signature(BilinearModule):
         poles: Poles | None = None,
         time_depth: int | None = None,
         transients: bool = True,
+        pole_costs: Sequence[Sequence[int]] | None = None,
+        whole_linear: bool = False,
+        input_centre: float | Sequence[float] | None = None,
+        input_unit: float | Sequence[float] | None = None,
         ito: bool = False,
         adjoint: bool = False,
     ) -> None:
@@ -77,8 +88,12 @@ class Signature(BilinearModule):
         self.inputs, self.depth = checks.whole_number("inputs", inputs), checks.whole_number("depth", depth)
         self.backend = checks.one_of("backend", backend, _BACKENDS)
         self.ito, self.adjoint = bool(ito), bool(adjoint)
-        self._memory = checked_memory(self.depth, decay, poles, time_depth, transients)
+        self._memory = checked_memory(self.depth, decay, poles, time_depth, transients, pole_costs, whole_linear)
         self._size = self._checked_size()
+        if input_centre is not None or input_unit is not None:
+            centre = checks.per_channel("input_centre", 0.0 if input_centre is None else input_centre, self.inputs)
+            unit = checks.positive_channels("input_unit", 1.0 if input_unit is None else input_unit, self.inputs)
+            self.input_centre, self.input_unit = tuple(centre), tuple(unit)
         if backend == "signatory" and (ito or not self._memory.is_plain):
             raise ValueError('backend="signatory" computes the plain signature only; for other kinds use "auto".')
         if backend == "ode" and ito:
@@ -88,7 +103,7 @@ class Signature(BilinearModule):
         if backend == "signatory":
             import_signatory()
         # Not buffers: the entries must stay float64 through .float(), or .double() would not restore them.
-        self._sparse: words.SparseSystem | None = None
+        self._sparse: SparseSystem | None = None
         if ito or not self._memory.is_plain:
             filters = sum(map(len, self._memory.costs(self.depth)))
             if _may_defer.get() and (self._size + filters) * filters > _QUICK_LISTING:
@@ -101,7 +116,8 @@ class Signature(BilinearModule):
         if plain or longest > _DEEPEST:
             size = words.feature_count(self.inputs, min(longest, _DEEPEST))
         else:
-            size = words.word_count(self.inputs, self._memory.costs(self.depth), self._memory.budgets(self.depth))
+            costs, budgets = self._memory.costs(self.depth), self._memory.budgets(self.depth)
+            size = words.word_count(self.inputs, costs, budgets, self._memory.whole_linear)
         count = f"{size:,}" if size < words.COUNTLESS else "over 1e30"
         what = f"The {count} features of inputs={self.inputs}, depth={self.depth}"
         checks.require_memory(
@@ -109,7 +125,7 @@ class Signature(BilinearModule):
         )
         return size
 
-    def _sparse_system(self) -> words.SparseSystem:
+    def _sparse_system(self) -> SparseSystem:
         if self._memory.is_plain:
             return words.plain_system(self.inputs, self.depth)
         return self._memory.grammar(self.inputs, self.depth).system()
@@ -125,7 +141,8 @@ class Signature(BilinearModule):
 
     def _options(self) -> dict[str, Any]:
         """The keyword arguments that build this module again."""
-        return {"backend": self.backend, **self._memory.options(), "ito": self.ito, "adjoint": self.adjoint}
+        units = {"input_centre": self.input_centre, "input_unit": self.input_unit}
+        return {"backend": self.backend, **self._memory.options(), **units, "ito": self.ito, "adjoint": self.adjoint}
 
     @property
     def order(self) -> int:
@@ -141,9 +158,16 @@ class Signature(BilinearModule):
 
     def matrices(self) -> Tensor:
         """The A_i of the bilinear system that the features solve: a sparse float64 tensor, (inputs + 1, n, n)."""
+        return self._system_of_inputs().matrices(torch.device("cpu"))
+
+    def _system_of_inputs(self) -> SparseSystem:
+        """The system that u itself drives, in its own units."""
         if self._deferred:
             self._complete_listing()
-        return (self._sparse or self._sparse_system()).matrices(torch.device("cpu"))
+        system = self._sparse or self._sparse_system()
+        if self.input_centre is None or self.input_unit is None:
+            return system
+        return system.in_units(self.input_centre, self.input_unit)
 
     def final(self, u: ArrayLike, dt: Steps, state: ArrayLike | None = None) -> Tensor:
         """The features after the last step only, (..., n). The earlier ones are never stored."""
@@ -170,10 +194,12 @@ class Signature(BilinearModule):
                 "Use .final() or a SignatureModel with the default back end, which store no stream, or a lower depth.",
                 u.device,
             )
-        if foreign and dt.numel() > 0:
-            if self.backend == "signatory":
-                return signatory_signature(u, dt, state, readout, self.depth)
+        if foreign and dt.numel() > 0 and self.backend == "ode":
             return ode.rollout(u, dt, state, readout, self._matrices(u), self.adjoint)
+        if self.input_centre is not None:
+            u = (u - u.new_tensor(self.input_centre)) / u.new_tensor(self.input_unit)
+        if foreign and dt.numel() > 0:
+            return signatory_signature(u, dt, state, readout, self.depth)
         if self._deferred:
             self._complete_listing()
         if self._sparse is None:
@@ -184,6 +210,6 @@ class Signature(BilinearModule):
         )
 
     def extra_repr(self) -> str:
-        defaults = {"backend": "auto", "transients": True, "ito": False, "adjoint": False}
+        defaults = {"backend": "auto", "transients": True, "whole_linear": False, "ito": False, "adjoint": False}
         given = [f"{key}={value!r}" for key, value in self._options().items() if value != defaults.get(key)]
         return ", ".join([f"inputs={self.inputs}, depth={self.depth}, features={self.order}", *given])

@@ -1,13 +1,11 @@
 """The arguments that the functions of reduction share, checked."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks, matrices, runs
-from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.arguments import checks, dataframes, matrices, runs
+from sigbilinear.arguments.checks import ArrayLike, Channels, Steps, per_channel, positive_channels
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.rnn import BilinearRNN
@@ -15,7 +13,6 @@ from sigbilinear.layers.sparse import SparseSystem, require_usable
 from sigbilinear.layers.system import BilinearSystem
 
 Model = SignatureModel | BilinearSystem | SparseSystem
-Channels = float | Sequence[float] | ArrayLike
 Inputs = tuple[ArrayLike, Steps]
 
 
@@ -44,20 +41,6 @@ def own_tensor(model: Model) -> Tensor:
     return model.x0 if isinstance(model, SparseSystem) else next(model.parameters())
 
 
-def per_channel(name: str, value: Channels, count: int, kind: str = "input") -> list[float]:
-    values = devices.float64(checks.as_tensor(name, value).detach()).flatten()
-    if len(values) not in (1, count) or not values.isfinite().all():
-        raise ValueError(f"{name} must be a finite number, or {count} of them, one an {kind}; got {value!r}.")
-    return values.expand(count).tolist()
-
-
-def positive_channels(name: str, value: Channels, count: int, kind: str = "input") -> list[float]:
-    values = per_channel(name, value, count, kind)
-    if min(values) <= 0:
-        raise ValueError(f"{name} must be above zero; got {value!r}.")
-    return values
-
-
 def horizon_and_inputs(
     model: Model, horizon: float, input_scale: Channels, input_offset: Channels
 ) -> tuple[float, list[float], list[float]]:
@@ -68,10 +51,10 @@ def horizon_and_inputs(
     )
 
 
-def output_sizes(model: Model, output_scale: Channels | None) -> Tensor:
-    """(outputs, 1), in float64."""
-    sizes = positive_channels("output_scale", 1.0 if output_scale is None else output_scale, model.outputs, "output")
-    return devices.float64(own_tensor(model).new_zeros(())).new_tensor(sizes).unsqueeze(1)
+def output_sizes(model: Model, output_scale: Channels) -> Tensor:
+    """(outputs,), in float64."""
+    sizes = positive_channels("output_scale", output_scale, model.outputs, "output")
+    return devices.float64(own_tensor(model).new_zeros(())).new_tensor(sizes)
 
 
 def initial_states_of(model: Model, initial_states: ArrayLike) -> Tensor:
@@ -96,10 +79,10 @@ def initial_states_of(model: Model, initial_states: ArrayLike) -> Tensor:
 def read_inputs(name: str, pair: Inputs, model: Model) -> list[runs.Batch]:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"{name} must be a pair (u, dt); got {type(pair).__name__}.")
-    batches = runs.read_batches(pair[0], None, pair[1], model.inputs)
+    batches = runs.read_batches(dataframes.each_in_order(name, pair[0], model.input_names), None, pair[1], model.inputs)
     if not any((batch.dt > 0).any() for batch in batches):
         raise ValueError(f"{name} has no step of positive length.")
     if isinstance(model, BilinearSystem):
         for batch in batches:
-            BilinearSystem._inspect(model, batch.u, batch.dt, None)
+            model._require_own_steps(batch.dt)
     return batches

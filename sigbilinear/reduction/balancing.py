@@ -1,6 +1,7 @@
 """A model in balanced coordinates, to be cut to any order."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -8,17 +9,43 @@ from torch import Tensor
 
 from sigbilinear import devices
 from sigbilinear.arguments import checks
-from sigbilinear.arguments.checks import ArrayLike
+from sigbilinear.arguments.checks import ArrayLike, Channels
+from sigbilinear.estimation.domain import Domain
 from sigbilinear.layers.identified import IdentifiedSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction import arguments, routes
-from sigbilinear.reduction.arguments import Channels, Inputs, Model
+from sigbilinear.reduction.arguments import Inputs, Model
+from sigbilinear.reduction.closure import Closure
 from sigbilinear.reduction.dense_gramians import MATRICES_ALIVE
 from sigbilinear.reduction.realisation import Quotient, Realisation, compact_realisation
+from sigbilinear.reduction.request import Options, Request, request_for
 from sigbilinear.reduction.routes import System
-from sigbilinear.reduction.square_root import Balanced, balanced_on_data, balanced_over
+from sigbilinear.reduction.square_root import Balanced, balanced_on_data, balanced_over  # pickles name Balanced here
+from sigbilinear.reduction.stability import Stability
+from sigbilinear.reduction.trial import Distance, Trial
+
+_CLEARLY = 0.9  # times the error of the plain truncation
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A reduced system.
+
+    Attributes:
+        distance: from the model, if there were inputs to measure that on.
+        projection: what takes the states that were balanced to this system's.
+    """
+
+    system: BilinearSystem
+    distance: Distance | None
+    projection: Tensor
+
+    @property
+    def relative_error(self) -> float:
+        assert self.distance is not None
+        return self.distance.relative
 
 
 @dataclass(frozen=True)
@@ -35,6 +62,11 @@ class Balancing:
     _balanced: Balanced = field(repr=False)
     _quotient: Quotient | None = field(repr=False)
     _adds_constant: bool = field(default=False, repr=False)
+    _domain: Domain | None = field(default=None, repr=False)
+    _trial: Trial | None = field(default=None, repr=False)
+    _closure: Closure | None = field(default=None, repr=False)
+    _stability: Stability | None = field(default=None, repr=False)
+    _rival: "Balancing | None" = field(default=None, repr=False)
 
     @property
     def residual(self) -> float:
@@ -56,12 +88,44 @@ class Balancing:
         return max(1, min(order, self.rank))
 
     def truncate(self, order: int) -> BilinearSystem:
-        """The system of the first `order` balanced states, in the model's dtype and on its device."""
-        return self._module(self._balanced.truncated(self._usable(order)))
+        """The system of the first `order` balanced states, in the model's dtype and on its device.
 
-    def _module(self, small: Realisation) -> BilinearSystem:
+        It is stable where the model is, and has the model's domain, with what the reduction adds to the error.
+        """
+        return self._reduced(order).system
+
+    def _candidates(self, order: int) -> Iterator[Reduced]:
+        """The truncation, its corrections, and the rival's."""
+        small = self._balanced.truncated(order)
+        yield self._finished(small)
+        if self._closure is not None:
+            yield from map(self._finished, self._closure.corrected(small))
+        if self._rival is not None and order <= self._rival.rank and order < self.rank:
+            yield from self._rival._candidates(order)
+
+    @torch.no_grad()
+    def _reduced(self, order: int) -> Reduced:
+        """The plain truncation, unless another candidate is clearly closer to the model."""
+        best, *others = self._candidates(self._usable(order))
+        if others:
+            other = min(others, key=lambda each: each.relative_error)
+            if other.relative_error < _CLEARLY * best.relative_error:
+                return other
+        return best
+
+    def _finished(self, small: Realisation) -> Reduced:
+        """A system in the balanced coordinates, made stable, stored as the model is, and measured."""
+        if self._stability is not None:
+            small = self._stability.restored(small, self._balanced.values[: len(small.s0) - self._keeps_constant])
         system = BilinearSystem(small.A, small.C, small.s0, sample_time=small.sample_time)
-        return system.to(self.hankel_values.dtype).to(self.hankel_values.device)
+        system = system.to(self.hankel_values.dtype).to(self.hankel_values.device)
+        distance = None if self._trial is None else self._trial.distance(system)
+        if self._domain is not None:
+            # The two errors have unlike causes, so their squares add.
+            added = () if distance is None else distance.errors.tolist()
+            errors = tuple(map(math.hypot, self._domain.output_error, added))
+            system.domain = replace(self._domain, output_error=errors)
+        return Reduced(system, distance, self._balanced.projection[: system.order])
 
     def project(self, state: ArrayLike, order: int) -> Tensor:
         """States of the model, (..., n), as states of `truncate(order)`."""
@@ -71,18 +135,20 @@ class Balancing:
         if x.ndim == 0 or x.shape[-1] != size:
             raise ValueError(f"state must have shape (..., {size}); got {tuple(x.shape)}.")
         x = torch.nn.functional.pad(x, (1, 0), value=1.0) if self._adds_constant else x
-        return devices.like(self._projected(x, order), self.hankel_values)
+        return devices.like(self._projected(x, self._reduced(order)), self.hankel_values)
 
-    def _projected(self, x: Tensor, order: int) -> Tensor:
-        W = self._balanced.projection[: self._usable(order)]
-        return (x if self._quotient is None else self._quotient.project(x)) @ W.T
+    def _projected(self, x: Tensor, reduced: Reduced) -> Tensor:
+        return (x if self._quotient is None else self._quotient.project(x)) @ reduced.projection.T
 
 
-def _keeps_constant(model: Model, system: System, keep_constant: bool | None, on_data: bool) -> bool:
+def _keeps_constant(model: Model, system: System, request: Request) -> bool:
+    keep_constant = request.options.keep_constant
     if keep_constant is None:
         fades = isinstance(model, SignatureModel) and model.features._memory.fades
-        wanted = fades or on_data or isinstance(model, IdentifiedSystem | SparseSystem)
-        return wanted and system.has_constant_state
+        is_for_long_runs = request.samples is not None or request.horizon == math.inf
+        return (fades or is_for_long_runs or isinstance(model, IdentifiedSystem | SparseSystem)) and (
+            system.has_constant_state
+        )
     if keep_constant and not system.has_constant_state:
         raise ValueError(
             "keep_constant=True needs a constant first state: row 0 of every A_i zero, and s0[0] not zero."
@@ -90,12 +156,71 @@ def _keeps_constant(model: Model, system: System, keep_constant: bool | None, on
     return bool(keep_constant)
 
 
+def _stability(model: Model, system: System, request: Request) -> Stability | None:
+    if isinstance(model, SignatureModel) and not model.features._memory.fades:
+        return None
+    # A fading signature is triangular, so no input moves its poles.
+    return Stability(None if isinstance(model, SignatureModel) else system, request.levels, request.duration)
+
+
+def _closure(system: System, request: Request, found: Balanced) -> Closure | None:
+    """A linear system needs none, and is to stay linear."""
+    is_linear = not found.system.A[1:, :, int(found.system.has_constant_state) :].any()
+    if request.drawn is None or is_linear or not isinstance(system, Realisation):
+        return None
+    return Closure.along(request.drawn, system, found)
+
+
+def balancing_for(model: Model, request: Request) -> Balancing:
+    system: System
+    if isinstance(model, SparseSystem):
+        system, quotient = routes.of_sparse(model), None
+    else:
+        system, quotient = compact_realisation(model, MATRICES_ALIVE + 3 * model.inputs, "Balancing")
+    sizes = 1.0 if request.sizes is None else request.sizes.unsqueeze(1)
+    weighted = replace(system, C=system.C / sizes)
+    keep_constant = _keeps_constant(model, system, request)
+    if request.samples is not None:
+        weighted = routes.for_runs(weighted, request.samples, sampling=True)
+        found = balanced_on_data(weighted, request.samples, keep_constant)
+    else:
+        S0 = system.s0.unsqueeze(1)
+        if request.options.initial_states is not None:
+            S0 = arguments.initial_states_of(model, request.options.initial_states)
+            S0 = S0 if quotient is None else quotient.project(S0.T).T
+        found = balanced_over(weighted, S0, request.horizon, request.scale, request.offset, keep_constant)
+    found = replace(found, system=replace(found.system, C=found.system.C * sizes))
+
+    rival = None
+    if request.samples is None and request.drawn is not None:
+        # For a plain signature either kind of Gramian can be far better than the other, depending on the order.
+        rival = balancing_for(model, replace(request, samples=[request.drawn]))
+    domain = model.domain
+    if domain is not None and domain.horizon is not None:
+        domain = replace(domain, horizon=min(domain.horizon, request.horizon))
+    is_sparse = isinstance(model, SparseSystem)
+    values = torch.nn.functional.pad(found.values, (0, model.order + is_sparse - keep_constant - len(found.values)))
+    return Balancing(
+        devices.like(values, arguments.own_tensor(model)),
+        len(found.values) + keep_constant,
+        found,
+        quotient,
+        is_sparse,
+        domain,
+        request.trial,
+        _closure(weighted, request, found),
+        _stability(model, system, request),
+        rival,
+    )
+
+
+@torch.no_grad()
 def balance(
     model: Model,
     horizon: float | None = None,
-    input_scale: Channels = 1.0,
+    input_scale: Channels | None = None,
     *,
-    input_offset: Channels = 0.0,
+    input_offset: Channels | None = None,
     initial_states: ArrayLike | None = None,
     data: Inputs | None = None,
     keep_constant: bool | None = None,
@@ -103,45 +228,23 @@ def balance(
 ) -> Balancing:
     """Balance a `SignatureModel`, a `BilinearSystem` or a `SparseSystem`, in float64.
 
-    The Gramians are time-limited or sampled. A large or stiff system's are of low rank, with a warning if they do not
-    converge.
+    A fitted model needs no other argument: its `domain` stands in for each one that is left out. A model without a
+    domain is balanced as in the paper, for white noise of unit intensity. A large or stiff system's Gramians are of low
+    rank, with a warning if they do not converge.
 
     Args:
-        horizon: the length of time over which the reduced model should hold.
+        horizon: the length of time over which the reduced model should hold. A stable system needs none.
         input_scale: γ, a number or one an input; the Gramians use γ·A_i for i ≥ 1. It is the intensity of white noise
             like the inputs, and 1 gives the paper's method.
         input_offset: ū, the inputs' mean; the Gramians use A_0 + Σ ū_i A_i for A_0.
         initial_states: S0, (order, k), whose columns span the states to start from. By default the model's own.
         data: (u, dt), recordings as `fit` takes them, to sample the Gramians along. It replaces the four above.
         keep_constant: keep the first state, which must be constant, exactly, so that long runs do not drift. It counts
-            towards the order. By default, for a fading memory, an identified or a sparse system, and with `data`.
-        output_scale: the size of each output, which it is divided by. By default all count alike, in their own units.
+            towards the order. By default, for a fading memory, an identified or a sparse system, with `data`, and
+            without a horizon.
+        output_scale: the size of each output, which it is divided by. By default its spread, in the domain or on
+            `data`.
     """
     arguments.check_model(model)
-    if horizon is not None and data is not None:
-        raise ValueError("Give either horizon, for time-limited Gramians, or data=(u, dt), for sampled ones.")
-    sizes, is_sparse = arguments.output_sizes(model, output_scale), isinstance(model, SparseSystem)
-    system: System
-    if isinstance(model, SparseSystem):
-        system, quotient = routes.of_sparse(model), None
-    else:
-        system, quotient = compact_realisation(model, MATRICES_ALIVE + 3 * model.inputs, "Balancing")
-    system = replace(system, C=system.C / sizes)
-    keep_constant = _keeps_constant(model, system, keep_constant, data is not None)
-    if data is None:
-        S0 = system.s0.unsqueeze(1)
-        if initial_states is not None:
-            S0 = arguments.initial_states_of(model, initial_states)
-            S0 = S0 if quotient is None else quotient.project(S0.T).T
-        length, scale, offset = arguments.horizon_and_inputs(model, horizon or 1.0, input_scale, input_offset)
-        result = balanced_over(system, S0, math.inf if horizon is None else length, scale, offset, keep_constant)
-    else:
-        defaults = (input_scale, 1), (input_offset, 0)
-        if initial_states is not None or any(not isinstance(a, int | float) or a != b for a, b in defaults):
-            raise ValueError("data replaces input_scale, input_offset and initial_states; give those with a horizon.")
-        batches = arguments.read_inputs("data", data, model)
-        result = balanced_on_data(routes.for_runs(system, batches, sampling=True), batches, keep_constant)
-    result = replace(result, system=replace(result.system, C=result.system.C * sizes))
-    values = torch.nn.functional.pad(result.values, (0, model.order + is_sparse - keep_constant - len(result.values)))
-    rank = len(result.values) + keep_constant
-    return Balancing(devices.like(values, arguments.own_tensor(model)), rank, result, quotient, is_sparse)
+    options = Options(horizon, input_scale, input_offset, initial_states, data, keep_constant, output_scale)
+    return balancing_for(model, request_for(model, options))

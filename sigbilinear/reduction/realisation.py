@@ -49,6 +49,13 @@ class Realisation:
         growth = float(values.real.max() if h is None else (1 + h * values).abs().log().max() / h)
         return growth if growth > _ROUNDED_GROWTH * float(drift.abs().max()) else 0.0
 
+    def slowest_time(self, offset: list[float]) -> float:
+        """The longest time constant at the offset, but for a constant state's. It is 1 if there is none."""
+        first = int(self.has_constant_state)
+        drift = torch.tensordot(self.A.new_tensor([1.0, *offset]), self.A[:, first:, first:], dims=1)
+        rates = torch.linalg.eigvals(drift).real.abs()
+        return 1 / float(rates[rates > 0].min()) if rates.any() else 1.0
+
     def projected(self, W: Tensor, T: Tensor) -> "Realisation":
         """(Wᵀ A_i T, C T, Wᵀ s0)."""
         A = torch.stack([W.T @ (self.A[i] @ T) for i in range(len(self.A))])
@@ -73,7 +80,7 @@ def full_realisation(model: DenseModel) -> Realisation:
     if isinstance(model, BilinearSystem):
         A, C, s0 = (devices.float64(part.detach()) for part in (model.A, model.C, model.s0))
         return Realisation(A, C, s0, model.sample_time)
-    return of_words(model.features._sparse_system(), devices.float64(model.readout.weight.detach()))
+    return of_words(model.features._system_of_inputs(), devices.float64(model.readout.weight.detach()))
 
 
 @dataclass(frozen=True)
@@ -142,7 +149,7 @@ class Quotient:
 
 def quotient_of(model: DenseModel) -> Quotient | None:
     """The quotient of a plain signature model; None for any other."""
-    if isinstance(model, SignatureModel) and model.features._memory.is_plain:
+    if isinstance(model, SignatureModel) and model.features._memory.is_plain and not model.features.input_unit:
         return Quotient(devices.float64(model.readout.weight.detach()), model.inputs, model.features.depth)
     return None
 

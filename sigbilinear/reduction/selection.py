@@ -1,86 +1,50 @@
-"""Choosing the order, and checking the reduced system."""
+"""Choosing the order, and refusing a reduced system that blows up."""
 
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cache, partial
+from operator import attrgetter
 
 import torch
-from torch import Tensor
 
-from sigbilinear import devices
-from sigbilinear.arguments import checks, runs
-from sigbilinear.arguments.checks import ArrayLike
-from sigbilinear.layers.model import SignatureModel
+from sigbilinear.arguments import checks
+from sigbilinear.arguments.checks import ArrayLike, Channels
 from sigbilinear.layers.system import BilinearSystem
-from sigbilinear.reduction import arguments, routes
-from sigbilinear.reduction.arguments import Channels, Inputs, Model
-from sigbilinear.reduction.balancing import Balancing, balance
+from sigbilinear.reduction import arguments
+from sigbilinear.reduction.arguments import Inputs, Model
+from sigbilinear.reduction.balancing import Balancing, Reduced, balancing_for
 from sigbilinear.reduction.comparison import Comparison
-from sigbilinear.reduction.low_rank.system import SparseRealisation
 from sigbilinear.reduction.realisation import full_realisation
+from sigbilinear.reduction.request import Options, Request, request_for
 from sigbilinear.reduction.square_root import RESOLUTION
+from sigbilinear.reduction.trial import relative_sizes
 
-_Error = Callable[[BilinearSystem], float]
+Measure = Callable[[Reduced], float]
 
-_FAR = 10  # the factor by which an output is small, and by which its error stands out
-_NOTABLE = 0.01  # an output's relative error, where no tol says
-
-
-@dataclass(frozen=True)
-class Distance:
-    """For each output, the size of a system's error and that of the model's output; and the inputs, in words."""
-
-    errors: Tensor
-    sizes: Tensor
-    inputs: str = "the check data"
-
-    @property
-    def relative(self) -> float:
-        return float(self.errors.norm().nan_to_num(math.inf, math.inf)) / (float(self.sizes.norm()) or 1.0)
+DEFAULT_TOL = 1e-3  # for a model that does not know its own error
+_LITTLE = 0.5  # of the model's own error: in the sum of their squares, that adds an eighth to it
+_NEGLIGIBLE = 1e-4  # of an output's spread; no more states are spent on a model whose own error is lower still
+_SMALL_OUTPUT = 0.1  # of the largest
+_LOST = 0.5  # the share of an output that lies in the dropped states
+_NONSENSE = 2.0  # times an output's spread; a constant would have 1
 
 
-def distance_on(model: Model, batches: list[runs.Batch], sizes: Tensor) -> Callable[[BilinearSystem], Distance]:
-    """A function that compares a system with the model on these inputs. Outputs are divided by their `sizes`."""
-    own = arguments.own_tensor(model)
-    blocks = [runs.padded(group, devices.for_float64(own.device)) for group in runs.groups(batches, 256)]
+def balancing_with_every_output(model: Model, request: Request, order: int | None) -> Balancing:
+    """Where nothing told the outputs' sizes, the Gramians do, and those that are too small to count are enlarged.
 
-    def outputs(run: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        parts = [devices.float64(run(block.u, block.dt)) * block.dt.sqrt().unsqueeze(-1) for block in blocks]
-        return torch.cat([part.flatten(0, 1) for part in parts]) / sizes.T
-
-    def of_module(module: Model) -> Tensor:
-        return outputs(lambda u, dt: module(devices.like(u, own), dt))
-
-    stiff = routes.for_runs(full_realisation(model), batches, False) if isinstance(model, BilinearSystem) else None
-    if isinstance(stiff, SparseRealisation):
-        target = outputs(lambda u, dt: stiff.run(u, dt, stiff.s0, stiff.C)[0])
-    else:
-        target = of_module(model)
-    if not target.isfinite().all():
-        raise ValueError("The model itself overflows on the check data, so a reduced one cannot be compared with it.")
-    return lambda small: Distance((of_module(small) - target).norm(dim=0), target.norm(dim=0))
-
-
-def _by_gramians(balancing: Balancing, order: int) -> Distance:
-    """With no data, each output's part in the dropped states stands for its error."""
+    At a given order that takes accuracy from the others, so it is done only if the order would lose one of them.
+    """
+    balancing = balancing_for(model, request)
     dropped = balancing._balanced.dropped
-    assert dropped is not None
-    return Distance(dropped[min(order - balancing._keeps_constant, len(dropped) - 1)], dropped[0], "white noise")
-
-
-def warn_of_a_small_output(distance: Distance, order: int, tol: float | None) -> None:
-    """Errors are summed over the outputs as they come, so a small output can be lost at little cost to the sum."""
-    shares = (distance.errors / distance.sizes).nan_to_num(0.0, 0.0)
-    shares = shares.where(_FAR * distance.sizes < distance.sizes.max(), 0.0)
-    if shares.max() > max(_FAR * distance.relative, _FAR * tol if tol else _NOTABLE):
-        worst = int(shares.argmax())
-        checks.warn(
-            f"Output {worst} (counting from 0) is only {float(distance.sizes[worst] / distance.sizes.max()):.1e} of "
-            f"the largest, and the system of order {order} leaves an error of about {float(shares[worst]):.1%} on it, "
-            f"for {distance.inputs}. If it matters, give the size of each output as output_scale."
-        )
+    if request.sizes is not None or dropped is None:
+        return balancing
+    sizes = (relative_sizes(dropped[0]) / _SMALL_OUTPUT).clamp(max=1.0)
+    is_at_risk = sizes < 1
+    if order is not None:
+        is_at_risk &= dropped[min(order - balancing._keeps_constant, len(dropped) - 1)] > _LOST * dropped[0]
+    return balancing_for(model, replace(request, sizes=sizes)) if is_at_risk.any() else balancing
 
 
 def useful_orders(balancing: Balancing) -> range:
@@ -116,50 +80,65 @@ def order_within(name: str, limit: float, kind: str, errors: Iterable[float]) ->
     )
 
 
-def _lowest_improved(
-    small: BilinearSystem, limit: float, error: _Error, improved: Callable[[int], BilinearSystem]
-) -> BilinearSystem:
-    """An improved system of no higher order that meets the limit, as low as bisection finds; or else `small`."""
-    orders, improved = range(1, small.order + 1), cache(improved)
+def knows_its_error(balancing: Balancing) -> bool:
+    return balancing._trial is not None and balancing._domain is not None and balancing._domain.error is not None
+
+
+def order_that_adds_little(balancing: Balancing, reduced: Callable[[int], Reduced]) -> int:
+    """The lowest that adds little to the model's own error, or else the one that adds least."""
+    domain = balancing._domain
+    assert domain is not None and domain.error is not None
+    # An output that the model has nearly exactly need not be kept better than the others are.
+    shares = (max(_LITTLE * own, _LITTLE * domain.error, _NEGLIGIBLE) for own in domain.relative_errors)
+    allowed = [share * (spread or math.inf) for share, spread in zip(shares, domain.output_spread, strict=True)]
+    order, seen = 1, []
+    while True:
+        distance = reduced(order).distance
+        assert distance is not None
+        seen.append((float((distance.errors / distance.errors.new_tensor(allowed)).max()), order))
+        if seen[-1][0] <= 1 or order >= balancing.rank:
+            return min(seen)[1]
+        order = min(balancing.rank, order + 1 + order // 16)  # high orders are dear, and differ little
+
+
+def _lowest_improved(start: Reduced, limit: float, error: Measure, improved: Callable[[int], Reduced]) -> Reduced:
+    """An improved system of no higher order that meets the limit, as low as bisection finds; or else `start`."""
+    orders, improved = range(1, start.system.order + 1), cache(improved)
     place = bisect_left(orders, True, key=lambda order: error(improved(order)) <= limit)
-    return improved(orders[place]) if place < len(orders) else small
+    return improved(orders[place]) if place < len(orders) else start
 
 
 def _the_one_given(**limits: float | None) -> tuple[str, float]:
+    """Its name and its checked value. If there is none, the name is empty."""
     given = {name: value for name, value in limits.items() if value is not None}
-    if len(given) != 1:
-        got = " and ".join(f"{name}={value!r}" for name, value in given.items()) or "none"
-        raise ValueError(f"Give exactly one of order and tol, or else expected_error or error_bound; got {got}.")
+    if len(given) > 1:
+        got = " and ".join(f"{name}={value!r}" for name, value in given.items())
+        raise ValueError(f"Give at most one of order, tol, expected_error and error_bound; got {got}.")
+    if not given:
+        return "", DEFAULT_TOL
     ((name, value),) = given.items()
     return name, checks.whole_number(name, value) if name == "order" else checks.positive_number(name, value)
 
 
-def _growth(system: BilinearSystem, offset: list[float]) -> float:
-    return full_realisation(system).growth(offset)
+def _outgrows_the_model(balancing: Balancing, reduced: Reduced) -> bool:
+    return reduced.distance is None and balancing._balanced.outgrows_the_model(full_realisation(reduced.system))
 
 
-def warn_of_a_blow_up(model: Model, balancing: Balancing, small: BilinearSystem, distance: Distance | None) -> bool:
-    """Warn of one on the check data, or else of one that long runs may meet. Returns whether it warned."""
-    fades = isinstance(model, SignatureModel) and model.features._memory.fades
-    if distance is not None and (value := distance.relative) > 1:
-        checks.warn(
-            f"The system of order {small.order} blows up on the check data: its error is {value:.3g} times the "
-            "model's output. The error is not monotone in the order; try others, or give tol."
+def refuse_a_blow_up(balancing: Balancing, reduced: Reduced, options: Options) -> None:
+    order, distance = reduced.system.order, reduced.distance
+    advice = "The error is not monotone in the order: try another, or leave the order out."
+    # A user who describes the inputs asks for a system that suits those, and it may be poor on others.
+    is_nonsense = distance is not None and distance.relative > _NONSENSE and not options.describe_the_inputs
+    if distance is not None and (distance.escapes or is_nonsense):
+        raise ValueError(
+            f"The system of order {order} blows up on the inputs that it was checked on: its error is "
+            f"{distance.relative:.3g} times the output's spread. {advice}"
         )
-        return True
-    if fades and small.order > 1 and (growth := _growth(small, [0.0] * model.inputs)):
-        checks.warn(
-            f"The system of order {small.order} is unstable at zero input, with growth rate {growth:.3g}, "
-            "though the model is stable: long runs may blow up. Try another order or horizon, or data=(u, dt)."
+    if _outgrows_the_model(balancing, reduced):
+        raise ValueError(
+            f"The system of order {order} has an unstable mode that the model lacks, and may blow up within the "
+            f"horizon. {advice}"
         )
-        return True
-    if distance is None and balancing._balanced.outgrows_the_model(full_realisation(small)):
-        checks.warn(
-            f"The system of order {small.order} has an unstable mode that the model lacks, and may blow up within "
-            "the horizon. The error is not monotone in the order; try others, or give tol and check=(u, dt)."
-        )
-        return True
-    return False
 
 
 @torch.no_grad()
@@ -167,7 +146,7 @@ def reduce(
     model: Model,
     order: int | None = None,
     horizon: float | None = None,
-    input_scale: Channels = 1.0,
+    input_scale: Channels | None = None,
     *,
     tol: float | None = None,
     expected_error: float | None = None,
@@ -175,7 +154,7 @@ def reduce(
     energy: Channels | None = None,
     optimise: bool = False,
     iterations: int = 300,
-    input_offset: Channels = 0.0,
+    input_offset: Channels | None = None,
     initial_states: ArrayLike | None = None,
     data: Inputs | None = None,
     keep_constant: bool | None = None,
@@ -184,19 +163,25 @@ def reduce(
 ) -> BilinearSystem:
     """A small system with nearly the model's outputs, by balanced truncation. See `balance` for the other arguments.
 
+    A fitted model, or a stable system, needs no other argument. The result is stable under the held inputs at which
+    the model is. It has the model's `domain`, whose `error` includes what the reduction added.
+
     Args:
-        order: the number of states to keep.
-        tol: in place of `order`, take the lowest order whose relative RMS error on the check data is at most this.
-            With no check data, the lowest that drops at most this share of the sum of the Hankel values; that is an
-            indication of the error, not a bound.
+        order: the number of states to keep. By default the lowest that adds little to the model's own error, or if
+            that is not known, that of `tol=1e-3`.
+        tol: in place of `order`, take the lowest order at which each output's RMS error on the check data is at most
+            this share of its spread. With no check data and no domain, the lowest that drops at most this share of the
+            sum of the Hankel values; that is an indication of the error, not a bound.
         expected_error: in place of `order`, take the lowest for which the function of this name gives at most this.
         error_bound: likewise, for inputs of this `energy`.
         energy: the limit on ∫|u − ū|² dt that goes with `error_bound`.
         optimise: go on from the truncation to minimise the expected error, for at most `iterations` steps of L-BFGS.
             A limit on an error then holds for the result, whose order is lowered by bisection.
-        check: (u, dt), inputs to compare the two models on; by default `data`. A blow-up there is warned of.
+        check: (u, dt), inputs to compare the two models on. By default `data`, or else inputs drawn from the domain.
         output_scale: the size of each output. Every error and limit above is then of the outputs divided by it.
-            Without it, an output that is lost for being small is warned of.
+
+    Raises:
+        ValueError: no order meets the limit, or the system of the given order blows up on the check data.
     """
     arguments.check_model(model)
     name, limit = _the_one_given(order=order, tol=tol, expected_error=expected_error, error_bound=error_bound)
@@ -205,50 +190,41 @@ def reduce(
     if optimise not in (True, False):
         raise TypeError(f"optimise must be True or False; got {optimise!r}. The number of steps is iterations=.")
     iterations = checks.whole_number("iterations", iterations)
-    if horizon is None and (optimise or name not in ("order", "tol")):
+    is_absolute = name in ("expected_error", "error_bound")
+    options = Options(horizon, input_scale, input_offset, initial_states, data, keep_constant, output_scale)
+    request = request_for(model, options, check, needs_noise=optimise or is_absolute)
+    if (optimise or is_absolute) and (data is not None or request.horizon == math.inf):
         raise ValueError(
             f"{'optimise' if optimise else name} needs a horizon and an input_scale, and does not work with data. "
             "Recorded inputs can be passed as check=(u, dt)."
         )
-    options = {
-        "input_offset": input_offset,
-        "initial_states": initial_states,
-        "data": data,
-        "keep_constant": keep_constant,
-        "output_scale": output_scale,
-    }
-    balancing = balance(model, horizon, input_scale, **options)  # type: ignore[arg-type]
-    check = data if check is None else check
-    sizes = arguments.output_sizes(model, output_scale)
-    on_check = None if check is None else distance_on(model, arguments.read_inputs("check", check, model), sizes)
-    comparison = Comparison(model, balancing, horizon or 0.0, input_scale, input_offset, initial_states, sizes)
+    balancing = balancing_with_every_output(model, request, order)
+    # An absolute limit is in the outputs' own units, unless the user gave others.
+    sizes = request.sizes if output_scale is not None or not is_absolute else None
+    comparison = Comparison(model, balancing, request, sizes)
 
-    error: _Error | None = None
+    reduced = cache(balancing._reduced)
+    error: Measure | None = None
     if name == "expected_error":
         error, kind = comparison.expected_error, "expected error"
     elif energy is not None:
         error, kind = partial(comparison.error_bound, energy=energy), "bound"
-    elif name == "tol" and on_check is not None:
-        error, kind = (lambda small: on_check(small).relative), "relative error on the check data"
+    elif not name and knows_its_error(balancing):
+        order = order_that_adds_little(balancing, reduced)
+    elif order is None and request.trial is not None:
+        error, kind = attrgetter("relative_error"), "relative error on the check data"
+    elif order is None:
+        tails = enumerate(_hankel_tails(balancing), start=1)
+        sound = (
+            math.inf if tail <= limit and _outgrows_the_model(balancing, reduced(r)) else tail for r, tail in tails
+        )
+        order = order_within("tol", limit, "share of Hankel values dropped", sound)
     if error is not None:
-        truncations = map(balancing.truncate, useful_orders(balancing))
-        order = order_within(name, limit, kind, map(error, truncations))
-    small = balancing.truncate(
-        order or order_within(name, limit, "share of Hankel values dropped", _hankel_tails(balancing))
-    )
+        order = order_within(name or "tol", limit, kind, map(error, map(reduced, useful_orders(balancing))))
+
+    result = reduced(order)
     if optimise:
         improved = partial(comparison.optimised, iterations=iterations)
-        small = improved(small.order) if error is None else _lowest_improved(small, limit, error, improved)
-
-    distance = None if on_check is None else on_check(small)
-    warned = warn_of_a_blow_up(model, balancing, small, distance)
-    if not warned and optimise and balancing._keeps_constant:
-        offset = comparison.yardstick.offset
-        if (growth := _growth(small, offset)) and not _growth(balancing.truncate(small.order), offset):
-            checks.warn(
-                f"Optimising made the system of order {small.order} unstable at the input offset, with growth rate "
-                f"{growth:.3g}: runs past the horizon may blow up. Lengthen the horizon, or leave out optimise."
-            )
-    if output_scale is None:
-        warn_of_a_small_output(distance or _by_gramians(balancing, small.order), small.order, tol)
-    return small
+        result = improved(result.system.order) if error is None else _lowest_improved(result, limit, error, improved)
+    refuse_a_blow_up(balancing, result, options)
+    return result.system

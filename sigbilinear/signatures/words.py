@@ -13,7 +13,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -51,6 +51,15 @@ class SparseSystem:
         shape = self.letters, self.size, self.size
         return torch.sparse_coo_tensor(self.index, self.values, shape, device=device, check_invariants=False).coalesce()
 
+    def in_units(self, centre: Sequence[float], unit: Sequence[float]) -> "SparseSystem":
+        """The system that u drives as (u − centre) / unit drives this one."""
+        letters = self.index[0]
+        values = self.values / self.values.new_tensor([1.0, *unit])[letters]
+        shifts = -values * self.values.new_tensor([0.0, *centre])[letters]
+        in_drift = self.index * self.index.new_tensor([[0], [1], [1]])
+        index = torch.cat([self.index, in_drift[:, shifts != 0]], dim=1)
+        return replace(self, index=index, values=torch.cat([values, shifts[shifts != 0]]))
+
 
 def feature_count(inputs: int, depth: int) -> int:
     """n = 1 + (m+1) + … + (m+1)^N, the size of the plain signature of m inputs at depth N."""
@@ -75,9 +84,9 @@ def shift_bank(rates: Sequence[float]) -> Bank:
     return Bank(np.eye(size, k=-1) - np.diag(rates), np.eye(1, size)[0], np.arange(size))
 
 
-def pole_costs(poles: Sequence[complex]) -> np.ndarray:
-    """The `cost` of `orthonormal_bank(poles)`: each filter's pole's place."""
-    return np.repeat(np.arange(len(poles)), [2 if pole.imag else 1 for pole in poles])
+def filter_costs(poles: Sequence[complex], costs: Sequence[int] | None = None) -> np.ndarray:
+    """The `cost` of a bank whose poles have these costs, by default their places. A complex pole has two filters."""
+    return np.repeat(range(len(poles)) if costs is None else costs, [2 if pole.imag else 1 for pole in poles])
 
 
 def orthonormal_bank(poles: Sequence[complex]) -> Bank:
@@ -85,7 +94,7 @@ def orthonormal_bank(poles: Sequence[complex]) -> Bank:
 
     A complex pole stands for its conjugate pair and gives two filters.
     """
-    cost = pole_costs(poles)
+    cost = filter_costs(poles)
     F, g = np.zeros((len(cost), len(cost))), np.zeros(len(cost))
     for pole, a in zip(poles, np.searchsorted(cost, np.arange(len(poles))), strict=True):
         g[a] = math.sqrt(-(4 if pole.imag else 2) * pole.real)

@@ -12,10 +12,13 @@ import torch
 from torch import Tensor
 
 from sigbilinear.arguments import checks, matrices
+from sigbilinear.estimation import domain as domains
 from sigbilinear.estimation.report import Report, Stage
 from sigbilinear.kernels.backends.signatory import import_signatory
+from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
+from sigbilinear.layers.fitted import DOMAIN_KEY, EARLIER_BUFFERS
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.rnn import BilinearRNN
@@ -44,7 +47,7 @@ _DTYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16, "float32": torc
 
 
 def tensors_of(model: Model) -> dict[str, Tensor]:
-    """The model's state_dict, with each sparse tensor as its indices and its values."""
+    """The model's state_dict without its domain, and with each sparse tensor as its indices and its values."""
     tensors = {}
     for name, tensor in model.state_dict().items():
         if tensor.is_sparse:
@@ -52,7 +55,7 @@ def tensors_of(model: Model) -> dict[str, Tensor]:
                 tensor.coalesce().indices(),
                 tensor.coalesce().values(),
             )
-        else:
+        elif name != DOMAIN_KEY:
             tensors[name] = tensor
     return tensors
 
@@ -65,11 +68,11 @@ def description_of(model: Model) -> Description:
         "dtypes": {name: str(tensor.dtype).removeprefix("torch.") for name, tensor in tensors_of(model).items()},
         "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
     }
+    if isinstance(model, BilinearModule) and model.domain is not None:
+        description["domain"] = domains.as_json(model.domain)
     if isinstance(model, Identified):
         description["report"] = None if model.report is None else _report_values(model.report)
         description["time_name"], description["training_dt"] = model.time_name, model.training_dt
-        for key, names in ("input_names", model.input_names), ("output_names", model.output_names):
-            description[key] = None if names is None else [str(name) for name in names]
         if model.table_options is not None:
             description["table_options"] = _table_options(model.table_options)
         if model._disturbance is not None:
@@ -86,9 +89,18 @@ def kind_of(description: Description) -> str:
 def model_of(description: Description, tensors: dict[str, Tensor]) -> Model:
     """The described model on the CPU, given what `tensors_of` gave. `require_shapes` comes first."""
     if kind_of(description) == "SparseSystem":
-        return _sparse_system(description["options"], tensors)
+        return _with_domain(_sparse_system(description["options"], tensors), description)
     model = blank_model(description)
     model.load_state_dict(tensors)
+    return _with_domain(model, description) if "domain" in description else model
+
+
+def _with_domain(model: Model, description: Description) -> Model:
+    """Version 1 has only the names in its description. The rest of its domain comes with its tensors."""
+    names = {key: description[key] for key in ("input_names", "output_names") if description.get(key) is not None}
+    if isinstance(model, BilinearModule) and (values := description.get("domain", names)):
+        model.domain = domains.from_json(values)
+        model.domain.require_channels(*model._channel_counts())
     return model
 
 
@@ -101,7 +113,7 @@ def blank_model(description: Description) -> Model:
     build = {"Signature": _signature, "SignatureModel": _signature, "BilinearRNN": _sequence_layer}.get(kind, _system)
     model = build(kind, dict(description["options"]))
     shapes = {name: tensor.shape for name, tensor in model.state_dict().items()}
-    dtypes = description["dtypes"]
+    dtypes = {name: dtype for name, dtype in description["dtypes"].items() if name not in EARLIER_BUFFERS}
     if set(dtypes) != set(shapes):
         raise ValueError(f"a {kind} has the tensors {sorted(shapes)}, not {sorted(dtypes)}.")
     blanks = {
@@ -114,15 +126,13 @@ def blank_model(description: Description) -> Model:
     if isinstance(model, Identified):
         model.report = None if description["report"] is None else _report(description["report"])
         model.time_name, model.training_dt = description.get("time_name"), description.get("training_dt")
-        model.input_names = _names(description, "input_names", model.inputs)
-        model.output_names = _names(description, "output_names", model.outputs)
         if description.get("table_options") is not None:
             model.table_options = _table_options(description["table_options"])
         if description.get("disturbance") is not None:
             model._disturbance = uncertainty_json.disturbance_of(description["disturbance"], model)
         if description.get("uncertainty") is not None:
             model._uncertainty = uncertainty_json.uncertainty_of(description["uncertainty"], model)
-    return model
+    return _with_domain(model, description)
 
 
 def _options(model: Model) -> dict[str, Any]:
@@ -224,15 +234,6 @@ def _sparse_system(options: dict[str, Any], tensors: dict[str, Tensor]) -> Model
         for name in options["entries"]
     }
     return SparseSystem(**parts, x0=tensors["x0"], tolerance=options["tolerance"])
-
-
-def _names(description: Description, key: str, count: int) -> tuple[str, ...] | None:
-    names = description[key]
-    if names is None:
-        return None
-    if not isinstance(names, list) or len(names) != count or not all(isinstance(name, str) for name in names):
-        raise ValueError(f"{key} must be {count} names, one for each channel; got {names!r}.")
-    return tuple(names)
 
 
 def _table_options(options: Any) -> dict[str, str | int | bool]:

@@ -18,7 +18,7 @@ from sigbilinear.storage.checksums import MODEL_KEY, VERSION_KEY
 from sigbilinear.storage.container import Header
 from sigbilinear.storage.model_json import Description, Model
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 def save(model: Model, path: FilePath) -> None:
@@ -103,7 +103,7 @@ def _require_known_and_intact(header: Header, name: str) -> None:
         raise errors.damaged(name, "its description does not match its checksum")
     if version is None:
         raise errors.damaged(name, "it has no format version")
-    if version != str(_FORMAT_VERSION):
+    if version not in map(str, range(1, _FORMAT_VERSION + 1)):
         raise errors.inconsistent(name, ValueError(f"its format version is {version!r}"))
 
 

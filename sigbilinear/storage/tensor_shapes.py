@@ -20,11 +20,14 @@ def layout(description: Description) -> Layout:
     elif kind == "SignatureModel":
         features = model_json.described_signature({**options, "backend": "auto", "adjoint": False})
         yield "readout.weight", (_size(options, "outputs"), features.order)
-        yield "horizon", ()
+        if "horizon" in description["dtypes"]:  # as in version 1
+            yield "horizon", ()
     elif kind == "SparseSystem":
         yield from _sparse_system(options)
     elif kind != "Signature":
         yield from _system(kind, options)
+        if kind.startswith("Identified") and "input_range" in description["dtypes"]:  # likewise
+            yield "input_range", (2, options["inputs"])
 
 
 def require_shapes(description: Description, shapes: Mapping[str, Shape]) -> None:
@@ -57,7 +60,7 @@ def _system(kind: str, options: dict[str, Any]) -> Layout:
     if h:
         yield from {"K": (h, r), "L": (h, m), "b": (h,)}.items()
     if kind.startswith("Identified"):
-        yield from {"input_range": (2, m), "state_mean": (r,), "state_spread": (r, r), "output_error": (p,)}.items()
+        yield from {"state_mean": (r,), "state_spread": (r, r), "output_error": (p,)}.items()
 
 
 def _sparse_system(options: dict[str, Any]) -> Layout:

@@ -19,9 +19,11 @@ from sigbilinear.arguments import checks
 from sigbilinear.arguments.checks import Steps
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.dense import DenseSystem
+from sigbilinear.layers.fitted import DOMAIN_KEY
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.storage import model_json, tensor_shapes
 from sigbilinear.training import scaling
+from sigbilinear.training.domain_recorder import DomainRecorder, unchecked
 from sigbilinear.training.optimiser import ScaledAdam
 
 _SURVEYED_BATCHES = 256
@@ -46,7 +48,8 @@ class Regressor(LightningModule):
 
     Batches are (u, y, dt), as `RunsDataModule` gives them. The optimiser is Adam, with a rate that falls linearly to
     zero over the trainer's `max_epochs` or `max_steps`. It logs "train_loss", "val_loss", "val_rmse", "test_loss" and
-    "test_rmse", each over all processes. A system whose first state is constant keeps it so.
+    "test_rmse", each over all processes. A system whose first state is constant keeps it so. If the model is one of
+    this library's, training sets its `domain`, with the error of the last validation.
 
     Args:
         model: a `SignatureModel`, a `BilinearSystem`, a `FeedbackSystem`, or any module that maps (u, dt) to y's shape.
@@ -74,6 +77,7 @@ class Regressor(LightningModule):
         self.save_hyperparameters(options)
         self._constant: list[DenseSystem] = []
         self._totals: list[Tensor] = []
+        self._recorder: DomainRecorder | None = None
 
     def forward(self, u: Tensor, dt: Steps) -> Tensor:
         return self.model(u, dt)
@@ -95,6 +99,7 @@ class Regressor(LightningModule):
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **options: Any) -> Any:
         if self._unbuilt is not None:
             own = {name.removeprefix("model."): x for name, x in state_dict.items() if name.startswith("model.")}
+            own.pop(DOMAIN_KEY, None)
             try:
                 tensor_shapes.require_shapes(self._unbuilt, {name: tuple(x.shape) for name, x in own.items()})
                 if any(x.numel() * x.element_size() > x.untyped_storage().nbytes() for x in own.values()):
@@ -119,13 +124,23 @@ class Regressor(LightningModule):
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_train_start(self) -> None:
+        if isinstance(self.model, BilinearModule):
+            self._recorder = DomainRecorder(self.model, self.trainer.strategy)
         systems = [part for part in self.model.modules() if isinstance(part, DenseSystem)]
         self._constant = [system for system in systems if not system.A[:, 0].any()]
         for optimiser in self.trainer.optimizers:
             # An optimiser with state comes from a checkpoint, which holds its preconditioning too.
             if self.hparams["precondition"] and isinstance(optimiser, ScaledAdam) and not optimiser.state:
                 scaling.scale_systems(self.model, optimiser)
-                scaling.whiten_readouts(self.model, self._surveyed_batches(), optimiser, self.trainer.strategy)
+                with unchecked(self.model):
+                    scaling.whiten_readouts(self.model, self._surveyed_batches(), optimiser, self.trainer.strategy)
+
+    def on_train_epoch_end(self) -> None:
+        if self._recorder is not None:
+            self._recorder.has_seen_an_epoch = True
+
+    def on_train_end(self) -> None:
+        self._recorder = None
 
     def _surveyed_batches(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         loader: Any = self.trainer.train_dataloader
@@ -147,7 +162,8 @@ class Regressor(LightningModule):
 
     def _squares(self, u: Tensor, y: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
         """The sum of the squared errors, and each output's sum and count as float64 (2, p) with no gradient."""
-        error, measured = scaling.masked_error(self(u, dt), y, dt)
+        with unchecked(self.model):
+            error, measured = scaling.masked_error(self(u, dt), y, dt)
         squares = error.square().flatten(0, -2).sum(0)
         return squares.sum(), torch.stack(
             [devices.float64(x) for x in (squares.detach(), measured.flatten(0, -2).sum(0))]
@@ -155,8 +171,6 @@ class Regressor(LightningModule):
 
     def training_step(self, batch: Sequence[Any], batch_idx: int) -> Tensor:
         u, y, dt = self._tensors(batch)
-        if isinstance(self.model, SignatureModel):
-            self._extend_horizon(self.model, dt)
         squares, totals = self._squares(u, y, dt)
         totals = scaling.summed(totals, self.trainer.strategy)
         total, count = totals.sum(1).tolist()
@@ -165,6 +179,8 @@ class Regressor(LightningModule):
                 f"The loss is {total} at step {self.global_step}, so training stops before that spoils the weights. "
                 "The model overflows on this batch: lower lr, shorten the windows, or scale the data towards 1."
             )
+        if self._recorder is not None:
+            self._recorder.add(u, y, dt)
         for optimiser in self.trainer.optimizers:
             if isinstance(self.model, SignatureModel) and isinstance(optimiser, ScaledAdam):
                 optimiser.follow_error(self.model.readout.weight, (totals[0] / totals[1]).sqrt().unsqueeze(-1))
@@ -172,10 +188,6 @@ class Regressor(LightningModule):
             self.log("train_loss", total / count, prog_bar=True, batch_size=len(u))
         # DDP averages the processes' gradients, whose shares of the measured values differ.
         return squares * (self.trainer.world_size / max(count, 1))
-
-    def _extend_horizon(self, model: SignatureModel, dt: Tensor) -> None:
-        longest = self.trainer.strategy.reduce(dt.sum(-1).max(), reduce_op="max")
-        model.horizon.copy_(torch.maximum(model.horizon, longest))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for system in self._constant:
@@ -185,7 +197,7 @@ class Regressor(LightningModule):
                 system.s0.grad[0] = 0
 
     def validation_step(self, batch: Sequence[Any], batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._totals.append(self._squares(*self._tensors(batch))[1].sum(1))
+        self._totals.append(self._squares(*self._tensors(batch))[1])
 
     def test_step(self, batch: Sequence[Any], batch_idx: int, dataloader_idx: int = 0) -> None:
         self.validation_step(batch, batch_idx)
@@ -202,13 +214,15 @@ class Regressor(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         self._log_totals("val")
+        if self._recorder is not None:
+            self._recorder.set_error(self._totals)
 
     def on_test_epoch_end(self) -> None:
         self._log_totals("test")
 
     def _log_totals(self, stage: str) -> None:
-        totals = sum(self._totals, torch.zeros(2, dtype=torch.float64, device=devices.for_float64(self.device)))
-        totals = scaling.summed(totals, self.trainer.strategy)
+        nothing = torch.zeros(2, dtype=torch.float64, device=devices.for_float64(self.device))
+        totals = scaling.summed(sum((each.sum(1) for each in self._totals), nothing), self.trainer.strategy)
         loss = totals[0] / totals[1]
         # The values are the same in every process already, but Lightning warns unless it is asked to make them so.
         self.log(f"{stage}_loss", loss, sync_dist=True)

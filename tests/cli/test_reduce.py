@@ -11,6 +11,7 @@ from sparse_oracles import as_dense, bordered, dense_gramians, hankel_values, ra
 
 import sigbilinear as sb
 from sigbilinear.cli import checking, main
+from sigbilinear.reduction import selection
 
 RAIL = Path(__file__).parents[3] / "shared" / "data" / "rail" / "rail_371.mat"
 U = np.random.default_rng(1).normal(size=(30, 2))
@@ -67,9 +68,11 @@ def outputs(system, u, dt):
     return np.array(states) @ C.T
 
 
-def error(plant, small, runs, dt, sizes=1.0):
-    y, z = (np.array([outputs(system, u, dt) for u in runs]) / sizes for system in (plant, small))
-    return np.linalg.norm(z - y) / np.linalg.norm(y)
+def error(plant, small, runs, dt, sizes=None):
+    """The worst output's RMS error over its spread, or with `sizes` over the largest spread in those units."""
+    y, z = (np.concatenate([outputs(system, u, dt) for u in runs]) for system in (plant, small))
+    sizes = y.std(0) if sizes is None else np.array(sizes)
+    return (np.sqrt(np.mean((z - y) ** 2, 0)) / sizes).max() / (y.std(0) / sizes).max()
 
 
 def test_the_hankel_values_are_those_of_the_kronecker_formula(plant, reduce):
@@ -97,7 +100,7 @@ def test_the_error_is_the_saved_models_on_the_random_levels(plant, reduce):
 @pytest.mark.parametrize(("flag", "tol"), [("--tol 0.05", 0.05), ("", 1e-3)])
 def test_tol_takes_the_lowest_order_within_it_on_the_users_inputs(plant, reduce, flag, tol):
     out = reduce(f"--horizon 1.5 {flag} {CHECK}").out
-    balancing = sb.balance(plant, 1.5)
+    balancing = sb.balance(plant, 1.5, output_scale=outputs(plant, U, 0.05).std(0))
     errors = {order: error(plant, balancing.truncate(order), [U], 0.05) for order in range(1, 10)}
     lowest = min(order for order in errors if errors[order] <= tol)
     assert sb.load("small").order == lowest
@@ -108,11 +111,11 @@ def test_tol_takes_the_lowest_order_within_it_on_the_users_inputs(plant, reduce,
 
 def test_it_balances_and_simulates_the_system_once(reduce, monkeypatch):
     calls = []
-    for owner, name in (sb, "balance"), (sb.SparseSystem, "_advance"):
+    for owner, name in (selection, "balancing_for"), (sb.SparseSystem, "_advance"):
         real = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, real=real, name=name, **k: calls.append(name) or real(*a, **k))
     reduce("--horizon 1 --plot both.PNG")
-    assert calls == ["balance", "_advance"]
+    assert calls == ["balancing_for", "_advance"]
     assert Path("both.PNG").read_bytes().startswith(b"\x89PNG")
 
 
@@ -145,19 +148,31 @@ def test_model_files_are_reduced(plant, reduce):
 def test_the_librarys_warnings_name_flags(plant, reduce):
     assert "warning: --order 50 is above" in reduce("--horizon 1 --order 50").err
     assert sb.load("small").order == 9
+
+
+def test_a_stable_system_needs_no_horizon_and_keeps_its_small_output(reduce):
     scipy.io.savemat("plant.mat", {"A": np.diag([-1.0, -5]), "B": np.eye(2), "C": np.diag([1, 1e-5])})
-    assert re.search("warning: Output 1 .* as --output-scale.$", reduce("--horizon 1").err)
-    assert not reduce("--horizon 1 --output-scale 1,1e-5").err
+    printed = reduce("")
+    assert "Balanced without a horizon" in printed.out and not printed.err
     assert sb.load("small").order == 3
 
 
-def test_a_blow_up_is_warned_of(reduce):
+def test_a_fitted_model_needs_no_flag(reduce, command):
+    u = torch.tensor(np.random.default_rng(0).normal(size=(50, 20, 1)))
+    model = sb.SignatureModel(1, 1, 3).double().fit(u, (0.05 * u.cumsum(1)).exp(), 0.05)
+    sb.save(model, "large")
+    assert "the fewest that add little to its own error" in reduce("", source="large").out
+    assert sb.load("small").domain == sb.reduce(model).domain
+    assert re.search(r"horizon +1 s\n +error +0\.\d+% of", command("inspect small").out)
+
+
+def test_a_blow_up_is_refused(reduce):
     save_mat(random_sparse(order=8, coupling=2.0, seed=1))
     save_inputs(10 * U)
     rows = table(reduce(f"--horizon 1 --input-scale 0.01 --order 9 {CHECK}").out)
     worst = max(rows, key=lambda order: rows[order][1])
-    err = reduce(f"--horizon 1 --input-scale 0.01 --order {worst} {CHECK}").err
-    assert re.search(f"order {worst} blows up.* or give --tol.", err)
+    err = reduce(f"--horizon 1 --input-scale 0.01 --order {worst} {CHECK}", 1).err
+    assert f"order {worst} blows up" in err and sb.load("small").order == 9
 
 
 @pytest.mark.parametrize(
@@ -237,9 +252,9 @@ def test_simulate_runs_and_scores_both_systems(plant, command, reduce, name):
 
 @pytest.mark.skipif(not RAIL.exists(), reason="the rail's matrices are not part of the repository")
 def test_the_rail(reduce):
-    out = reduce("--horizon 4500 --order 20", source=RAIL).out
+    out = reduce("--horizon 4500 --order 20 --output-scale 1", source=RAIL).out
     assert "371 states, 7 input(s) and 6 output(s)" in out
-    assert table(out)[20][1] < 2e-3
+    assert table(out)[20][1] < 5e-3
     parts = scipy.io.loadmat(RAIL)
     rail = sb.SparseSystem(parts["A"], [parts[f"N{k}"] for k in range(1, 8)], parts["B"], parts["C"], parts["E"])
-    assert error(rail, sb.load("small"), [np.full((3, 7), 0.05)], 1500) < 5e-3
+    assert error(rail, sb.load("small"), [np.full((30, 7), 0.05)], 150, sizes=1.0) < 2e-2

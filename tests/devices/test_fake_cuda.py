@@ -13,8 +13,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import sigbilinear as sb
 from sigbilinear.estimation import regression
+from sigbilinear.estimation.domain import Domain
 from sigbilinear.kernels import reference
-from sigbilinear.layers.identified import IdentifiedSystem
 
 # A build of torch without CUDA cannot index a fake CUDA tensor. A fake meta tensor is as strict about host tensors.
 FAKE = CUDA if torch.backends.cuda.is_built() else torch.device("meta")
@@ -89,10 +89,10 @@ def test_the_twins_gradients_on_fake_tensors(name):
         assert_placed(gradients, A.device, [(5, 3, 3), (5, 4), (1, 4), A.shape if name == "rollout" else (0,)])
 
 
-@pytest.mark.parametrize("qr", [False, True])
-def test_least_squares_on_fake_tensors(qr):
+def test_least_squares_on_fake_tensors():
+    """Torch has no fake geqrf, so the QR route is left to the simulated device."""
     with FakeTensorMode():
-        rows = regression._Rows(4, 2, qr, FAKE)
+        rows = regression._Rows(4, 2, False, FAKE)
         rows.add(*(torch.ones(9, width, dtype=torch.float64, device=FAKE) for width in (4, 2)))
         assert_placed([rows.spectrum().coefficients(0.1, 1e-11)], FAKE, [(2, 4)])
 
@@ -143,10 +143,16 @@ def test_a_dense_system_predicts_with_no_host_read():
     assert host_reads(WORK["forward"][0], system, 8) == 0
 
 
-@pytest.mark.parametrize("name", [*MODELS, "identified"])
+def with_a_domain(device):
+    model = system(device)
+    model.domain = Domain(input_range=((-9.0, 9.0),) * 2, output_range=((-9.0, 9.0),) * model.outputs, horizon=99.0)
+    return model
+
+
+@pytest.mark.parametrize("name", [*MODELS, "fitted"])
 def test_no_check_reads_from_the_device_while_a_graph_is_captured(name, monkeypatch):
-    build = MODELS.get(name, lambda device: IdentifiedSystem(*system(device).parameters(), sample_time=DT))
-    assert (host_reads(WORK["forward"][0], build, 8) > 0) == (name not in ("dense", "fading"))
+    build = MODELS.get(name, with_a_domain)
+    assert (host_reads(WORK["forward"][0], build, 8) > 0) == (name not in ("dense", "fading", "plain"))
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
     assert host_reads(WORK["forward"][0], build, 8) == 0
 
@@ -174,4 +180,4 @@ def test_every_svd_on_cuda_uses_the_accurate_driver():
         u = torch.ones(4, 9, 2, device=CUDA)
         sb.reduce(system(CUDA), 2, 1.0).infer_state(u, u[..., :1], DT)
         signature_model(torch.device("cpu")).to(CUDA).fit(u, u[..., :1], DT)
-    assert device.svd_drivers == ["gesvd"] * 3
+    assert len(device.svd_drivers) >= 3 and set(device.svd_drivers) == {"gesvd"}

@@ -133,9 +133,9 @@ def test_fit_of_ragged_runs_with_duplicate_channels(device):
     u = [normal(length, 1).expand(-1, 2) for length in (30, 41, 52)]
     y = [system()(run, DT).detach() for run in u]
     with pytest.warns(UserWarning, match="determine only"):
-        expected = signature_model().fit(u, y, DT)(u[0], DT)
+        expected = signature_model().fit(u, y, DT, ridge=0)(u[0], DT)
     with pytest.warns(UserWarning, match="determine only"):
-        model = signature_model().to(device).fit([r.to(device) for r in u], [r.to(device) for r in y], DT)
+        model = signature_model().to(device).fit([r.to(device) for r in u], [r.to(device) for r in y], DT, ridge=0)
     assert_matches(model(u[0].to(device), DT), expected)
 
 

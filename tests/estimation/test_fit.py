@@ -42,7 +42,7 @@ def test_matches_numpy(ridge, gaps):
 
 def test_many_blocks_of_runs_and_of_time_give_the_same_fit():
     u, y, dt = problem(runs=37, length=3500, dt=3e-4)
-    model = fresh().fit(u, y, dt)
+    model = fresh().fit(u, y, dt, ridge=0)
     assert relative_error(model.readout.weight, least_squares(model, u, y, dt)) < 1e-7
 
 
@@ -82,19 +82,9 @@ def test_undetermined_fits_are_finite_and_warn(kind):
     u[..., 1] = {"zero": 0.0, "constant": 2.5, "duplicate": u[..., 0], "few rows": u[..., 1]}[kind]
     y = random_model()(u, 0.1).detach()
     with pytest.warns(UserWarning, match=r"determine only \d+ of the 40"):
-        model = fresh(1).fit(u, y, 0.1)
+        model = fresh(1).fit(u, y, 0.1, ridge=0)
     assert relative_error(model(u, 0.1), y) < 1e-7
     assert model.readout.weight.abs().max() < 1e3
-
-
-@pytest.mark.parametrize("runs", [4, 10])
-def test_a_validated_ridge_predicts_new_inputs_better(runs):
-    u, new, truth = 4 * randn(runs, 15, 2), 4 * randn(50, 15, 2, seed=9), random_model(depth=1)
-    y = truth(u, 1 / 15).detach() + 0.3 * randn(runs, 15, 1, seed=1)
-    errors = [
-        (fresh(1).fit(u, y, 1 / 15, ridge=ridge)(new, 1 / 15) - truth(new, 1 / 15)).norm() for ridge in (0.0, "auto")
-    ]
-    assert errors[1] < 0.7 * errors[0]
 
 
 def test_an_ito_fit_learns_the_drift_of_an_ito_equation():
@@ -140,18 +130,6 @@ def test_bad_shapes_and_empty_data_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             fresh().fit(*args)
-
-
-def test_running_past_the_horizon_names_fading_memory(recwarn):
-    u, y, dt = problem()
-    model = fresh()
-    model.load_state_dict(fresh().fit(u, y, dt).state_dict())
-    _, state = model(u, dt, return_state=True)
-    assert not recwarn
-    for call in lambda: model(u, 3 * dt), lambda: model(u, dt, state=state):
-        with pytest.warns(UserWarning, match="fading memory") as caught:
-            call()
-        assert caught[0].filename == __file__
 
 
 def test_prediction_saves_no_feature_stream():

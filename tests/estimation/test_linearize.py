@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from oracles import feedback_slope, randn, random_feedback, random_model
 
 import sigbilinear as sb
+from sigbilinear.estimation.domain import Domain
 from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSystem
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -205,7 +206,7 @@ def test_an_identified_system_reads_rows_by_name_and_knows_its_range():
     plain = plant()
     system = IdentifiedSystem(plain.A, plain.C, plain.s0)
     system.input_names = "valve", "heater"
-    system.input_range.copy_(torch.tensor([[0, -1], [1, 1]]))
+    system.domain = Domain(input_names=system.input_names or (), input_range=((0.0, 1.0), (-1.0, 1.0)))
     table = pd.DataFrame({"note": ["a", "b"], "heater": [-0.3, 2.0], "valve": [0.4, 0.4]})
     for row in table.iloc[0], table.head(1):
         np.testing.assert_array_equal(system.linearize(row).B, plain.linearize([0.4, -0.3]).B)

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import mpmath
@@ -14,6 +15,7 @@ from oracles import exact_outputs, randn, random_feedback, random_model, random_
 from scaled_systems import CASES, STIFF, U
 
 import sigbilinear as sb
+from sigbilinear.estimation.domain import Domain
 from sigbilinear.export import export_c
 from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSystem
 
@@ -208,7 +210,7 @@ def test_a_large_offset_in_an_input_costs_float_no_digits(feedback):
     system = IdentifiedSystem(A[:3], plain.C, plain.s0)
     if feedback:
         system = IdentifiedFeedbackSystem(A, plain.C, plain.s0, plain.K, plain.L, b, max_step=0.1)
-    system.input_range.copy_(torch.stack([offset - 5, offset + 5]))
+    system.domain = Domain(input_range=tuple((each - 5, each + 5) for each in offset.tolist()))
     u = (offset + randn(50, 2)).float().double()
     assert relative_error(in_c(system, 0.1, dtype=torch.float32)(u)[0], system(u, 0.1)) < 1e-5
 
@@ -271,7 +273,7 @@ def test_channel_names_become_constants_and_stay_inside_comments():
     inputs = "flow (m³/s)", "a b", "a-b", "A_B_3", "int", "2nd", "_x", "Température", "温度", "%", "min"
     outputs = "*/ oops /*", "what??/", "line\\\nbreak\\", 'say "\0\r\u202e', "$name", "\ud800"
     system = named(inputs, outputs)
-    system.input_range.copy_(torch.arange(22).reshape(2, 11) / 4)
+    system.domain = replace(system.domain or Domain(), input_range=tuple((k / 4, (k + 11) / 4) for k in range(11)))
     export_c(system, "plant.c", 0.1)
     constants = [
         *(f"INPUT_{name}" for name in ("FLOW_M3_S", "A_B", "A_B_2", "A_B_3", "INT", "2ND", "X", "TEMPERATURE")),
@@ -370,7 +372,7 @@ def test_a_missing_compiler_fails_these_tests_in_ci(ci, outcome, monkeypatch, tm
 
 def test_the_model_is_left_as_it_was():
     system = named(("u",), ("y",))
-    system.input_range.copy_(torch.tensor([[1], [3]]))
+    system.domain = replace(system.domain or Domain(), input_range=((1.0, 3.0),))
     export_c(system, "plant.c", 1.0, dtype=torch.float32)
     assert torch.equal(system.A, named(("u",), ("y",)).A)
 

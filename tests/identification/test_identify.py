@@ -91,7 +91,7 @@ def test_inputs_outside_the_training_range_are_warned_of(nonlinear, recwarn):
     nonlinear(noise(4000), 0.01)
     assert not recwarn
     with pytest.warns(UserWarning, match="Input 0 leaves the range"):
-        nonlinear(10 * noise(100), 0.01)
+        nonlinear(2.5 * noise(100), 0.01)
 
 
 def test_it_is_saved_and_loaded_whole(nonlinear, tmp_path):

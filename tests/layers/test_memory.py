@@ -72,7 +72,7 @@ def test_a_very_long_step_reaches_the_steady_state():
 
 
 def test_a_fading_model_follows_a_long_recording_and_does_not_warn(recwarn):
-    u = randn(6000, 1)
+    u = randn(6000, 1).clamp(-2, 2)
     lag = torch.tensor(scipy.signal.lfilter([1 - np.exp(-0.1)], [1, -np.exp(-0.1)], u, axis=0))
     y = lag + lag**2
     model = sb.SignatureModel(1, 1, 2, poles=[[-1.0], [-2.0]], transients=False).double().fit(u[:500], y[:500], 0.1)

@@ -6,6 +6,7 @@ import pytest
 import torch
 from oracles import LaunchCounter, exact_outputs, randn, random_feedback, random_system, relative_error
 
+from sigbilinear.estimation.domain import Domain
 from sigbilinear.layers.identified import IdentifiedFeedbackSystem, IdentifiedSystem
 
 
@@ -73,7 +74,7 @@ def test_unusual_steps_are_those_of_a_call(u, dt, state, gradients):
 )
 def test_errors_and_warnings_are_not_skipped(recwarn, kind, plain):
     system = kind(*plain.parameters(), sample_time=0.1)
-    system.input_range.copy_(torch.tensor([[-1.0, 2.0], [1.0, 3.0]]))
+    system.domain = Domain(input_range=((-1.0, 1.0), (2.0, 3.0)))
     u = torch.tensor([0.0, 2.5], dtype=torch.float64)
     system.step(u, 0.1)
     assert not recwarn

@@ -67,14 +67,13 @@ def test_it_repeats_exactly_in_inference_mode_too_and_leaves_no_trace():
     assert torch.equal(torch.get_rng_state(), random_state)
 
 
-def test_a_system_that_optimising_makes_unstable_is_said():
+def test_optimising_leaves_a_stable_system_stable():
     A = torch.nn.functional.pad(random_system(4, seed=7).A.detach(), (1, 0, 1, 0))
     A[0, 1:, 1:] -= torch.eye(4)
     A[:, 1:, 0] = randn(3, 4)
     model = IdentifiedSystem(A, randn(1, 5), torch.eye(5)[0], sample_time=DT)
-    with pytest.warns(UserWarning, match="Optimising made the system of order 2 unstable"):
-        start, best = both(model, 2, horizon=0.5)
-    assert start.A[0, 1, 1] < 0 < best.A[0, 1, 1]
+    start, best = both(model, 2, horizon=0.5)  # the optimum itself grows
+    assert start.A[0, 1, 1] < 0 and best.A[0, 1, 1] < 0
 
 
 @pytest.mark.parametrize(
@@ -105,15 +104,15 @@ def test_a_limit_picks_the_lowest_order_that_meets_it_and_optimising_lowers_that
 
 def test_a_limit_that_optimising_would_break_keeps_the_truncation():
     model, u = random_system(), torch.zeros(1, 20, 2).double()
-    start = sb.reduce(model, 1, 1.0, 1.0)
-    tol = 1.0001 * distance(model(u, DT), start(u, DT)) / distance(model(u, DT), 0)
+    start, y = sb.reduce(model, 1, 1.0, 1.0, check=(u, DT)), model(u, DT).detach()
+    tol = 1.0001 * float(((start(u, DT).detach() - y).square().mean((0, 1)).sqrt() / y.std((0, 1), correction=0)).max())
     assert torch.equal(sb.reduce(model, horizon=1.0, tol=tol, check=(u, DT), optimise=True, iterations=10).A, start.A)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"order": 2, "expected_error": 0.1}, "exactly one .* got order=2 and expected_error=0.1"),
+        ({"order": 2, "expected_error": 0.1}, "at most one .* got order=2 and expected_error=0.1"),
         ({"error_bound": 0.1}, "error_bound and energy together"),
         ({"order": 2, "energy": 1.0}, "error_bound and energy together"),
         ({"error_bound": 0.1, "energy": -1.0}, "energy must not be negative"),

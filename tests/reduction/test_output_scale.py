@@ -32,12 +32,19 @@ def errors(y, small):
 @pytest.mark.parametrize(
     "options", [{"data": (U, DT)}, {"horizon": 2.4}, {"horizon": 2.4, "check": (U, DT)}], ids=" ".join
 )
-def test_a_small_output_is_named_and_output_scale_keeps_it(sparse, options):
+def test_a_small_output_is_kept(sparse, options):
     model = pressure_and_gap(sparse)
     y = model(U, DT).detach()
-    with pytest.warns(UserWarning, match="Output 1 .* output_scale"):
-        assert errors(y, sb.reduce(model, tol=1e-3, **options))[1] > 1e-2
+    assert errors(y, sb.reduce(model, tol=1e-3, output_scale=1, **options))[1] > 1e-2
+    assert errors(y, sb.reduce(model, tol=1e-3, **options)).max() < 5e-3
     assert errors(y, sb.reduce(model, tol=1e-3, output_scale=SIZES, **options)).max() < 5e-3
+
+
+def test_a_given_order_does_not_lose_a_small_output():
+    model = pressure_and_gap(sparse=False)
+    y = model(U, DT).detach()
+    assert errors(y, sb.reduce(model, 3, 2.4, output_scale=1, keep_constant=True))[1] > 0.2
+    assert errors(y, sb.reduce(model, 5, 2.4, keep_constant=True)).max() < 0.05
 
 
 @pytest.mark.parametrize(
@@ -55,7 +62,7 @@ def test_it_undoes_the_outputs_units(options):
     model, other, sizes = random_model(outputs=2), random_model(outputs=2), torch.tensor(SIZES, dtype=torch.float64)
     other.readout.weight.data *= sizes.unsqueeze(1)
     small = sb.reduce(other, horizon=1.0, input_scale=0.3, output_scale=SIZES, **options)
-    expected = sb.reduce(model, horizon=1.0, input_scale=0.3, **options)
+    expected = sb.reduce(model, horizon=1.0, input_scale=0.3, output_scale=1, **options)
     assert relative_error(small(randn(20, 2), 0.05) / sizes, expected(randn(20, 2), 0.05)) < 1e-6
 
 

@@ -37,12 +37,13 @@ def test_the_minimal_order_is_exact(inputs, outputs, depth, order, recwarn):
 def test_the_paper_s_problem():
     plant, dt = ReactionDiffusion(size=100), 1e-3
     u, test = white_noise(1000, 1000, 2, dt), sinusoids(range(1, 1001), 1000, dt)
-    model = sb.SignatureModel(2, 1, 5).double().fit(u, plant.simulate(u, dt), dt, progress=False)
+    model = sb.SignatureModel(2, 1, 5).double().fit(u, plant.simulate(u, dt), dt, ridge=0, progress=False)
     y = model(test, dt).detach()
     assert l2_error(plant.simulate(test, dt), y, dt) < 3.73e-3
     exact = sb.reduce(model, order=26, horizon=1.0)
     assert l2_error(y, exact(test, dt), dt) < 1e-9
-    assert l2_error(y, sb.reduce(model, order=8, horizon=1.0, input_scale=0.2)(test, dt), dt) < 1.5e-3
+    assert l2_error(y, sb.reduce(model, order=8)(test, dt), dt) < 1.5e-3
+    assert 0.2 < l2_error(y, sb.reduce(model, order=8, input_scale=1)(test, dt), dt) < 0.4
     assert (exact.float()(test.float(), dt) - y).abs().max() < 1e-4
     for order, gain in (4, 5), (8, 2):
         start = sb.reduce(model, order, 1.0, 0.2)
@@ -114,8 +115,8 @@ def test_a_tol_that_no_order_meets_is_said(check):
         sb.reduce(random_model(), tol=1e-30, horizon=1.0, check=check)
 
 
-def test_a_system_that_blows_up_on_the_check_data_is_said():
-    with pytest.warns(UserWarning, match="blows up on the check data"):
+def test_a_system_that_blows_up_on_the_check_data_is_refused():
+    with pytest.raises(ValueError, match="order 3 blows up"):
         sb.reduce(random_model(depth=4), order=3, horizon=1.0, check=(30 * U, 0.5))
 
 
@@ -148,8 +149,8 @@ def test_knowing_the_inputs_gives_a_better_reduction():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"horizon": 1.0}, "exactly one of order and tol"),
-        ({"order": 3}, "either horizon"),
+        ({"order": 3, "tol": 0.1, "horizon": 1.0}, "at most one of order, tol"),
+        ({"order": 3, "horizon": 1.0, "data": (U, 0.1)}, "either horizon"),
         ({"order": 0, "horizon": 1.0}, "order must be at least 1"),
         ({"order": 3, "horizon": -1.0}, "horizon must be"),
         ({"order": 3, "horizon": 1.0, "input_scale": [1, 2, 3]}, "input_scale must be"),

@@ -26,7 +26,7 @@ def test_the_checksums_are_those_of_the_manual(path):
     sb.save(false_models.identified(), path)
     entries, metadata, data = false_models.parts(path)
     assert false_models.checksums(entries, metadata, data).items() < metadata.items()
-    assert metadata["sigbilinear.format_version"] == "1"
+    assert metadata["sigbilinear.format_version"] == "2"
 
 
 @pytest.mark.parametrize("build", [false_models.identified, false_models.readout, false_models.signature])

@@ -140,7 +140,8 @@ def test_modules_pickled_by_the_first_release_are_whole():
     assert modules.keys() == EXPECTED["y"].keys()
     for kind, module in modules.items():
         stored = load(STORED / f"{kind}.safetensors")
-        assert vars(module).keys() == vars(stored).keys()
+        assert vars(module).keys() - {"domain"} == vars(stored).keys() - {"domain"}
+        assert getattr(module, "domain", None) == getattr(stored, "domain", None)
         assert getattr(module, "report", None) == getattr(stored, "report", None)
         assert torch.equal(module(u, EXPECTED["dt"]), stored(u, EXPECTED["dt"]))
 
@@ -190,7 +191,7 @@ def test_a_file_cut_anywhere_is_called_truncated(path):
         (lambda path: safetensors.torch.save_file({"A": torch.ones(1)}, path), "from another program"),
         (lambda path: path.write_bytes(path.read_bytes() + b"more"), "is damaged"),
         (lambda path: path.write_bytes(path.read_bytes().replace(b":", b";", 1)), "is damaged"),
-        (lambda path: rewrite(path, version="2"), "version 2, which is newer.*Upgrade"),
+        (lambda path: rewrite(path, version="3"), "version 3, which is newer.*Upgrade"),
         (lambda path: rewrite(path, version="one"), "is inconsistent.*'one'"),
         (lambda path: rewrite(path, C=torch.ones(2, 5)), r"is inconsistent: C .*\(2, 5\).*\(2, 4\)"),
         (lambda path: rewrite(path, C=torch.ones(2, 4).long()), "is inconsistent: C is torch.int64"),
@@ -199,7 +200,8 @@ def test_a_file_cut_anywhere_is_called_truncated(path):
         (lambda path: rewrite(path, lambda d: d.pop("options")), "is inconsistent.*lacks 'options'"),
         (lambda path: rewrite(path, lambda d: d["options"].update(sample_time=-1)), "is inconsistent: sample_time"),
         (lambda path: rewrite(path, lambda d: d["options"].update(order=10**9)), "is inconsistent.*order=1000000000"),
-        (lambda path: rewrite(path, lambda d: d.update(input_names=["a"])), "is inconsistent: input_names"),
+        (lambda path: rewrite(path, lambda d: d["domain"].update(input_names=["a"])), "inconsistent.*input_names"),
+        (lambda path: rewrite(path, lambda d: d["domain"].update(horizon=-1)), "inconsistent.*horizon=-1"),
         (lambda path: rewrite(path, lambda d: d.update(table_options={"a": [1]})), "is inconsistent: table_options"),
     ],
 )

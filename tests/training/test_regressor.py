@@ -57,7 +57,7 @@ def test_a_readout_reaches_the_closed_form_in_any_units(dtype, u_unit, y_unit):
     u, y = (u_unit * u).to(dtype), (y_unit * y).to(dtype)
     y[::3, 5:9] = math.nan
     model = sb.SignatureModel(2, 1, 3).to(dtype)
-    best = copy.deepcopy(model).fit(u, y, DT)
+    best = copy.deepcopy(model).fit(u, y, DT, ridge=0)
     trainer(25).fit(Regressor(model), RunsDataModule(u, y, DT, validation=0, batch_size=8))
     assert rmse(model, u, y) <= 1.05 * rmse(best, u, y)
     assert list(model.state_dict()) == list(best.state_dict())
@@ -69,7 +69,7 @@ def test_duplicate_and_zero_channels_leave_the_readout_small():
     u = torch.cat([u, u[..., :1], 0 * u[..., :1]], dim=-1).float()
     model = sb.SignatureModel(4, 1, 2)
     with pytest.warns(UserWarning, match="determine only"):
-        best = copy.deepcopy(model).fit(u, y, DT)
+        best = copy.deepcopy(model).fit(u, y, DT, ridge=0)
     trainer(25).fit(Regressor(model), RunsDataModule(u, y, DT, validation=0, batch_size=8))
     assert rmse(model, u, y) <= 1.05 * rmse(best, u, y)
     assert model.readout.weight.abs().max() <= 10 * best.readout.weight.abs().max()

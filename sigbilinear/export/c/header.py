@@ -1,15 +1,16 @@
 """What a C or C++ program sees of a system."""
 
+import math
 from string import Template
 
+import torch
 from torch import Tensor
 
+from sigbilinear.estimation.domain import Domain
 from sigbilinear.export.c import names
 from sigbilinear.export.c.syntax import Real
-from sigbilinear.export.checking import exact
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
-from sigbilinear.layers.identified import Identified
 
 _HEADER = Template("""\
 /* A $kind system, written by sigbilinear.
@@ -67,9 +68,9 @@ extern const ${name}_real ${name}_input_max[${NAME}_INPUTS];
 
 def input_range(system: DenseSystem) -> Tensor | None:
     """(2, inputs), if the system knows it."""
-    if isinstance(system, Identified) and system.input_range.isfinite().all():
-        return exact(system.input_range)
-    return None
+    ranges = system.domain.input_range if system.domain else ()
+    limits = torch.tensor(ranges, dtype=torch.float64, device="cpu")
+    return limits.T if ranges and limits.isfinite().all() else None
 
 
 def _places(prefix: str, array: str, channels: tuple[str, ...] | None) -> str:
@@ -81,13 +82,24 @@ def _places(prefix: str, array: str, channels: tuple[str, ...] | None) -> str:
 
 
 def _channels(system: DenseSystem, name: str) -> str:
-    if not isinstance(system, Identified):
-        return ""
     text = _places(f"{name}_INPUT", "u", system.input_names) + _places(f"{name}_OUTPUT", "y", system.output_names)
     if (limits := input_range(system)) is None:
         return text
     rows = "\n".join(f" *     u[{i}]: {low:.6g} to {high:.6g}" for i, (low, high) in enumerate(limits.T.tolist()))
     return text + _RANGE.substitute(name=name, NAME=name.upper(), rows=rows)
+
+
+def _validity(system: DenseSystem, name: str, dt: float) -> str:
+    """What else the domain says of where the model holds, and how well."""
+    domain, text = system.domain or Domain(), ""
+    if domain.horizon is not None:
+        steps = math.floor(domain.horizon / dt + 1e-6)
+        text += "\n/* The model holds for so many steps from its start, and diverges after them. */\n"
+        text += f"#define {name.upper()}_HORIZON_STEPS {steps}\n"
+    if domain.output_error:
+        errors = ", ".join(f"{error:.3g}" for error in domain.output_error)
+        text += f"\n/* Each output's RMS error on held-out data: {errors}. */\n"
+    return text
 
 
 def header(system: DenseSystem, name: str, dt: float, real: Real) -> str:
@@ -101,5 +113,5 @@ def header(system: DenseSystem, name: str, dt: float, real: Real) -> str:
         order=system.order,
         dt=real.literals("dt", dt)[0],
         real=real.name,
-        channels=_channels(system, name),
+        channels=_channels(system, name) + _validity(system, name, dt),
     )

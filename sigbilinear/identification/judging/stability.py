@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.reduction.stability import growing_modes
 
 _HELD_INPUTS = 4  # the first so many are held at their extremes
 _HELD_STEPS = 20  # an input that keeps a level for so long, or for the plant's time constant, has held it
@@ -69,15 +70,8 @@ def growth_rates(A: Tensor, sampled: bool, levels: Tensor, above: float) -> tupl
     """The rates (k,) over `above` at which modes grow under the held (1, u) of `levels`, and their gradients in A."""
     budget.spend_on_algebra(200 * len(levels) * A.shape[1] ** 3, 15)
     drifts = torch.einsum("li,irs->lrs", levels, A[:, 1:, 1:])
-    values, right = torch.linalg.eig(drifts)
-    rates = continuous_poles(values, sampled).real
-    level, mode = ((rates > above) & (values.imag >= 0)).nonzero().T
-    gradients = A.new_zeros(len(mode), *A.shape)
-    if len(mode):
-        left = torch.linalg.inv_ex(right).inverse[level, mode] / (1 + values[level, mode, None] if sampled else 1)
-        of_drift = (left.unsqueeze(2) * right[level, :, mode].unsqueeze(1)).real.nan_to_num(0, 0, 0)
-        gradients[:, :, 1:, 1:] = levels[level][..., None, None] * of_drift.unsqueeze(1)
-    return rates[level, mode], gradients
+    rates, level, of_drift = growing_modes(drifts, 1.0 if sampled else None, above)
+    return rates, pad(levels[level][..., None, None] * of_drift.unsqueeze(1), (1, 0, 1, 0))
 
 
 def memory(linear: Candidate, limit: int) -> int:

@@ -6,7 +6,10 @@ from dataclasses import replace
 import torch
 from torch.nn.functional import pad
 
+from sigbilinear.arguments.runs import Batch
 from sigbilinear.estimation.disturbance import Disturbance
+from sigbilinear.estimation.domain import Domain
+from sigbilinear.estimation.survey import Survey
 from sigbilinear.identification.candidate import FIRST_NOISE, Candidate
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.task import Found
@@ -35,6 +38,17 @@ def _disturbance_in_user_units(disturbance: Disturbance, data: Dataset) -> Distu
     )
 
 
+def domain_of(data: Dataset) -> Domain:
+    """Of the recordings as they were fitted, without the outputs that screening left out."""
+    scaling, lengths = data.scaling, data.lengths.tolist()
+    u = scaling.u_mean + scaling.u_scale * data.u
+    y = scaling.y_mean + scaling.y_scale * data.y
+    recordings = zip(
+        *(part[:-1].unsqueeze(0).split(lengths, dim=1) for part in (u, y, scaling.step * data.dt)), strict=True
+    )
+    return Survey.of_batches([Batch(*parts) for parts in recordings], u.shape[1], y.shape[1], u.device).domain()
+
+
 def in_user_units(found: Found, data: Dataset) -> IdentifiedSystem | IdentifiedFeedbackSystem:
     model, scaling = found.model, data.scaling
     varying = pad(data.u.any(dim=0), (1, model.signals), value=True)
@@ -53,7 +67,7 @@ def in_user_units(found: Found, data: Dataset) -> IdentifiedSystem | IdentifiedF
     system.state_mean.copy_(model.prior.centre)
     system.state_spread.copy_(pad(model.prior.directions, (1, 0)))
     system.output_error.copy_(model.noise * scaling.y_scale)
-    system.input_range.copy_(scaling.u_mean + scaling.u_scale * torch.stack(data.u[:-1].aminmax(dim=0)))
+    system.domain = replace(domain_of(data), output_error=found.report.chosen.rmse)
     system._disturbance = found.disturbance and _disturbance_in_user_units(found.disturbance, data)
     system._uncertainty = deepcopy(found.uncertainty)  # it was made in inference mode
     system.report = found.report

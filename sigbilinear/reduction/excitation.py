@@ -1,0 +1,73 @@
+"""Inputs like those that a model was fitted on, made from its domain alone."""
+
+import itertools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sigbilinear.arguments import runs
+from sigbilinear.estimation.domain import Domain
+
+_ROWS, _FEWEST_RUNS = 10_000, 4
+_MANY_STEPS, _MOST_STEPS = 2500, 10_000  # in a run: beyond the first, slow inputs are drawn at longer steps
+_MOST_CORNERS = 32
+_UNNOTICED = 0.25  # a mean whose integral is below this share of the noise's is taken for chance
+
+
+def _chance_of_holding(domain: Domain, step: float) -> np.ndarray:
+    """For each input, the chance that a level outlasts a step. That gives the levels its correlation time."""
+    return np.array([math.exp(-step / time) if time else 0.0 for time in domain.correlation_time])
+
+
+def _levels(domain: Domain, chances: np.ndarray) -> np.ndarray:
+    """Uniform numbers (..., inputs) as draws from the beta distribution with each input's range, mean and spread."""
+    from scipy.special import betaincinv
+
+    low, high = np.array(domain.input_range).T
+    width = np.where(high > low, high - low, 1.0)
+    mean = ((np.array(domain.input_mean) - low) / width).clip(1e-6, 1 - 1e-6)
+    variance = (np.array(domain.input_spread) / width).clip(min=1e-3) ** 2
+    # An input with only two values has no concentration at all, and a little stands in for that.
+    concentration = (mean * (1 - mean) / variance - 1).clip(min=0.02)
+    return low + (high - low) * betaincinv(mean * concentration, (1 - mean) * concentration, chances)
+
+
+def drawn_runs(domain: Domain, duration: float, sample_time: float | None, seed: int) -> runs.Batch:
+    """Seeded runs of random levels, held for random times."""
+    assert domain.step is not None
+    step = sample_time or max(domain.step, min(duration / _MANY_STEPS, min(domain.correlation_time) / 2))
+    steps = max(1, round(duration / step))
+    if domain.horizon is None:
+        steps = min(steps, _MOST_STEPS)
+    random = np.random.default_rng(seed)
+    shape = max(_FEWEST_RUNS, _ROWS // steps), steps, len(domain.input_range)
+    switches = random.random(shape) >= _chance_of_holding(domain, step)
+    last_switch = np.maximum.accumulate(switches * np.arange(steps)[:, None], axis=1)
+    u = torch.from_numpy(np.take_along_axis(_levels(domain, random.random(shape)), last_switch, axis=1))
+    return runs.Batch(u, u[..., :0], u.new_full(shape[:2], step))
+
+
+def white_noise_like(domain: Domain, horizon: float) -> tuple[list[float], list[float]]:
+    """The intensity and the mean of the white noise whose integral over the horizon varies as the inputs' does."""
+    assert domain.step is not None
+    scales, offsets = [], []
+    chances = _chance_of_holding(domain, domain.step).tolist()
+    for mean, spread, chance in zip(domain.input_mean, domain.input_spread, chances, strict=True):
+        memory = min(horizon, domain.step * (1 + chance) / max(1 - chance, 1e-12))
+        # The Gramians need some intensity, even of an input that never moved.
+        scales.append((spread or 1e-8 * (abs(mean) or 1.0)) * math.sqrt(memory))
+        offsets.append(mean if abs(mean) * math.sqrt(horizon) > _UNNOTICED * scales[-1] else 0.0)
+    return scales, offsets
+
+
+def held_inputs(domain: Domain) -> Tensor:
+    """The inputs' mean, and then the corners of their range, (·, inputs). Of many corners, a seeded sample."""
+    inputs = len(domain.input_range)
+    if 2**inputs <= _MOST_CORNERS:
+        is_high = np.array(list(itertools.product([False, True], repeat=inputs)))
+    else:
+        is_high = np.random.default_rng(0).random((_MOST_CORNERS, inputs)) < 0.5
+    low, high = np.array(domain.input_range).T
+    return torch.from_numpy(np.vstack([domain.input_mean, np.where(is_high, high, low)]))
