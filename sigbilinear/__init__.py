@@ -19,7 +19,7 @@ from sigbilinear.signatures.words import feature_count
 from sigbilinear.storage import load, save
 
 if TYPE_CHECKING:
-    from sigbilinear.identification import identify, refine
+    from sigbilinear.identification import fit_signature, identify, refine
 
 __all__ = [
     "BilinearRNN",
@@ -34,6 +34,7 @@ __all__ = [
     "export_c",
     "export_onnx",
     "feature_count",
+    "fit_signature",
     "gramians",
     "identify",
     "load",
@@ -48,7 +49,7 @@ keep_earlier_names()
 
 def __getattr__(name: str) -> Any:
     """What a prediction does not need is loaded on use."""
-    if name in ("identify", "refine"):
+    if name in ("fit_signature", "identify", "refine"):
         return getattr(import_module("sigbilinear.identification"), name)
     if name in ("plants", "plots", "recordings", "training"):
         return import_module(f"sigbilinear.{name}")

@@ -1,7 +1,7 @@
 """Filter banks and fading-memory signatures with a readout by least squares, and their balanced truncations."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -30,6 +30,7 @@ _FOLDS = 5  # one part in so many of each piece judges a design and its ridge
 _MAX_FEATURES, _ROWS_PER_FEATURE = 500, 4
 _GAIN = 0.97  # to which a larger design must cut the error
 _PATIENCE = 3  # orders in a row that gain nothing
+_TOO_COARSE = 1.5  # times the best error: a time scale that is so much worse is the last to be tried
 _FAINT = 1e-6  # the prior on a piece's starting state, against the information in the piece
 
 
@@ -117,8 +118,26 @@ def linear_fit(data: Dataset, pieces: Segments, stride: int, max_order: int, sam
             break
         poles = designs.stable([*subspace.poles_of(basis, order, outputs, stride), *fast], stability.slowest_rate(data))
         trial = memo((stride, order), partial(fitted, Design(poles, sampled, data.shared_start), data, pieces))
-        best, misses = (trial, 0) if trial and (best is None or trial.beats(best)) else (best, misses + 1)
+        if trial and (best is None or trial.beats(best)):
+            best = trial
+            misses = 0
+        else:
+            misses += 1
     return best
+
+
+def linear_fits(
+    data: Dataset, pieces: Segments, strides: Iterable[int], max_order: int, sampled: bool, memo: Memo
+) -> Iterator[tuple[Fit, int]]:
+    """The best linear fit so far and its stride, after each ever coarser time scale that was worth trying."""
+    best = None
+    for stride in strides:
+        fit = linear_fit(data, pieces, stride, max_order, sampled, memo)
+        if fit is None or (best is not None and fit.error > _TOO_COARSE * best[0].error):
+            break
+        if best is None or fit.beats(best[0]):
+            best = fit, stride
+        yield best
 
 
 def fading_fits(base: Design, data: Dataset, pieces: Segments, memo: Memo) -> Iterator[Fit | None]:

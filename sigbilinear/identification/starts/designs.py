@@ -4,9 +4,11 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from sigbilinear.signatures.memory import with_conjugates
 from sigbilinear.signatures.words import Bank, Grammar, orthonormal_bank
 
 INSTANT = complex(-20.0)  # a pole that forgets within one step, which gives direct feedthrough
@@ -27,16 +29,15 @@ def _sampled_bank(poles: Sequence[complex]) -> Bank:
     return Bank(2 * inverse @ bank.F * lower, math.sqrt(2) * inverse @ bank.g, bank.cost)
 
 
-def bank_of(poles: Sequence[complex], sampled: bool, free: int = 1) -> Bank:
-    """The filters of these poles. The first `free` poles cost no time letter, and each later one costs one more."""
-    if sampled:
-        bank = _sampled_bank(poles)
-    else:
-        clipped = [
-            complex(p.real, p.imag) if p.real > -FASTEST_CONTINUOUS else complex(-FASTEST_CONTINUOUS) for p in poles
-        ]
-        bank = orthonormal_bank(clipped)
-    return replace(bank, cost=(bank.cost - free + 1).clip(min=0))
+def _no_faster(poles: Sequence[complex]) -> list[complex]:
+    """The poles as a continuous bank has them."""
+    return [complex(pole if pole.real > -FASTEST_CONTINUOUS else -FASTEST_CONTINUOUS) for pole in poles]
+
+
+def bank_of(poles: Sequence[complex], sampled: bool, costs: Sequence[int] | None = None) -> Bank:
+    """The filters of these poles. Each pole counts as its cost in time letters, by default as its place."""
+    bank = _sampled_bank(poles) if sampled else orthonormal_bank(_no_faster(poles))
+    return bank if costs is None else replace(bank, cost=np.array(costs)[bank.cost])
 
 
 def stable(poles: Iterable[complex], slowest: float) -> tuple[complex, ...]:
@@ -71,18 +72,18 @@ class Design:
     time_depth: int = 0
     kind: str = "plain"
 
-    def _bank(self, level: int) -> Bank:
+    def _level(self, level: int) -> tuple[list[complex], list[int]]:
+        """The level's poles, and the time letters that each counts as."""
         if self.depth == 1:
-            return bank_of(self.poles, self.sampled)
+            return list(self.poles), list(range(len(self.poles)))
         if self.kind == "static":
-            bank = bank_of([INSTANT, *(pole for pole in self.poles if pole.real > -FASTEST_CONTINUOUS)], self.sampled)
-            return replace(bank, cost=(bank.cost + 1) // 2)
+            poles = [INSTANT, *(pole for pole in self.poles if pole.real > -FASTEST_CONTINUOUS)]
+            return poles, [(place + 1) // 2 for place in range(len(poles))]
         main = self.poles[0]
         ladder = [complex(-abs(main) * factor) for factor in (3, 9, 1 / 3, 30)]
         if level == 1:
-            return bank_of(
-                [*self.poles, *_distinct([*self.poles, *ladder])[len(_distinct(self.poles)) :]], self.sampled
-            )
+            poles = [*self.poles, *_distinct([*self.poles, *ladder])[len(_distinct(self.poles)) :]]
+            return poles, list(range(len(poles)))
         sums = (
             [(level - k) * main + k * main.conjugate() for k in range(level // 2 + 1)]
             if self.kind == "harmonic"
@@ -90,9 +91,23 @@ class Design:
         )
         first = _distinct([*sums, main])
         others = itertools.chain(*itertools.zip_longest(self.poles[1:], [level * main, *ladder], fillvalue=main))
-        return bank_of(_distinct([*first, *others]), self.sampled, len(first))
+        poles = _distinct([*first, *others])
+        return poles, [max(0, place + 1 - len(first)) for place in range(len(poles))]
 
     def grammar(self, inputs: int) -> Grammar:
-        banks = [self._bank(level) for level in range(1, self.depth + 1)]
+        levels = map(self._level, range(1, self.depth + 1))
+        banks = [bank_of(poles, self.sampled, costs) for poles, costs in levels]
         budgets = math.inf if self.transients else 0, *[self.time_depth] * self.depth
         return Grammar(inputs, (banks[0], *banks), budgets, whole_linear=True)
+
+    def signature_options(self, step: float) -> dict[str, Any]:
+        """The arguments of the `Signature` that has this continuous design's words, if a step lasts `step`."""
+        levels = [self._level(level) for level in range(1, self.depth + 1)]
+        return {
+            "depth": self.depth,
+            "poles": [with_conjugates([pole / step for pole in _no_faster(poles)]) for poles, _ in levels],
+            "pole_costs": [costs for _, costs in levels],
+            "time_depth": self.time_depth,
+            "transients": self.transients,
+            "whole_linear": True,
+        }

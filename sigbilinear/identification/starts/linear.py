@@ -18,7 +18,6 @@ _FIRST_LAGS = 1, 2, 4, 16  # noise on the output biases the short ones
 _ORDER_GROWTH = 1.4
 _ROWS = 10_000  # that the subspace method's filter banks are fitted to
 _WORTHWHILE = 1.3  # times the lowest error so far
-_TOO_COARSE = 1.5  # times the best error: a time scale that is so much worse is the last to be tried
 _NOTHING_LINEAR = 0.8  # a linear model's error, against the output's spread
 
 
@@ -58,16 +57,13 @@ def starts(
         yield [] if lags in _FIRST_LAGS else found
     for lags in sorted(errors, key=errors.__getitem__)[:2]:
         yield of_arx(lags, orders, slice(-1))
-    best, origin, pieces = None, "", closed_form.pieces_of(data, _ROWS)
-    for stride in wanted(_SUBSPACE, closed_form.STRIDES):
-        fit = closed_form.linear_fit(data, pieces, stride, max_order, sampled, memo)
-        if fit is None or (best is not None and fit.error > _TOO_COARSE * best.error):
-            break
-        if best is None or fit.beats(best):
-            best, origin = fit, _SUBSPACE.format(stride)
+    pieces, strides = closed_form.pieces_of(data, _ROWS), wanted(_SUBSPACE, closed_form.STRIDES)
+    best = None
+    for best in closed_form.linear_fits(data, pieces, strides, max_order, sampled, memo):  # noqa: B007
         yield []
     if best is not None:
-        yield memo("subspace", lambda: scored(closed_form.truncations(best, data, pieces, orders), origin))
+        fit, origin = best[0], _SUBSPACE.format(best[1])
+        yield memo("subspace", lambda: scored(closed_form.truncations(fit, data, pieces, orders), origin))
 
 
 @dataclass(frozen=True)
