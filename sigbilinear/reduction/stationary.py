@@ -34,7 +34,7 @@ from sigbilinear.reduction.scaling import even_units, in_units
 _WAY_OUT = "Give either horizon=T, the time over which the result should hold, or data=(u, dt)."
 _MOST_HALVINGS = 40  # of the input scale
 _NEGATIVE = 1e-6  # a negative eigenvalue of this relative size is more than a Gramian's rounding error
-_UNEVEN = 1e3  # ‖R‖ ‖L‖ may be this much above the least that a diagonal scaling can make it
+_UNEVEN = 1e4  # ‖R‖ ‖L‖ may be this much above the least that a diagonal scaling can make it
 
 
 @dataclass(frozen=True)
