@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sigbilinear import devices
 from sigbilinear.arguments import runs
 from sigbilinear.estimation.readout import Problem, Validation
 
@@ -10,25 +11,43 @@ _FEWEST_ROWS, _FEWEST_RUNS = 200, 8  # fewer do not settle either question
 _MOST_RUNS = 1000  # whose first rows are looked at
 _NO_BETTER = 0.98  # times the error of a constant
 _UNLIKE_STARTS = 0.3  # times an output's spread
-_STANDS_OUT = 2.0  # times the error on all rows, which noise and an ordinary misfit give the first row too
+_PERSISTS = 0.9  # the correlation of the first two rows, which a start gives and a sensor's noise does not
+_MOST_POWERS = 3
 _KEEP = "To keep this fit regardless, give ridge a number."
 
 
-def _scatter_at_the_start(problem: Problem, C: Tensor) -> Tensor:
-    """For each output, the standard deviation over the runs of the first row's residual. Zero if there are few."""
-    first = [batch for batch in next(runs.groups(problem.batches, _MOST_RUNS), []) if batch.dt.numel()]
-    if not first:
+def _unexplained(residuals: Tensor, u: Tensor) -> Tensor:
+    """What powers of the first inputs (runs, m) leave of residuals (runs, ·), scaled to keep the variance of noise.
+
+    From one start, the first output is a function of the first input alone, though the readout may miss that function.
+    """
+    count, inputs = u.shape
+    standard = ((u - u.mean(dim=0)) / u.std(dim=0)).nan_to_num(0, 0, 0)
+    powers = min(_MOST_POWERS, (count - _FEWEST_RUNS) // (2 * inputs))
+    design = torch.cat([u.new_ones(count, 1), *(standard**power for power in range(1, powers + 1))], dim=1)
+    centred = (residuals - residuals.nanmean(dim=0)).nan_to_num(0, 0, 0)
+    left = centred - design @ (torch.linalg.pinv(design) @ centred)
+    return left * (count / (count - design.shape[1])) ** 0.5
+
+
+def _scatter_of_the_starts(problem: Problem, C: Tensor) -> Tensor:
+    """For each output, the standard deviation over the runs of what is due to their starts. Zero if none shows."""
+    first = [batch for batch in next(runs.groups(problem.batches, _MOST_RUNS), []) if batch.dt.shape[1] >= 2]
+    if sum(len(batch.u) for batch in first) < _FEWEST_RUNS:
         return torch.zeros_like(problem.means)
-    block = runs.padded(first, problem.ranks.device, 0, 1)
-    residuals = (block.y - problem.features(block.u, block.dt, None)[0] @ C.T)[:, 0]
-    scatter = (residuals - residuals.nanmean(dim=0)).square().nanmean(dim=0).sqrt()
-    return scatter.where((~residuals.isnan()).sum(dim=0) >= _FEWEST_RUNS, 0.0)
+    block = runs.padded(first, problem.ranks.device, 0, 2)
+    residuals = block.y - problem.features(block.u, block.dt, None)[0] @ C.T
+    is_measured = (~residuals.isnan()).all(dim=1).sum(dim=0) >= _FEWEST_RUNS
+    left = _unexplained(devices.on_cpu(residuals.flatten(1)), devices.on_cpu(block.u[:, 0])).to(C.device)
+    one, two = left.unflatten(1, (2, -1)).unbind(dim=1)
+    persists = (one * two).sum(dim=0) > _PERSISTS * one.norm(dim=0) * two.norm(dim=0)
+    return one.square().mean(dim=0).sqrt().where(persists & is_measured, 0.0)
 
 
 def require_useful(problem: Problem, C: Tensor, validation: Validation, spreads: Tensor) -> None:
     """Raise if the runs start from different states, or if the readout predicts no output better than a constant."""
-    scatter = problem.ranks.gathered(_scatter_at_the_start(problem, C)).amax(dim=0)
-    unlike = (scatter > _UNLIKE_STARTS * spreads) & (scatter > _STANDS_OUT * validation.error) & (spreads > 0)
+    scatter = problem.ranks.gathered(_scatter_of_the_starts(problem, C)).amax(dim=0)
+    unlike = (scatter > _UNLIKE_STARTS * spreads) & (spreads > 0)
     if unlike.any():
         output = int(unlike.nonzero()[0])
         raise ValueError(

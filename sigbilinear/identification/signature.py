@@ -1,6 +1,5 @@
 """`fit_signature`: a signature model whose scaling, memory and depth are chosen from the data."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -17,29 +16,28 @@ from sigbilinear.identification.starts.memo import Memo
 from sigbilinear.layers.model import SignatureModel
 
 _LINEAR_ORDER = 8  # the most states of the linear model that lends its poles
+_FADING = 5.0  # time constants in the longest run
 _LONGEST_PIECE = 2500  # steps; longer runs are cut into pieces for the search, which bounds its memory
 
 
-def _memories(data: Dataset, pieces: Segments, memo: Memo) -> Iterator[tuple[complex, ...]]:
-    """Sets of poles, per step and slowest first, to build a fading memory on."""
+def _poles(data: Dataset, pieces: Segments, memo: Memo) -> tuple[complex, ...]:
+    """Those of the best linear model, per step and slowest first. Failing that, one that fades within a run."""
     fits = list(closed_form.linear_fits(data, pieces, closed_form.STRIDES, _LINEAR_ORDER, False, memo))
-    if fits:
-        best, _ = fits[-1]
-        yield tuple(sorted(best.design.poles, key=abs))
-    yield (complex(-min(1.0, 5 / data.longest)),)
+    if not fits:
+        return (complex(-min(1.0, _FADING / data.longest)),)
+    best, _ = fits[-1]
+    return tuple(sorted(best.design.poles, key=abs))
 
 
 def _best_design(data: Dataset) -> Design:
     """By the search that gives `identify` its signatures, in continuous time."""
     data = replace(data, shared_start=data.longest <= _LONGEST_PIECE)
     pieces, memo = closed_form.pieces_of(data), Memo()
-    best = None
-    for poles in _memories(data, pieces, memo):
-        linear = Design(poles, sampled=False, transients=True)
-        *_, deepened = closed_form.fading_fits(linear, data, pieces, memo)
-        for fit in closed_form.fitted(linear, data, pieces), deepened:
-            if fit is not None and (best is None or fit.beats(best)):
-                best = fit
+    linear = Design(_poles(data, pieces, memo), sampled=False, transients=True)
+    best = closed_form.fitted(linear, data, pieces)
+    *_, deepened = closed_form.fading_fits(linear, data, pieces, memo)
+    if deepened is not None and (best is None or deepened.beats(best)):
+        best = deepened
     if best is None:
         raise ValueError(
             f"The data are too few for a signature of {data.u.shape[1]} inputs, or the inputs too many. Record more "

@@ -97,9 +97,11 @@ class Balancing:
     def _candidates(self, order: int) -> Iterator[Reduced]:
         """The truncation, its corrections, and the rival's."""
         small = self._balanced.truncated(order)
-        yield self._finished(small)
-        if self._closure is not None:
-            yield from map(self._finished, self._closure.corrected(small))
+        stable = self._stable(small)
+        yield self._measured(stable)
+        if self._closure is not None and self._closure.can_correct(order):
+            for each in stable, self._stable(self._closure.with_fitted_dynamics(small)):
+                yield self._measured(self._closure.with_fitted_readout(each))
         if self._rival is not None and order <= self._rival.rank and order < self.rank:
             yield from self._rival._candidates(order)
 
@@ -113,10 +115,14 @@ class Balancing:
                 return other
         return best
 
-    def _finished(self, small: Realisation) -> Reduced:
-        """A system in the balanced coordinates, made stable, stored as the model is, and measured."""
-        if self._stability is not None:
-            small = self._stability.restored(small, self._balanced.values[: len(small.s0) - self._keeps_constant])
+    def _stable(self, small: Realisation) -> Realisation:
+        """A system in the balanced coordinates, made stable where the model is."""
+        if self._stability is None:
+            return small
+        return self._stability.restored(small, self._balanced.values[: len(small.s0) - self._keeps_constant])
+
+    def _measured(self, small: Realisation) -> Reduced:
+        """It is measured as it is stored, so the rounding of the model's dtype counts."""
         system = BilinearSystem(small.A, small.C, small.s0, sample_time=small.sample_time)
         system = system.to(self.hankel_values.dtype).to(self.hankel_values.device)
         distance = None if self._trial is None else self._trial.distance(system)

@@ -59,5 +59,5 @@ class Comparison:
         """The optimised system, if it is closer to the model than the truncation once it is stable and stored."""
         start, constant = self.balancing._reduced(order), self.balancing._keeps_constant
         found = optimised(self._guide(order), self._started(start), self.request.scale, iterations, constant).system
-        improved = self.balancing._finished(replace(found, C=found.C * self._divisors))
+        improved = self.balancing._measured(self.balancing._stable(replace(found, C=found.C * self._divisors)))
         return min(start, improved, key=self.expected_error)

@@ -55,6 +55,16 @@ def test_runs_from_different_starts_are_refused_but_noise_is_not_taken_for_them(
     assert 0.4 < model.fit(u, y + 0.5 * y.std((0, 1)) * random.normal(size=y.shape), DT).domain.error < 0.5
 
 
+def test_a_start_that_never_fades_is_refused_and_a_misfit_in_the_first_row_is_not():
+    u, y = runs(40, 0)
+    with pytest.raises(ValueError, match="start from different states"):
+        sb.SignatureModel(2, 1, 2).double().fit(u, y + y.std() * randn(40, 1, 1, seed=3), 0.02)
+    u = u[:, :25].repeat_interleave(2, dim=1)
+    y = (0.02 * u.cumsum(1)).sum(-1, keepdim=True)
+    y[:, :2] += 0.1 * u[:, :2, :1] ** 2
+    assert sb.SignatureModel(2, 1, 2).double().fit(u, y, 0.02).domain.error < 0.4
+
+
 def test_with_nothing_to_hold_out_the_error_is_unknown():
     model = sb.SignatureModel(1, 1, 1).double().fit(np.ones((1, 1)), np.full((1, 1), 3.0), 0.1)
     assert model.domain.error is None and model(np.ones((1, 1)), 0.1).item() == pytest.approx(3.0)
