@@ -107,9 +107,9 @@ def optimisation(model, exact) -> None:
 def main() -> None:
     u = plants.white_noise(RUNS, STEPS, 2, DT, INTENSITY)
     y = plants.ReactionDiffusion().simulate(u, DT, progress=True)
-    model = sb.SignatureModel(2, 1, depth=5).double().fit(u, y, DT).requires_grad_(False)
+    model = sb.SignatureModel(2, 1, depth=5).double().fit(u, y, DT, ridge=0).requires_grad_(False)
     # It has the model's outputs to rounding, and is quicker to simulate.
-    exact = sb.reduce(model, order=26, horizon=1.0).requires_grad_(False)
+    exact = sb.reduce(model, order=26, input_scale=1.0).requires_grad_(False)
     certificates(model, exact)
     optimisation(model, exact)
 

@@ -33,7 +33,7 @@ def main() -> None:
         trainer.fit(Regressor(model), RunsDataModule(u, y, DT, validation=(u_val, y_val, DT)))
 
     rows = [f"{'method':<14}{'seconds':>8}{'validation':>12}{'E_sig':>12}   (threads: {torch.get_num_threads()})"]
-    for name, train in ("closed form", lambda model: model.fit(u, y, DT)), ("Lightning", by_lightning):
+    for name, train in ("closed form", lambda model: model.fit(u, y, DT, ridge=0)), ("Lightning", by_lightning):
         torch.manual_seed(0)
         model = sb.SignatureModel(2, 1, DEPTH).double()
         _, seconds = timed(train, model)

@@ -44,6 +44,14 @@ def plot_errors(model: sb.SignatureModel, curves: dict, levels: dict, path: Path
     figure.savefig(path, dpi=110)
 
 
+def print_defaults(model: sb.SignatureModel, u_test: torch.Tensor, y_test: torch.Tensor) -> None:
+    """The same row for a model that was fitted, and is reduced, with no tuning argument."""
+    y_model = model(u_test, DT)
+    errors = (plants.l2_error(y_model, sb.reduce(model, order)(u_test, DT), DT) for order in PAPER_BY_ORDER)
+    print(f"{'defaults':<18}" + "".join(f"{error:>10.1e}" for error in errors), end="")
+    print(f"   with E_sig = {plants.l2_error(y_test, y_model, DT):.2e}")
+
+
 @torch.no_grad()
 def main(out: Path) -> None:
     plant = plants.ReactionDiffusion()
@@ -53,9 +61,8 @@ def main(out: Path) -> None:
     plot_outputs(y_test, out / "outputs.png")
     curves, levels, hankel = {}, {}, None
     for setting, ito in ("Ito", True), ("held noise", False):
-        model = (
-            sb.SignatureModel(2, 1, depth=5).double().fit(u, plant.simulate(u, DT, ito=ito, progress=True), DT, ito=ito)
-        )
+        y = plant.simulate(u, DT, ito=ito, progress=True)
+        model = sb.SignatureModel(2, 1, depth=5).double().fit(u, y, DT, ridge=0, ito=ito)
         y_model = model(u_test, DT)
         levels[f"E_sig, {setting}"] = error = plants.l2_error(y_test, y_model, DT)
         print(f"\n{setting}: E_sig = {error:.2e} (the paper: {PAPER_ERROR:.2e})")
@@ -66,7 +73,8 @@ def main(out: Path) -> None:
             errors = {r: plants.l2_error(y_model, balancing.truncate(r)(u_test, DT), DT) for r in ORDERS}
             curves[f"{setting}, input_scale = {scale:g}"] = list(errors.values())
             print(f"{f'input_scale = {scale:g}':<18}" + "".join(f"{errors[order]:>10.1e}" for order in PAPER_BY_ORDER))
-        balancing = sb.balance(model, horizon=1.0)
+        print_defaults(sb.SignatureModel(2, 1, depth=5).double().fit(u, y, DT, ito=ito), u_test, y_test)
+        balancing = sb.balance(model, input_scale=1.0)
         hankel = plots.plot_hankel_values(balancing.hankel_values[:50], ax=hankel and hankel.axes[0], label=setting)
         exact = balancing.truncate(26)
         double = exact(u_test, DT)

@@ -116,7 +116,7 @@ def fit(runs=200, small=False):
     @torch.no_grad()
     def ours():
         with warnings.catch_warnings(action="ignore"):
-            return (probe @ model_of(2, 5, torch.float64).fit(u, y, DT, progress=False).readout.weight.T,)
+            return (probe @ model_of(2, 5, torch.float64).fit(u, y, DT, ridge=0, progress=False).readout.weight.T,)
 
     return Case(ours, {"signatory + lstsq": theirs}, ("signatory + lstsq",), 1e-6)
 
@@ -129,7 +129,7 @@ def fitted(depth):
 
 
 def reduced(order, dtype=torch.float32):
-    return sb.reduce(fitted(5 if order <= 26 else 7), order=order, horizon=1.0).to(dtype)
+    return sb.reduce(fitted(5 if order <= 26 else 7), order=order, input_scale=1.0).to(dtype)
 
 
 def rk4(system, u, dt, substeps=1):

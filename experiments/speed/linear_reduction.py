@@ -20,7 +20,7 @@ HORIZON = 20.0  # for the last column
 
 def ours(system: Linear, order: int, horizon: float | None = None) -> Linear:
     A, B, C = system
-    small = sb.reduce(sb.SparseSystem(A, None, B, C), order + 1, horizon, output_scale=1.0)
+    small = sb.reduce(sb.SparseSystem(A, None, B, C), order + 1, horizon)
     A, C = small.A.detach().numpy(), small.C.detach().numpy()
     return A[0, 1:, 1:], A[1:, 1:, 0].T, C[:, 1:]
 

@@ -1,24 +1,24 @@
-"""`sigbilinear demo`: the paper's problem from end to end."""
+"""`sigbilinear demo`: the paper's problem from end to end, with no tuning argument."""
 
 import argparse
 import sys
-import warnings
 from pathlib import Path
 
 import torch
 
+import sigbilinear as sb
 from sigbilinear.arguments import checks
 from sigbilinear.cli.shared import Commands
-from sigbilinear.layers.model import SignatureModel
-from sigbilinear.reduction import balance, error_bound, expected_error
 
 _STEPS, _DT, _INTENSITY = 1000, 1e-3, 0.2
+_ORDER, _EFFORT = 8, 10  # of the smallest system shown, and of refining it
+_ORDERS = 2, 4, 6, 8, 12, 16, 20, 26
 
 
 def add_command(commands: Commands) -> None:
-    parser = commands.add_parser("demo", help="simulate, fit, reduce and predict on the paper's problem")
+    parser = commands.add_parser("demo", help="simulate, fit, reduce and refine on the paper's problem")
     parser.add_argument("--out", type=Path, default=Path("sigbilinear-demo"), metavar="FOLDER", help="for the figures")
-    parser.add_argument("--runs", type=int, default=1000, help="training runs (default: %(default)s)")
+    parser.add_argument("--runs", type=int, default=100, help="training runs (default: %(default)s)")
     parser.add_argument("--size", type=int, default=1000, help="the plant's states (default: %(default)s)")
     parser.set_defaults(run=run)
 
@@ -40,36 +40,38 @@ def run(args: argparse.Namespace) -> None:
     frequencies = torch.linspace(1, 1000, runs, dtype=torch.float64)
     u_test = plants.sinusoids(frequencies, _STEPS, _DT)
     y, y_test = plant.simulate(torch.cat([u, u_test]), _DT, progress=True).split(runs)
-    _say("2/4 Fitting the readout of the depth-5 signature")
-    model = SignatureModel(plant.inputs, plant.outputs, depth=5).double().fit(u, y, _DT)
-    _say("3/4 Balancing")
-    balancing = balance(model, horizon=1.0, input_scale=_INTENSITY)
-    _say("4/4 Predicting the sinusoids' responses")
-    full = model(u_test, _DT)
-    orders = sorted({min(order, balancing.rank) for order in (2, 4, 6, 8, 12, 16, 20, 26)})
-    systems = {order: balancing.truncate(order) for order in orders}
-    reduced = {order: small(u_test, _DT) for order, small in systems.items()}
-    distances = [plants.l2_error(full, reduced[order], _DT) for order in orders]
-    fit_error = plants.l2_error(y_test, full, _DT)
+    _say("2/4 Choosing and fitting a signature, as sb.fit_signature(u, y, dt)")
+    model = sb.fit_signature(u, y, _DT)
+    _say("3/4 Reducing it, as sb.reduce(model, order)")
+    balancing = sb.balance(model)
+    systems = {order: balancing.truncate(order) for order in sorted({min(each, balancing.rank) for each in _ORDERS})}
+    small = systems[min(_ORDER, balancing.rank)]
+    _say("4/4 Refining a small system, as sb.refine(small, u, y, dt)")
+    refined = sb.refine(small, u, y, _DT, effort=_EFFORT, progress=False)
 
-    print(f"\n{'model':<12}{'states':>7}{'error against the plant':>26}{'against the signature':>24}")
-    print(f"{'signature':<12}{model.order:>7}{fit_error:>26.2e}")
-    for order, distance in zip(orders, distances, strict=True):
-        if order in (4, 8, orders[-1]):
-            print(f"{'reduced':<12}{order:>7}{plants.l2_error(y_test, reduced[order], _DT):>26.2e}{distance:>24.2e}")
-    shown, order = int((frequencies - 10).abs().argmin()), min(8, orders[-1])
-    with warnings.catch_warnings():  # at the exact order, an upper limit will do
-        warnings.filterwarnings("ignore", "The expected error is too small")
-        curves = {
-            "bound, energy 1": [error_bound(model, small, 1.0, energy=1.0) for small in systems.values()],
-            "expected, noise": [expected_error(model, small, 1.0, _INTENSITY) for small in systems.values()],
-            "measured, sinusoids": distances,
-        }
+    print(f"\n{'model':<12}{'states':>7}{'stated error on noise':>25}{'L2 error on the sinusoids':>29}")
+    for name, each in (
+        ("signature", model),
+        ("reduced", systems[max(systems)]),
+        ("reduced", small),
+        ("refined", refined),
+    ):
+        error = plants.l2_error(y_test, each(u_test, _DT), _DT)
+        print(f"{name:<12}{each.order:>7}{_stated(each):>25.2%}{error:>29.2e}")
+    levels = {"signature": _stated(model), f"refined, {refined.order} states": _stated(refined)}
+    shown = int((frequencies - 10).abs().argmin())
     figures = {
         "hankel_values": plots.plot_hankel_values(balancing.hankel_values[: balancing.rank]),
-        "error_by_order": plots.plot_error_by_order(orders, curves, reference={"signature": fit_error}),
-        "prediction": plots.plot_prediction(y_test[shown], reduced[order][shown], _DT, names=[f"y, {order} states"]),
+        "error_by_order": plots.plot_error_by_order(list(systems), [*map(_stated, systems.values())], reference=levels),
+        "prediction": plots.plot_prediction(
+            y_test[shown], refined(u_test[shown], _DT), _DT, names=[f"y, {refined.order} states"]
+        ),
     }
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=130)
     print(f"\nFigures are in {folder}")
+
+
+def _stated(model: sb.SignatureModel | sb.BilinearSystem | sb.FeedbackSystem) -> float:
+    assert model.domain is not None and model.domain.error is not None
+    return model.domain.error

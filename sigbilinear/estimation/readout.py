@@ -51,44 +51,11 @@ class Ranks:
 
 
 @dataclass(frozen=True)
-class _Folds:
-    """Each row belongs to one of `count` folds, which are held out in turn, or to a last part that never is.
-
-    Fold k is every fifth run. With fewer than five runs it is a fifth of each run, but never the first, which alone
-    shows the start. Runs are numbered across the processes, so sharding the data does not change the folds.
-    """
-
-    count: int
-    by_runs: bool
-    first_run: int
-
-    @classmethod
-    def of(cls, batches: list[runs.Batch], features: int, ranks: Ranks) -> "_Folds":
-        own = torch.tensor(sum(len(batch.u) for batch in batches), device=ranks.device)
-        shards = ranks.gathered(own).tolist()
-        by_runs = sum(shards) >= _FIFTHS
-        wanted = min(_FIFTHS, math.ceil(_FIFTHS * _ENOUGH_RUNS / sum(shards))) if by_runs else _FIFTHS - 1
-        affordable = max(1, int(_MOST_ALGEBRA / features**3))
-        return cls(min(wanted, affordable), by_runs, sum(shards[: ranks.rank]))
-
-    def of_rows(self, group: list[runs.Batch], first_run: int, start: int, block: runs.Batch) -> Tensor:
-        """The part of each row of the block, (B, L)."""
-        count, steps = block.dt.shape
-        if self.by_runs:
-            run = self.first_run + first_run + torch.arange(count, device=block.dt.device)
-            fifth = (run % _FIFTHS).unsqueeze(1).expand(count, steps)
-        else:
-            lengths = torch.cat([batch.dt.count_nonzero(dim=1) for batch in group]).to(block.dt.device)
-            step = torch.arange(start, start + steps, device=block.dt.device)
-            fifth = step * _FIFTHS // lengths.clamp(min=1).unsqueeze(1)
-        return (_FIFTHS - 1 - fifth).clamp(0, self.count)
-
-
-@dataclass(frozen=True)
 class Problem:
-    """A readout to fit: the features, the recordings, the outputs' means, and the weight that will hold it."""
+    """A readout to fit: the features and whether they fade, the data and its outputs' means, and the weight to be."""
 
     features: Features
+    fades: bool
     batches: list[runs.Batch]
     means: Tensor
     weight: Tensor
@@ -104,6 +71,41 @@ class Problem:
     def cutoff(self) -> float:
         """Directions weaker than the weight's rounding would only add large coefficients that cancel."""
         return max(_FINEST_CUTOFF, 2 * self.rounding)
+
+
+@dataclass(frozen=True)
+class _Folds:
+    """Each row belongs to one of `count` folds, which are held out in turn, or to a last part that never is.
+
+    A fold is every fifth run. Runs are numbered across the processes, so sharding the data does not change the folds.
+    Where memory fades, the parts of a run are like separate runs. So of fewer than five, or of a single run of any
+    kind, a fold is a fifth of each. That is never the first fifth, which alone shows the start.
+    """
+
+    count: int
+    by_runs: bool
+    first_run: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Folds":
+        ranks, features = problem.ranks, problem.weight.shape[1]
+        own = torch.tensor(sum(len(batch.u) for batch in problem.batches), device=ranks.device)
+        shards = ranks.gathered(own).tolist()
+        by_runs = sum(shards) >= (_FIFTHS if problem.fades else 2)
+        wanted = min(_FIFTHS, math.ceil(_FIFTHS * _ENOUGH_RUNS / sum(shards))) if by_runs else _FIFTHS - 1
+        affordable = max(1, int(_MOST_ALGEBRA / features**3))
+        return cls(min(wanted, affordable), by_runs, sum(shards[: ranks.rank]))
+
+    def of_rows(self, group: list[runs.Batch], first_run: int, start: int, block: runs.Batch) -> Tensor:
+        """The part of each row of the block, (B, L)."""
+        count, steps = block.dt.shape
+        if self.by_runs:
+            run = self.first_run + first_run + torch.arange(count, device=block.dt.device)
+            return (run % _FIFTHS).clamp(max=self.count).unsqueeze(1).expand(count, steps)
+        lengths = torch.cat([batch.dt.count_nonzero(dim=1) for batch in group]).to(block.dt.device)
+        step = torch.arange(start, start + steps, device=block.dt.device)
+        fifth = step * _FIFTHS // lengths.clamp(min=1).unsqueeze(1)
+        return (_FIFTHS - 1 - fifth).clamp(0, self.count)
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,7 @@ def _statistics(problem: Problem, folds: _Folds, qr: bool) -> list[LeastSquares]
                 x, state = problem.features(block.u, block.dt, state)
                 x, y = x.flatten(0, 1), (block.y - problem.means).flatten(0, 1)
                 places = folds.of_rows(group, number * width, start, block).flatten()
-                for place in places.unique().tolist():
+                for place in places.bincount().nonzero().flatten().tolist():
                     rows = (places == place).nonzero().squeeze(1)
                     parts[place].add(x.index_select(0, rows), y[rows])
                 bar.update(block.dt.numel() / length)
@@ -178,7 +180,7 @@ def _warn_if_undetermined(spectra: list[Spectrum], resolution: float, size: int,
 def fitted_readout(problem: Problem, ridge: float | None) -> tuple[Tensor, Validation]:
     """The least-squares readout in float64, and how it did on held-out rows. A `ridge` of None is chosen on them."""
     size = problem.weight.shape[1]
-    folds = _Folds.of(problem.batches, size, problem.ranks)
+    folds = _Folds.of(problem)
     ridges = problem.means.new_tensor(regression.RIDGES if ridge is None else [ridge])
     for qr in False, True:
         parts = _statistics(problem, folds, qr)

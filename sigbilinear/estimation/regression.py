@@ -20,6 +20,7 @@ from sigbilinear.arguments import checks
 # A Gram matrix holds squared singular values to about 1e-16 of the largest, which leaves five digits at this ratio.
 GRAM_RESOLUTION = 3e-6
 RIDGES = (0.0, *(10 ** (exponent / 2) for exponent in range(-28, 3)))
+_COEFFICIENTS_AT_ONCE = 2**17
 _GRAM_BLOCK = 96
 _KERNEL_FEATURES = 800  # a larger Gram matrix leaves the cache, and BLAS is faster
 
@@ -47,11 +48,11 @@ class Spectrum:
         return bool(self.values.min() ** 2 + ridge < (GRAM_RESOLUTION * self._reference()) ** 2)
 
     def coefficients(self, ridge: float | Tensor, cutoff: float) -> Tensor:
-        """C, (p, n), with directions weaker than `cutoff` times the strongest left out. `ridge` may be (p,)."""
-        values = self.values.unsqueeze(-1)
-        gain = torch.where(values > cutoff * self._reference(), values / (values**2 + ridge), 0.0)
-        slopes = (self.V @ (gain * self.projected)) / self.scale.unsqueeze(-1)
-        return torch.cat([(self.y_mean - self.x_mean @ slopes).unsqueeze(0), slopes]).T
+        """C, (..., p, n), for a ridge (..., p). Directions weaker than `cutoff` times the strongest are left out."""
+        ridge = ridge.unsqueeze(-1) if isinstance(ridge, Tensor) else ridge
+        gain = torch.where(self.values > cutoff * self._reference(), self.values / (self.values**2 + ridge), 0.0)
+        slopes = (gain * self.projected.T) @ self.V.T / self.scale
+        return torch.cat([(self.y_mean - slopes @ self.x_mean).unsqueeze(-1), slopes], dim=-1)
 
 
 def add_gram(gram: Tensor, rows: Tensor) -> None:
@@ -126,7 +127,7 @@ class _Rows:
         return round(float(self.matrix[0, 0]) ** (2 if self.qr else 1))
 
     def squared_error(self, C: Tensor) -> Tensor:
-        """Σ (y − C x)² for each output, (p,)."""
+        """Σ (y − C x)² for each output, (..., p), of readouts (..., p, n)."""
         n = self.features
         of_x, of_y, squares = self.matrix[:n, :n], self.matrix[:n, n:].T, self.matrix[n, n:]
         if self.qr:
@@ -214,17 +215,17 @@ class LeastSquares:
         return [rows.spectrum() for rows in self._problems(bool(self._partial))]
 
     def squared_error(self, C: Tensor) -> Tensor:
-        """Σ (y − C x)² for each output, (p,)."""
+        """Σ (y − C x)² for each output, (..., p), of readouts (..., p, n)."""
         total = self._complete.squared_error(C)
         for output, rows in self._partial.items():
-            total[output] += rows.squared_error(C[output : output + 1])[0]
+            total[..., output] += rows.squared_error(C[..., output : output + 1, :])[..., 0]
         return total
 
 
 def readout(spectra: list[Spectrum], ridge: Tensor, cutoff: float) -> Tensor:
-    """C, (p, n), with a ridge (p,) for each output."""
-    ridges = ridge.chunk(len(spectra))
-    return torch.cat([spectrum.coefficients(part, cutoff) for spectrum, part in zip(spectra, ridges, strict=True)])
+    """C, (..., p, n), with a ridge (..., p) for each output."""
+    parts = zip(spectra, ridge.chunk(len(spectra), dim=-1), strict=True)
+    return torch.cat([spectrum.coefficients(part, cutoff) for spectrum, part in parts], dim=-2)
 
 
 def errors_by_ridge(
@@ -237,10 +238,10 @@ def errors_by_ridge(
     sizes = torch.stack([spectrum.scale for spectrum in spectra])
     rows = ridges.new_tensor(held_out.counts())
     errors = []
-    for ridge in ridges:
-        C = readout(spectra, ridge.expand(held_out.outputs), cutoff)
-        errors.append(held_out.squared_error(C) + rows * (rounding * sizes * C[:, 1:]).square().sum(dim=1))
-    return torch.stack(errors)
+    for some in ridges.split(max(1, _COEFFICIENTS_AT_ONCE // (held_out.outputs * held_out.features))):
+        C = readout(spectra, some.unsqueeze(1).expand(-1, held_out.outputs), cutoff)
+        errors.append(held_out.squared_error(C) + rows * (rounding * sizes * C[..., 1:]).square().sum(dim=-1))
+    return torch.cat(errors)
 
 
 def validated_ridge(spectra: list[Spectrum], held_out: LeastSquares, cutoff: float) -> Tensor:

@@ -20,11 +20,11 @@ def extremes(values: Tensor) -> tuple[Tensor, Tensor]:
     """The lowest and the highest value of each channel of (..., channels). NaN spreads to both."""
     rows = values.reshape(-1, values.shape[-1])
     whole = len(rows) // _WIDE * _WIDE
-    if whole > _WIDE:
+    if whole > 8 * _WIDE:
         # Torch reduces along a long axis slowly when there are few channels, so the rows are first made wide.
         wide = rows[:whole].reshape(-1, _WIDE, rows.shape[1])
         rows = torch.cat([wide.amin(dim=0), wide.amax(dim=0), rows[whole:]])
-    return rows.amin(dim=0), rows.amax(dim=0)
+    return rows.aminmax(dim=0)
 
 
 @dataclass(frozen=True)

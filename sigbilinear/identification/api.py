@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import torch
 
@@ -189,6 +190,10 @@ def refine(
     refined = _found(batches, shared_start, screen, budget, task_for)
     refined.input_names = system.input_names or dataframes.first_names(u)
     refined.output_names = system.output_names or dataframes.first_names(y)
+    assert refined.domain is not None and refined.report is not None
+    if not system._holds_for_ever() and refined.report.chosen.name == "given":
+        # The search tests its own results on long runs. The given system has been seen on these runs and no longer.
+        refined.domain = replace(refined.domain, horizon=refined.domain.duration)
     if isinstance(system, Identified):
         refined.time_name, refined.table_options = system.time_name, copy.copy(system.table_options)
     return _moved(refined, system.A.dtype, system.A.device)

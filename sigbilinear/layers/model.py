@@ -134,7 +134,9 @@ class SignatureModel(BilinearModule):
         means, spreads = torch.tensor(
             [domain.output_mean, domain.output_spread], dtype=torch.float64, device=ranks.device
         )
-        problem = Problem(partial(layer._run, readout=None), batches, means, weight, ranks, progress)
+        problem = Problem(
+            partial(layer._run, readout=None), layer._memory.fades, batches, means, weight, ranks, progress
+        )
         C, validation = fitted_readout(problem, penalty)
         if not C.to(weight.dtype).isfinite().all():
             raise ValueError(f"The readout overflows {weight.dtype}. Use .double(), or scale u and dt towards 1.")

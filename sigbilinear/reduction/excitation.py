@@ -12,6 +12,7 @@ from sigbilinear.estimation.domain import Domain
 
 _ROWS, _FEWEST_RUNS = 10_000, 4
 _MANY_STEPS, _MOST_STEPS = 2500, 10_000  # in a run: beyond the first, slow inputs are drawn at longer steps
+_LEVELS = 1000  # that each input can take
 _MOST_CORNERS = 32
 _UNNOTICED = 0.25  # a mean whose integral is below this share of the noise's is taken for chance
 
@@ -21,8 +22,8 @@ def _chance_of_holding(domain: Domain, step: float) -> np.ndarray:
     return np.array([math.exp(-step / time) if time else 0.0 for time in domain.correlation_time])
 
 
-def _levels(domain: Domain, chances: np.ndarray) -> np.ndarray:
-    """Uniform numbers (..., inputs) as draws from the beta distribution with each input's range, mean and spread."""
+def _quantiles(domain: Domain) -> np.ndarray:
+    """Equally likely levels (·, inputs), of the beta distribution with each input's range, mean and spread."""
     from scipy.special import betaincinv
 
     low, high = np.array(domain.input_range).T
@@ -31,6 +32,7 @@ def _levels(domain: Domain, chances: np.ndarray) -> np.ndarray:
     variance = (np.array(domain.input_spread) / width).clip(min=1e-3) ** 2
     # An input with only two values has no concentration at all, and a little stands in for that.
     concentration = (mean * (1 - mean) / variance - 1).clip(min=0.02)
+    chances = (np.arange(_LEVELS)[:, None] + 0.5) / _LEVELS
     return low + (high - low) * betaincinv(mean * concentration, (1 - mean) * concentration, chances)
 
 
@@ -45,7 +47,8 @@ def drawn_runs(domain: Domain, duration: float, sample_time: float | None, seed:
     shape = max(_FEWEST_RUNS, _ROWS // steps), steps, len(domain.input_range)
     switches = random.random(shape) >= _chance_of_holding(domain, step)
     last_switch = np.maximum.accumulate(switches * np.arange(steps)[:, None], axis=1)
-    u = torch.from_numpy(np.take_along_axis(_levels(domain, random.random(shape)), last_switch, axis=1))
+    choices = np.take_along_axis(random.integers(_LEVELS, size=shape), last_switch, axis=1)
+    u = torch.from_numpy(_quantiles(domain)[choices, np.arange(shape[2])])
     return runs.Batch(u, u[..., :0], u.new_full(shape[:2], step))
 
 

@@ -136,8 +136,7 @@ def refuse_a_blow_up(balancing: Balancing, reduced: Reduced, options: Options) -
         )
     if _outgrows_the_model(balancing, reduced):
         raise ValueError(
-            f"The system of order {order} has an unstable mode that the model lacks, and may blow up. "
-            + advice
+            f"The system of order {order} has an unstable mode that the model lacks, and may blow up. " + advice
         )
 
 

@@ -123,11 +123,12 @@ def test_measured_data_with_jittering_time(tmp_path):
     assert np.sqrt(np.mean((predicted[:, 1:] - measured[:, 3:5]) ** 2)) < 1.5
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
-    assert main(["demo", "--out", str(tmp_path), "--runs", "100", "--size", "30"]) == 0
-    last_row = capsys.readouterr().out.split("\n\n")[0].splitlines()[-1].split()
-    assert last_row[:2] == ["reduced", "26"]
-    assert float(last_row[3]) < 1e-9
+    assert main(["demo", "--out", str(tmp_path), "--runs", "20", "--size", "30"]) == 0
+    rows = [line.split() for line in capsys.readouterr().out.split("\n\n")[0].splitlines()[-4:]]
+    assert [row[0] for row in rows] == ["signature", "reduced", "reduced", "refined"]
+    assert rows[-1][1] == "8" and max(float(row[3]) for row in rows) < 5e-3
     assert len(list(tmp_path.glob("*.png"))) == 3
 
 

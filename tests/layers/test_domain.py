@@ -174,6 +174,12 @@ def test_overflow_escapes_and_a_stable_linear_system_does_not():
             lag(0.1)(np.ones(100), step)
 
 
+def test_a_system_that_refine_leaves_alone_keeps_a_horizon(plain):
+    u, small = randn(60, 20, 1), sb.reduce(plain, 4)
+    same = sb.refine(small, u, small(u, 0.05).detach(), 0.05, effort=0, progress=False)
+    assert same.report.chosen.name == "given" and same.domain.horizon == pytest.approx(1.0)
+
+
 def test_identify_and_refine_set_it(small):
     identified = sb.identify(U, Y, DT, effort=0, progress=False)
     refined = sb.refine(small, U, Y, DT, effort=0, progress=False)
