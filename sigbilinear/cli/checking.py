@@ -9,11 +9,8 @@ import torch
 from torch import Tensor
 
 from sigbilinear.cli.tables import Choice, given_options, read_table
-from sigbilinear.reduction import arguments
+from sigbilinear.reduction import arguments, excitation
 from sigbilinear.reduction.arguments import Model
-
-# A step of a large system is dear, so there are few. Those within a level show how the outputs settle.
-_RUNS, _LEVELS, _STEPS_IN_A_LEVEL = 4, 10, 4
 
 
 @dataclass(frozen=True)
@@ -30,21 +27,13 @@ class Excitation:
 
 
 def random_levels(model: Model, horizon: float, scale: list[float], offset: list[float]) -> Excitation:
-    """Noise that is held for a time h and has the deviation γ/√h has the intensity γ, which the Gramians assume."""
-    levels, steps, dt = _LEVELS, _STEPS_IN_A_LEVEL, horizon / (_LEVELS * _STEPS_IN_A_LEVEL)
-    if sample_time := getattr(model, "sample_time", None):
-        samples = max(1, round(horizon / sample_time))
-        levels = min(_LEVELS, samples)
-        steps, dt = samples // levels, sample_time
-    hold = steps * dt
+    batch, hold = excitation.noise_levels(horizon, scale, offset, getattr(model, "sample_time", None))
     deviation = [each / math.sqrt(hold) for each in scale]
-    noise = torch.randn(_RUNS, levels, model.inputs, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    u = noise.new_tensor(offset) + noise.new_tensor(deviation) * noise
     words = (
-        f"{_RUNS} runs of {levels} random levels, each held for {hold:.4g}, "
+        f"{len(batch.u)} runs of {round(float(batch.dt[0].sum()) / hold)} random levels, each held for {hold:.4g}, "
         f"with mean {_numbers(offset)} and standard deviation {_numbers(deviation)}"
     )
-    return Excitation(u.repeat_interleave(steps, dim=1), dt, words)
+    return Excitation(batch.u, batch.dt, words)
 
 
 def recorded(path: Path, model: Model, args: argparse.Namespace) -> Excitation:

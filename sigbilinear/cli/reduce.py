@@ -22,7 +22,7 @@ from sigbilinear.cli.tables import add_table_options, given_options
 from sigbilinear.reduction import arguments, selection
 from sigbilinear.reduction.arguments import Model
 from sigbilinear.reduction.balancing import Balancing, Reduced
-from sigbilinear.reduction.request import Options, request_for
+from sigbilinear.reduction.request import Options, Request, request_for
 from sigbilinear.reduction.trial import ModelOverflowError, Trial, with_outputs
 
 _SETTLING = 5  # slowest time constants, over which a system without a horizon is checked
@@ -96,7 +96,7 @@ def run(args: argparse.Namespace) -> None:
     counts = f"{model.order:,} states, {model.inputs} input(s) and {model.outputs} output(s)"
     print_fields(f"Read a system with {counts}", origins)
 
-    options, balancing, inputs = _balanced(model, args)
+    request, balancing, inputs = _balanced(model, args)
     reduced = cache(balancing._reduced)
     errors = (reduced(order).relative_error for order in selection.useful_orders(balancing))
     if args.order:
@@ -110,7 +110,7 @@ def run(args: argparse.Namespace) -> None:
     try:
         if tol is not None:
             order = selection.order_within("tol", tol, "relative error", errors)
-        selection.refuse_a_blow_up(balancing, reduced(order), options)
+        selection.refuse_a_blow_up(balancing, reduced(order), request)
     except ValueError:
         _print_table(args, balancing, inputs, _errors_by_order(balancing, reduced, None), None)
         raise
@@ -154,7 +154,7 @@ def _read(args: argparse.Namespace) -> tuple[Model, dict[str, str], list[Path]]:
     return model.double(), {"file": str(path), "kind": type(model).__name__}, [path]
 
 
-def _balanced(model: Model, args: argparse.Namespace) -> tuple[Options, Balancing, str]:
+def _balanced(model: Model, args: argparse.Namespace) -> tuple[Request, Balancing, str]:
     """With the inputs that errors are measured on, in words. Tables are read first, since balancing may take long."""
     data = checking.recorded(args.data, model, args) if args.data else None
     check = checking.recorded(args.check, model, args) if args.check else data
@@ -180,7 +180,7 @@ def _balanced(model: Model, args: argparse.Namespace) -> tuple[Options, Balancin
     words = check.words if check else "random levels like those that the model was fitted on"
     if balancing.rank > 1 and not balancing._trial.spreads.any():
         raise ValueError(f"The outputs stay zero on {words}, so no error shows. Give others with --check TABLE.")
-    return options, balancing, words
+    return request, balancing, words
 
 
 @contextmanager

@@ -12,9 +12,12 @@ from torch import Tensor
 Numbers = tuple[float, ...]
 Ranges = tuple[tuple[float, float], ...]
 
+MOST_CORRELATED = 64  # inputs whose correlations are kept, since those grow with the square
+
 _TIMES = "step", "duration", "horizon"
 _RANGES = "input_range", "output_range"
 _NUMBERS = "input_mean", "input_spread", "correlation_time", "output_mean", "output_spread", "output_error"
+_MATRIX = "input_correlation"
 _NAMES = "input_names", "output_names"
 
 
@@ -30,6 +33,7 @@ class Domain:
         input_mean: the mean over all rows.
         input_spread: the standard deviation over all rows.
         correlation_time: the time τ for which exp(−t / τ) is about the input's autocorrelation.
+        input_correlation: its correlation coefficient with each input, for up to 64 inputs.
         output_names: as for the inputs.
         output_range: as for the inputs.
         output_mean: as for the inputs.
@@ -45,6 +49,7 @@ class Domain:
     input_mean: Numbers = ()
     input_spread: Numbers = ()
     correlation_time: Numbers = ()
+    input_correlation: tuple[Numbers, ...] = ()
     output_names: tuple[str, ...] = ()
     output_range: Ranges = ()
     output_mean: Numbers = ()
@@ -74,7 +79,7 @@ class Domain:
 
     def require_channels(self, inputs: int, outputs: int) -> None:
         """Raise unless this can be the domain of a model with so many inputs and outputs."""
-        for name in *_NAMES, *_RANGES, *_NUMBERS:
+        for name in *_NAMES, *_RANGES, *_NUMBERS, _MATRIX:
             count = _channels(name, inputs, outputs)
             if len(getattr(self, name)) not in (0, count):
                 raise ValueError(
@@ -102,6 +107,8 @@ def from_json(values: dict[str, Any]) -> Domain:
             known[name] = tuple((float(low), float(high)) for low, high in value)
         elif name in _NUMBERS:
             known[name] = tuple(map(float, value))
+        elif name == _MATRIX and all(len(row) == len(value) for row in value):
+            known[name] = tuple(tuple(map(float, row)) for row in value)
         elif name in _NAMES and isinstance(value, list) and all(isinstance(each, str) for each in value):
             known[name] = tuple(value)
         else:
@@ -113,6 +120,8 @@ def _shapes(inputs: int, outputs: int) -> dict[str, tuple[int, ...]]:
     """Of the fields that are numbers."""
     shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_TIMES, ())
     shapes |= {name: (_channels(name, inputs, outputs), 2) for name in _RANGES}
+    if inputs <= MOST_CORRELATED:
+        shapes[_MATRIX] = inputs, inputs
     return shapes | {name: (_channels(name, inputs, outputs),) for name in _NUMBERS}
 
 

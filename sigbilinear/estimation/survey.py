@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from sigbilinear.arguments import runs
-from sigbilinear.estimation.domain import Domain
+from sigbilinear.estimation.domain import MOST_CORRELATED, Domain
 
 _LAGS = [2**power for power in range(16)]  # in steps
 _ROUNDING = 1e-13  # a spread below this share of the mean is that of a constant
@@ -33,11 +33,13 @@ class Survey:
 
     Attributes:
         moments: (5, channels): the count, the mean, the sum of squares about the mean, the lowest and the highest.
+        products: (inputs, inputs): the sums of the inputs' products about their means. Empty if there are many.
         changes: (2, lags, inputs): the number of pairs of rows at each lag, and the sum of their squared differences.
         times: (2,): the time of all the runs together, and that of the longest.
     """
 
     moments: Tensor
+    products: Tensor
     changes: Tensor
     times: Tensor
 
@@ -48,7 +50,9 @@ class Survey:
         values = rows.flatten(1)
         count = (~values.isnan()).sum(dim=1).to(values.dtype)
         mean = values.nansum(dim=1) / count.clamp(min=1)
-        squares = (values - mean.unsqueeze(1)).square_().nansum(dim=1)
+        deviations = (values - mean.unsqueeze(1)).nan_to_num_(0.0)
+        squares = deviations.square().sum(dim=1)
+        correlated = deviations[: u.shape[-1] if u.shape[-1] <= MOST_CORRELATED else 0]
         low = values.nan_to_num(math.inf).amin(dim=1)
         high = values.nan_to_num(-math.inf).amax(dim=1)
 
@@ -57,8 +61,8 @@ class Survey:
             differences = rows[: u.shape[-1], :, ::lag].diff(dim=-1).flatten(1)
             changes[0, place] = (~differences[0].isnan()).sum()
             changes[1, place] = differences.square_().nansum(dim=1)
-        durations = dt.sum(dim=1)
-        return cls(torch.stack([count, mean, squares, low, high]), changes, torch.stack([dt.sum(), durations.max()]))
+        times = torch.stack([dt.sum(), dt.sum(dim=1).max()])
+        return cls(torch.stack([count, mean, squares, low, high]), correlated @ correlated.T, changes, times)
 
     @classmethod
     def of_batches(cls, batches: list[runs.Batch], inputs: int, outputs: int, device: torch.device) -> Self:
@@ -86,14 +90,16 @@ class Survey:
         return self._merged(*map(gather, vars(self).values()))
 
     @classmethod
-    def _merged(cls, moments: Tensor, changes: Tensor, times: Tensor) -> Self:
+    def _merged(cls, moments: Tensor, products: Tensor, changes: Tensor, times: Tensor) -> Self:
         """Squares are kept about the mean, as by Chan, Golub and LeVeque, so that a large offset costs no digits."""
         counts, means, squares, lows, highs = moments.unbind(dim=1)
         count = counts.sum(dim=0)
         mean = (counts * means).sum(dim=0) / count.clamp(min=1)
         square = (squares + counts * (means - mean).square()).sum(dim=0)
         merged = torch.stack([count, mean, square, lows.amin(dim=0), highs.amax(dim=0)])
-        return cls(merged, changes.sum(dim=0), torch.stack([times[:, 0].sum(), times[:, 1].max()]))
+        shifts = (counts.sqrt() * (means - mean))[:, : products.shape[-1]]
+        product = products.sum(dim=0) + shifts.T @ shifts
+        return cls(merged, product, changes.sum(dim=0), torch.stack([times[:, 0].sum(), times[:, 1].max()]))
 
     def domain(self) -> Domain:
         """Without names, an error or a horizon. There must have been a step of positive length."""
@@ -108,12 +114,15 @@ class Survey:
         pairs, differences = self.changes.cpu()
         correlations = 1 - differences / (2 * pairs * spread[:inputs].square())
         times = (step * _correlation_steps(column) for column in correlations.T.tolist())
+        norms = (spread * count.sqrt())[: len(self.products)]
+        cosines = (self.products.cpu() / norms / norms.unsqueeze(1)).nan_to_num(0, 0, 0).fill_diagonal_(1)
         return Domain(
             input_range=ranges[:inputs],
             input_mean=tuple(mean[:inputs].tolist()),
             input_spread=tuple(spread[:inputs].tolist()),
             # An input that is constant within each run, as a parameter is, has no finite correlation time.
             correlation_time=tuple(min(time, 100 * duration) for time in times),
+            input_correlation=tuple(map(tuple, cosines.tolist())),
             output_range=ranges[inputs:] if count[inputs:].all() else (),
             output_mean=tuple(mean[inputs:].tolist()),
             output_spread=tuple(spread[inputs:].tolist()),

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks
+from sigbilinear.arguments import checks, runs
 from sigbilinear.arguments.checks import ArrayLike, Channels
 from sigbilinear.estimation.domain import Domain
 from sigbilinear.layers.identified import IdentifiedSystem
@@ -19,6 +20,7 @@ from sigbilinear.reduction import arguments, routes
 from sigbilinear.reduction.arguments import Inputs, Model
 from sigbilinear.reduction.closure import Closure
 from sigbilinear.reduction.dense_gramians import MATRICES_ALIVE
+from sigbilinear.reduction.excitation import noise_levels
 from sigbilinear.reduction.realisation import Quotient, Realisation, compact_realisation
 from sigbilinear.reduction.request import Options, Request, request_for
 from sigbilinear.reduction.routes import System
@@ -27,6 +29,17 @@ from sigbilinear.reduction.stability import Stability
 from sigbilinear.reduction.trial import Distance, Trial
 
 _CLEARLY = 0.9  # times the error of the plain truncation
+_FAR_WORSE = 5.0  # times that error
+_NOTABLE = 0.02  # of an output's spread
+
+
+def _joint_error(own: float, added: float) -> float:
+    """That of a reduced system against the plant, from the model's own and what the reduction added to the model.
+
+    Were the two unrelated, their squares would add. But the dropped states also hold what the model overfitted, and if
+    they held all of its error, the larger would count alone. The 4-norm is within a fifth of either.
+    """
+    return math.sqrt(math.hypot(own * own, added * added))
 
 
 @dataclass(frozen=True)
@@ -36,11 +49,15 @@ class Reduced:
     Attributes:
         distance: from the model, if there were inputs to measure that on.
         projection: what takes the states that were balanced to this system's.
+        spoilt: its relative error, if that is due to making it stable and no domain states it. Otherwise zero.
+        is_unstable: whether it was left unstable, though the model is stable, since no small change would mend that.
     """
 
     system: BilinearSystem
     distance: Distance | None
     projection: Tensor
+    spoilt: float = 0.0
+    is_unstable: bool = False
 
     @property
     def relative_error(self) -> float:
@@ -66,6 +83,7 @@ class Balancing:
     _trial: Trial | None = field(default=None, repr=False)
     _closure: Closure | None = field(default=None, repr=False)
     _stability: Stability | None = field(default=None, repr=False)
+    _noise: tuple[float, list[float], list[float]] | None = field(default=None, repr=False)  # horizon, scale, offset
     _rival: "Balancing | None" = field(default=None, repr=False)
 
     @property
@@ -90,7 +108,8 @@ class Balancing:
     def truncate(self, order: int) -> BilinearSystem:
         """The system of the first `order` balanced states, in the model's dtype and on its device.
 
-        It is stable where the model is, and has the model's domain, with what the reduction adds to the error.
+        It has the model's domain, with what the reduction adds to the error. It is stable where the model is, unless
+        the model has no domain and that would cost far more than the cut. `reduce` refuses such an order.
         """
         return self._reduced(order).system
 
@@ -98,7 +117,8 @@ class Balancing:
         """The truncation, its corrections, and the rival's."""
         small = self._balanced.truncated(order)
         stable = self._stable(small)
-        yield self._measured(stable)
+        is_unwatched = stable is not small and not (self._domain and self._domain.describes_data)
+        yield self._unless_spoilt(small, stable) if is_unwatched else self._measured(stable)
         if self._closure is not None and self._closure.can_correct(order):
             for each in stable, self._stable(self._closure.with_fitted_dynamics(small)):
                 yield self._measured(self._closure.with_fitted_readout(each))
@@ -121,15 +141,35 @@ class Balancing:
             return small
         return self._stability.restored(small, self._balanced.values[: len(small.s0) - self._keeps_constant])
 
+    @cached_property
+    def _own_trial(self) -> Trial | None:
+        """Without check data, the system of the highest order stands in for the model, under the Gramians' noise."""
+        if self._trial is not None or self._noise is None:
+            return self._trial
+        whole = self._balanced.system
+        inputs, _ = noise_levels(*self._noise, whole.sample_time)
+        block = runs.padded([inputs], whole.A.device)
+        y = whole.run(block.u, block.dt, whole.s0, whole.C)[0]
+        return Trial.of([replace(block, y=y)], None) if y.isfinite().all() else None
+
+    def _unless_spoilt(self, small: Realisation, stable: Realisation) -> Reduced:
+        """A mode that grows may be the response itself, as where a delayed output has not peaked by the horizon."""
+        before, after = self._measured(small), self._measured(stable)
+        if self._own_trial is None:
+            return after
+        error_before, error = (self._own_trial.distance(each.system).relative for each in (before, after))
+        if error <= _FAR_WORSE * error_before:
+            return after
+        return replace(after, spoilt=error) if error < _NOTABLE else replace(before, is_unstable=True)
+
     def _measured(self, small: Realisation) -> Reduced:
         """It is measured as it is stored, so the rounding of the model's dtype counts."""
         system = BilinearSystem(small.A, small.C, small.s0, sample_time=small.sample_time)
         system = system.to(self.hankel_values.dtype).to(self.hankel_values.device)
         distance = None if self._trial is None else self._trial.distance(system)
         if self._domain is not None:
-            # The two errors have unlike causes, so their squares add.
             added = () if distance is None else distance.errors.tolist()
-            errors = tuple(map(math.hypot, self._domain.output_error, added))
+            errors = tuple(map(_joint_error, self._domain.output_error, added))
             system.domain = replace(self._domain, output_error=errors)
         return Reduced(system, distance, self._balanced.projection[: system.order])
 
@@ -216,6 +256,7 @@ def balancing_for(model: Model, request: Request) -> Balancing:
         request.trial,
         _closure(weighted, request, found),
         _stability(model, system, request),
+        (request.horizon, request.scale, request.offset) if request.horizon < math.inf else None,
         rival,
     )
 

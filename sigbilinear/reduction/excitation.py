@@ -1,4 +1,4 @@
-"""Inputs like those that a model was fitted on, made from its domain alone."""
+"""Inputs like those that a model was fitted on, made from its domain alone; or like the paper's white noise."""
 
 import itertools
 import math
@@ -12,7 +12,10 @@ from sigbilinear.estimation.domain import Domain
 
 _ROWS, _FEWEST_RUNS = 10_000, 4
 _MANY_STEPS, _MOST_STEPS = 2500, 10_000  # in a run: beyond the first, slow inputs are drawn at longer steps
-_LEVELS = 1000  # that each input can take
+_CHANCES = (np.arange(1000) + 0.5) / 1000
+# For a model without a domain. A step of a large system is dear, so there are few. Those within a level show how the
+# outputs settle.
+_LEVELS, _STEPS_IN_A_LEVEL = 10, 4
 _MOST_CORNERS = 32
 _UNNOTICED = 0.25  # a mean whose integral is below this share of the noise's is taken for chance
 
@@ -23,7 +26,7 @@ def _chance_of_holding(domain: Domain, step: float) -> np.ndarray:
 
 
 def _quantiles(domain: Domain) -> np.ndarray:
-    """Equally likely levels (·, inputs), of the beta distribution with each input's range, mean and spread."""
+    """The levels (·, inputs) at `_CHANCES`, in the beta distribution with each input's range, mean and spread."""
     from scipy.special import betaincinv
 
     low, high = np.array(domain.input_range).T
@@ -32,8 +35,21 @@ def _quantiles(domain: Domain) -> np.ndarray:
     variance = (np.array(domain.input_spread) / width).clip(min=1e-3) ** 2
     # An input with only two values has no concentration at all, and a little stands in for that.
     concentration = (mean * (1 - mean) / variance - 1).clip(min=0.02)
-    chances = (np.arange(_LEVELS)[:, None] + 0.5) / _LEVELS
-    return low + (high - low) * betaincinv(mean * concentration, (1 - mean) * concentration, chances)
+    return low + (high - low) * betaincinv(mean * concentration, (1 - mean) * concentration, _CHANCES[:, None])
+
+
+def _levels(domain: Domain, normal: np.ndarray) -> np.ndarray:
+    """Independent standard normal numbers (..., inputs) as inputs that move together as the domain's do.
+
+    This is a Gaussian copula. The symmetric root of the correlations mixes the channels least, so each keeps its pace.
+    """
+    from scipy.special import ndtr
+
+    if domain.input_correlation:
+        values, vectors = np.linalg.eigh(domain.input_correlation)
+        normal = normal @ (vectors * np.sqrt(values.clip(min=0)) @ vectors.T)
+    channels = zip(np.moveaxis(ndtr(normal), -1, 0), _quantiles(domain).T, strict=True)
+    return np.stack([np.interp(chances, _CHANCES, quantiles) for chances, quantiles in channels], axis=-1)
 
 
 def drawn_runs(domain: Domain, duration: float, sample_time: float | None, seed: int) -> runs.Batch:
@@ -47,9 +63,25 @@ def drawn_runs(domain: Domain, duration: float, sample_time: float | None, seed:
     shape = max(_FEWEST_RUNS, _ROWS // steps), steps, len(domain.input_range)
     switches = random.random(shape) >= _chance_of_holding(domain, step)
     last_switch = np.maximum.accumulate(switches * np.arange(steps)[:, None], axis=1)
-    choices = np.take_along_axis(random.integers(_LEVELS, size=shape), last_switch, axis=1)
-    u = torch.from_numpy(_quantiles(domain)[choices, np.arange(shape[2])])
+    u = torch.from_numpy(_levels(domain, np.take_along_axis(random.normal(size=shape), last_switch, axis=1)))
     return runs.Batch(u, u[..., :0], u.new_full(shape[:2], step))
+
+
+def noise_levels(
+    horizon: float, scale: list[float], offset: list[float], sample_time: float | None
+) -> tuple[runs.Batch, float]:
+    """Seeded runs of levels, and the time h that each lasts. With the deviation γ/√h they have the intensity γ."""
+    levels, steps, dt = _LEVELS, _STEPS_IN_A_LEVEL, horizon / (_LEVELS * _STEPS_IN_A_LEVEL)
+    if sample_time:
+        samples = max(1, round(horizon / sample_time))
+        levels = min(_LEVELS, samples)
+        steps = samples // levels
+        dt = sample_time
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(_FEWEST_RUNS, levels, len(scale), dtype=torch.float64, generator=generator, device="cpu")
+    u = noise.new_tensor(offset) + noise.new_tensor(scale) / math.sqrt(steps * dt) * noise
+    u = u.repeat_interleave(steps, dim=1)
+    return runs.Batch(u, u[..., :0], u.new_full(u.shape[:2], dt)), steps * dt
 
 
 def white_noise_like(domain: Domain, horizon: float) -> tuple[list[float], list[float]]:

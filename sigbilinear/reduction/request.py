@@ -11,6 +11,7 @@ from sigbilinear.arguments import checks, runs
 from sigbilinear.arguments.checks import ArrayLike, Channels
 from sigbilinear.estimation.domain import Domain
 from sigbilinear.estimation.survey import Survey
+from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.reduction import arguments, excitation, trial
 from sigbilinear.reduction.arguments import Inputs, Model
 from sigbilinear.reduction.trial import Trial
@@ -49,6 +50,7 @@ class Request:
         sizes: (outputs,), what the outputs are divided by, if anything shows their sizes.
         levels: (·, inputs), the held inputs under which a stable model must stay so.
         duration: that of a run, if anything shows it.
+        overrides_the_domain: whether results are measured on the domain's inputs, though the user described others.
     """
 
     options: Options
@@ -61,6 +63,7 @@ class Request:
     sizes: Tensor | None
     levels: Tensor
     duration: float
+    overrides_the_domain: bool
 
 
 def _drawn(model: Model, domain: Domain, duration: float, seed: int) -> list[runs.Batch]:
@@ -94,8 +97,22 @@ def _noise(model: Model, options: Options, domain: Domain | None, horizon: float
     )
 
 
+def _require_known_inputs(model: Model, options: Options) -> None:
+    """A model from an early release was fitted on inputs that it did not record. Unit noise would not suit it."""
+    domain = model.domain
+    if domain is None or domain.describes_data or not (domain.duration or domain.input_range):
+        return
+    is_linear = isinstance(model, BilinearSystem) and not model.A[1:, :, 1:].any()
+    if not (is_linear or options.describe_the_inputs) and options.horizon is None and options.data is None:
+        raise ValueError(
+            "This model does not record the statistics of the inputs that it was fitted on. Fit it again, or give "
+            "data=(u, dt), or else horizon and input_scale."
+        )
+
+
 def request_for(model: Model, options: Options, check: Inputs | None = None, needs_noise: bool = False) -> Request:
     """With `needs_noise`, errors under white noise will be asked for, so the Gramians are the paper's."""
+    _require_known_inputs(model, options)
     samples = _recorded(model, options)
     domain = model.domain if model.domain is not None and model.domain.describes_data else None
     horizon = (domain and domain.horizon) or math.inf
@@ -128,4 +145,5 @@ def request_for(model: Model, options: Options, check: Inputs | None = None, nee
         levels, duration = excitation.held_inputs(seen), seen.duration or duration
     if sizes is None and measure is not None:
         sizes = measure.sizes
-    return Request(options, horizon, scale, offset, samples, drawn, measure, sizes, levels, duration)
+    overrides = domain is not None and checked is None and options.describe_the_inputs
+    return Request(options, horizon, scale, offset, samples, drawn, measure, sizes, levels, duration, overrides)

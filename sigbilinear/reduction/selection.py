@@ -24,11 +24,15 @@ from sigbilinear.reduction.trial import relative_sizes
 Measure = Callable[[Reduced], float]
 
 DEFAULT_TOL = 1e-3  # for a model that does not know its own error
-_LITTLE = 0.5  # of the model's own error: in the sum of their squares, that adds an eighth to it
+_LITTLE = 0.5  # of the model's own error: even if their squares add, that adds only an eighth to it
 _NEGLIGIBLE = 1e-4  # of an output's spread; no more states are spent on a model whose own error is lower still
 _SMALL_OUTPUT = 0.1  # of the largest
 _LOST = 0.5  # the share of an output that lies in the dropped states
 _NONSENSE = 2.0  # times an output's spread; a constant would have 1
+_UNSTABLE = (
+    "The outputs are still rising at the end of the horizon or the data, and no small change makes them fade. Leave "
+    "the horizon out, or lengthen it."
+)
 
 
 def balancing_with_every_output(model: Model, request: Request, order: int | None) -> Balancing:
@@ -124,16 +128,32 @@ def _outgrows_the_model(balancing: Balancing, reduced: Reduced) -> bool:
     return reduced.distance is None and balancing._balanced.outgrows_the_model(full_realisation(reduced.system))
 
 
-def refuse_a_blow_up(balancing: Balancing, reduced: Reduced, options: Options) -> None:
+def _order_by_hankel_values(balancing: Balancing, reduced: Callable[[int], Reduced], tol: float) -> int:
+    """The lowest that drops at most `tol` and is sound. If none is sound, the lowest, so that the refusal says why."""
+    lowest = order_within("tol", tol, "share of Hankel values dropped", _hankel_tails(balancing))
+    for order in useful_orders(balancing)[lowest - 1 :]:
+        each = reduced(order)
+        if each.spoilt <= tol and not each.is_unstable and not _outgrows_the_model(balancing, each):
+            return order
+    return lowest
+
+
+def refuse_a_blow_up(balancing: Balancing, reduced: Reduced, request: Request) -> None:
     order, distance = reduced.system.order, reduced.distance
     advice = "The error is not monotone in the order: try another, or leave the order out."
-    # A user who describes the inputs asks for a system that suits those, and it may be poor on others.
-    is_nonsense = distance is not None and distance.relative > _NONSENSE and not options.describe_the_inputs
-    if distance is not None and (distance.escapes or is_nonsense):
-        raise ValueError(
-            f"The system of order {order} blows up on the inputs that it was checked on: its error is "
-            f"{distance.relative:.3g} times the output's spread. {advice}"
+    if distance is not None and (distance.escapes or distance.relative > _NONSENSE):
+        error = f"its error is {distance.relative:.3g} times the output's spread"
+        # A user who describes other inputs than the domain's asks for a system that suits those, as the paper does.
+        if distance.escapes or not request.overrides_the_domain:
+            raise ValueError(
+                f"The system of order {order} blows up on the inputs that it was checked on: {error}. {advice}"
+            )
+        checks.warn(
+            f"The system of order {order} suits the inputs that you described, but on those that the model was fitted "
+            f"on {error}. To suit those, leave out input_scale and input_offset."
         )
+    if reduced.is_unstable:
+        raise ValueError(f"The system of order {order} is unstable, though the model is stable. {_UNSTABLE}")
     if _outgrows_the_model(balancing, reduced):
         raise ValueError(
             f"The system of order {order} has an unstable mode that the model lacks, and may blow up. " + advice
@@ -213,11 +233,7 @@ def reduce(
     elif order is None and request.trial is not None:
         error, kind = attrgetter("relative_error"), "relative error on the check data"
     elif order is None:
-        tails = enumerate(_hankel_tails(balancing), start=1)
-        sound = (
-            math.inf if tail <= limit and _outgrows_the_model(balancing, reduced(r)) else tail for r, tail in tails
-        )
-        order = order_within("tol", limit, "share of Hankel values dropped", sound)
+        order = _order_by_hankel_values(balancing, reduced, limit)
     if error is not None:
         order = order_within(name or "tol", limit, kind, map(error, map(reduced, useful_orders(balancing))))
 
@@ -225,5 +241,5 @@ def reduce(
     if optimise:
         improved = partial(comparison.optimised, iterations=iterations)
         result = improved(result.system.order) if error is None else _lowest_improved(result, limit, error, improved)
-    refuse_a_blow_up(balancing, result, options)
+    refuse_a_blow_up(balancing, result, request)
     return result.system

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True)
 class StandardInputs:
@@ -17,7 +19,7 @@ class StandardInputs:
     @classmethod
     def of(cls, u: Tensor) -> "StandardInputs":
         """Those in which these rows (·, inputs) have the mean 0 and the spread 1. A constant input keeps its unit."""
-        moves = u.amax(dim=0) > u.amin(dim=0)
+        moves = u.amax(dim=0) - u.amin(dim=0) > _ROUNDING * u[0].abs()
         return cls(u.mean(dim=0).where(moves, u[0]), u.std(dim=0, correction=0).where(moves, 1.0))
 
     def letters(self, u: Tensor) -> Tensor:

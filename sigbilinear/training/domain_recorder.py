@@ -44,7 +44,9 @@ class DomainRecorder:
         self._survey: Survey | None = None
 
     def _gathered(self, own: Tensor) -> Tensor:
-        return self.strategy.all_gather(own).reshape(-1, *own.shape)
+        stacked = own.new_zeros(getattr(self.strategy, "world_size", 1), *own.shape)
+        stacked[getattr(self.strategy, "global_rank", 0)] = own
+        return scaling.summed(stacked, self.strategy)
 
     def add(self, u: Tensor, y: Tensor, dt: Tensor) -> None:
         """Take in a training batch. Later epochs repeat the data, so only a longer run than any before counts then."""
@@ -53,6 +55,8 @@ class DomainRecorder:
             if float(longest) <= 1.001 * float(self._survey.times[1]):
                 return
         u, y, dt = (devices.float64(part.detach()) for part in (u, y, dt))
+        # A run with no measurement teaches nothing. A process that has no run of its own is given such a one.
+        dt = dt * ~y.isnan().all(dim=-1).all(dim=-1, keepdim=True)
         length = dt.shape[-1]
         block = u.reshape(-1, length, self.model.inputs), y.reshape(-1, length, y.shape[-1]), dt.reshape(-1, length)
         survey = Survey.of_block(*block).of_all_processes(self._gathered)

@@ -51,6 +51,7 @@ def test_it_has_numpys_statistics_of_the_rows_that_count():
     np.testing.assert_allclose(domain.output_range, np.c_[np.nanmin(y, 0), np.nanmax(y, 0)])
     np.testing.assert_allclose([domain.input_mean, domain.input_spread], [u.mean(0), u.std(0)])
     np.testing.assert_allclose([domain.output_mean, domain.output_spread], [np.nanmean(y, 0), np.nanstd(y, 0)])
+    np.testing.assert_allclose(domain.input_correlation, np.corrcoef(u.T))
     assert (domain.step, domain.duration, domain.horizon) == (pytest.approx(DT), pytest.approx(20.0), None)
 
 
@@ -100,8 +101,11 @@ def test_exports_keep_it(small, plain, tmp_path):
     assert metadata["input_names"] == INPUTS and "horizon" not in metadata
     sb.export_c(small, tmp_path / "tank.c", DT)
     sb.export_c(sb.reduce(plain, 3), tmp_path / "brief.c", 0.05)
-    assert "TANK_INPUT_FLOW 0" in (header := (tmp_path / "tank.h").read_text()) and "tank_input_max" in header
-    assert "#define BRIEF_HORIZON_STEPS 20\n" in (tmp_path / "brief.h").read_text()
+    assert (
+        "TANK_INPUT_FLOW 0" in (header := (tmp_path / "tank.h").read_text(encoding="utf-8"))
+        and "tank_input_max" in header
+    )
+    assert "#define BRIEF_HORIZON_STEPS 20\n" in (tmp_path / "brief.h").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("which", ["fading", "small"])

@@ -1,6 +1,5 @@
 """`reduce` with nothing but the model: its domain gives the arguments, and the result is measured and stable."""
 
-import copy
 import itertools
 import pickle
 
@@ -57,7 +56,8 @@ def test_states_are_projected_for_whichever_gramians_won(paper, order):
 def test_given_arguments_win_and_give_the_papers_truncation(paper):
     u, y = paper
     model = sb.SignatureModel(2, 1, 5).double().fit(u, y, 0.01, ridge=0)
-    small = sb.reduce(model, 8, input_scale=1)
+    with pytest.warns(UserWarning, match="leave out input_scale"):
+        small = sb.reduce(model, 8, input_scale=1)
     assert 0.7 < small.domain.error / errors(small(u, 0.01), y)[0] < 1.4 and small.domain.error > 0.3
     model.domain = None
     assert sb.reduce(model, 8, 1.0).domain is None
@@ -117,9 +117,35 @@ def test_stabilising_moves_the_weak_mode_and_leaves_the_strong_one(sample_time):
 
 
 def test_a_system_that_blows_up_is_refused(fading):
-    model = copy.deepcopy(fading)
-    with pytest.raises(ValueError, match=r"order 4 blows up.*leave the order out"):
-        sb.reduce(model, 4, data=(U[:3, :10] * [30, 1], DT), check=(FRESH, DT))
+    """The paper's unit noise about zero is nothing like these inputs."""
+    with pytest.raises(ValueError, match=r"order 3 blows up.*leave the order out"):
+        sb.reduce(fading, 3, input_scale=1, input_offset=0)
+    with pytest.raises(ValueError, match="order 6 blows up"):
+        sb.reduce(fading, 6, input_scale=1, input_offset=0, check=(FRESH, DT))
+    with pytest.warns(UserWarning, match="suits the inputs that you described"):
+        assert sb.reduce(fading, 6, input_scale=1, input_offset=0).domain.error > 2
+
+
+@pytest.mark.parametrize("share", [0.01, 0.0])
+def test_inputs_that_move_together_are_drawn_together(share):
+    """The data leave the model open where they part, so nothing there is worth a state."""
+
+    def tied(u):
+        return np.dstack([u[..., 0], 2100 - 4e4 * (u[..., 0] - 0.034) + share * (u[..., 1] - 1850)])
+
+    model = sb.SignatureModel(2, 2, depth=3, decay=0.2).double().fit(tied(U), tank(tied(U)), DT)
+    drawn, recorded = (
+        errors(sb.reduce(model, 5, **options)(tied(FRESH), DT), model(tied(FRESH), DT)).mean()
+        for options in ({}, {"data": (tied(U), DT)})
+    )
+    assert drawn < 2 * recorded < 0.05
+
+
+def test_inputs_that_never_moved_do_no_harm(capfd):
+    u = np.broadcast_to([0.1, 0.7], (3, 60, 2))
+    y = np.broadcast_to(1 - np.exp(-0.2 * DT * np.arange(1, 61)[:, None]), (3, 60, 1))
+    small = sb.reduce(sb.SignatureModel(2, 1, depth=2, decay=0.2).double().fit(u, y, DT))
+    assert errors(small(u, DT), y) < 1e-3 and not capfd.readouterr().out
 
 
 def test_an_identified_linear_system_stays_linear_and_keeps_its_names():

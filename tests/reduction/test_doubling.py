@@ -77,5 +77,5 @@ def test_an_unstable_truncation_of_a_large_system_is_said_on_this_route_too():
     n, units = 300, np.tile([1.0, 10.0], 150)
     A = n * (np.eye(n, k=-1) - np.eye(n)) * units / units[:, None]
     plant = sb.SparseSystem(A, None, n * np.eye(n, 1), np.eye(1, n, n - 1))
-    with pytest.warns(UserWarning, match="unstable mode that the model lacks"):
+    with pytest.raises(ValueError, match="is unstable, though the model is stable"):
         sb.reduce(plant, 30, 0.9)

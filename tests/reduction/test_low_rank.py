@@ -202,15 +202,18 @@ def test_what_cannot_be_done_is_said(plate):
         sb.reduce(plate, 5, data=(-300 * torch.ones(4, 2), 1.0))
 
 
-def test_a_truncation_with_an_unstable_mode_of_its_own_is_made_stable():
+def test_a_truncation_with_an_unstable_mode_of_its_own_is_refused():
     """The output of a delay line has not begun to fall by the horizon, and the balanced states take that for growth."""
     n = 300
     plant = sb.SparseSystem(n * (sparse.eye(n, k=-1) - sparse.eye(n)), None, n * np.eye(n, 1), np.eye(1, n, n - 1))
-    balancing, u = sb.balance(plant, 0.9), torch.ones(45, 1, dtype=torch.float64)
-    assert balancing._balanced.truncated(min(30, balancing.rank)).growth([0.0]) > 6
-    small = sb.reduce(plant, 30, 0.9)
-    assert torch.linalg.eigvals(small.A[0, 1:, 1:]).real.max() < 0
-    assert (small(u, 0.02) - plant(u, 0.02)).abs().max() < 0.01 * plant(u, 0.02).abs().max()
+    u = torch.ones(45, 1, dtype=torch.float64)
+    for size in {"order": 30}, {"tol": 1e-4}:
+        with pytest.raises(ValueError, match=r"is unstable, though the model is stable.*Leave the horizon out"):
+            sb.reduce(plant, horizon=0.9, **size)
+    left_unstable, stable = sb.balance(plant, 0.9).truncate(30), sb.reduce(plant, 30)
+    assert torch.linalg.eigvals(stable.A[0, 1:, 1:]).real.max() < 0
+    for small in left_unstable, stable:
+        assert (small(u, 0.02) - plant(u, 0.02)).abs().max() < 0.01 * plant(u, 0.02).abs().max()
 
 
 @pytest.mark.parametrize("silent", ["B", "C"])

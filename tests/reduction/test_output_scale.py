@@ -41,10 +41,10 @@ def test_a_small_output_is_kept(sparse, options):
 
 
 def test_a_given_order_does_not_lose_a_small_output():
-    model = pressure_and_gap(sparse=False)
+    model = sb.SparseSystem(-np.diag([1.0, 1.1, 30.0]), None, np.ones(3), np.array([[1e5, 1e5, 0], [0, 0, 1e-3]]))
     y = model(U, DT).detach()
-    assert errors(y, sb.reduce(model, 3, 2.4, output_scale=1, keep_constant=True))[1] > 0.2
-    assert errors(y, sb.reduce(model, 5, 2.4, keep_constant=True)).max() < 0.05
+    assert errors(y, sb.reduce(model, 3, output_scale=1))[1] > 0.5
+    assert errors(y, sb.reduce(model, 3)).max() < 0.01
 
 
 @pytest.mark.parametrize(

@@ -63,5 +63,7 @@ def test_a_stored_model_or_balancing_reduces_as_it_did():
     pickles = torch.load(STORED / "pickles.pt", weights_only=False)
     for small in sb.reduce(pickles["plain"], 3, 1.5, 0.3), pickles["balancing"].truncate(3):
         torch.testing.assert_close(small(EXPECTED["u"], DT), EXPECTED["outputs"]["reduced"])
-    with pytest.raises(ValueError, match="horizon"):  # it does not know its inputs, so nothing can be left out
-        sb.reduce(pickles["plain"], 3)
+    for name in "plain", "fading":
+        with pytest.raises(ValueError, match="does not record the statistics"):
+            sb.reduce(pickles[name], 3)
+    assert sb.reduce(pickles["identified"], 2).input_names == ("valve", "heat")  # it is linear

@@ -64,6 +64,21 @@ def test_a_readout_reaches_the_closed_form_in_any_units(dtype, u_unit, y_unit):
     assert float(model.horizon) == pytest.approx(1.0)
 
 
+def test_training_sets_the_domain_and_later_training_widens_it():
+    u, y = problem()
+    model, fitting = sb.SignatureModel(2, 1, 2).double(), trainer(3)
+    fitting.fit(Regressor(model), RunsDataModule(u[:48, :10], y[:48, :10], DT, validation=(u[48:], y[48:], DT)))
+    first = model.domain
+    assert first.horizon == pytest.approx(0.5) and first.input_spread == pytest.approx(
+        u[:48, :10].std((0, 1)), rel=0.01
+    )
+    assert first.output_error[0] == pytest.approx(float(fitting.callback_metrics["val_rmse"]))
+    assert sb.reduce(model, 3).domain.horizon == first.horizon
+    trainer(1).fit(Regressor(model), RunsDataModule(u / 10, y, DT, validation=0))
+    assert model.domain.horizon == pytest.approx(1.0) and model.domain.input_range == first.input_range
+    assert model.domain.error is None
+
+
 def test_duplicate_and_zero_channels_leave_the_readout_small():
     u, y = problem()
     u = torch.cat([u, u[..., :1], 0 * u[..., :1]], dim=-1).float()
