@@ -5,7 +5,7 @@ Parts of the data are held out in turn. They choose the ridge and give the error
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -19,7 +19,8 @@ from sigbilinear.progress import progress_bar
 
 Features = Callable[[Tensor, Tensor, Tensor | None], tuple[Tensor, Tensor]]  # (u, dt, state) -> (features, state)
 
-_FIFTHS = 5
+_FEWEST_PARTS, _MOST_PARTS = 5, 20
+_PARTS_TIMES_RUNS = 1000  # a fit to few runs is far worse without a fifth of them, so few runs make many parts
 _ENOUGH_RUNS = 100  # held out in all; more would hardly sharpen the error
 _MOST_ALGEBRA = 5e9  # folds × features³, since each fold takes a decomposition
 _FINEST_CUTOFF = 1e-11
@@ -52,12 +53,20 @@ class Ranks:
 
 @dataclass(frozen=True)
 class Problem:
-    """A readout to fit: the features and whether they fade, the data and its outputs' means, and the weight to be."""
+    """A readout to fit.
+
+    Attributes:
+        fades: whether the features forget old input.
+        means: (outputs,), those of y.
+        has_gaps: whether any value of y is NaN.
+        weight: the tensor that will hold the readout.
+    """
 
     features: Features
     fades: bool
     batches: list[runs.Batch]
     means: Tensor
+    has_gaps: bool
     weight: Tensor
     ranks: Ranks
     progress: bool
@@ -77,35 +86,40 @@ class Problem:
 class _Folds:
     """Each row belongs to one of `count` folds, which are held out in turn, or to a last part that never is.
 
-    A fold is every fifth run. Runs are numbered across the processes, so sharding the data does not change the folds.
+    A fold is one run in every `parts`. Runs are numbered across the processes, so sharding does not change the folds.
     Where memory fades, the parts of a run are like separate runs. So of fewer than five, or of a single run of any
     kind, a fold is a fifth of each. That is never the first fifth, which alone shows the start.
     """
 
     count: int
+    parts: int
     by_runs: bool
     first_run: int
 
     @classmethod
     def of(cls, problem: Problem) -> "_Folds":
-        ranks, features = problem.ranks, problem.weight.shape[1]
+        ranks, (outputs, features) = problem.ranks, problem.weight.shape
         own = torch.tensor(sum(len(batch.u) for batch in problem.batches), device=ranks.device)
         shards = ranks.gathered(own).tolist()
-        by_runs = sum(shards) >= (_FIFTHS if problem.fades else 2)
-        wanted = min(_FIFTHS, math.ceil(_FIFTHS * _ENOUGH_RUNS / sum(shards))) if by_runs else _FIFTHS - 1
-        affordable = max(1, int(_MOST_ALGEBRA / features**3))
-        return cls(min(wanted, affordable), by_runs, sum(shards[: ranks.rank]))
+        total = sum(shards)
+        # Outputs that were measured in different rows each take a decomposition of their own.
+        affordable = max(1, int(_MOST_ALGEBRA / features**3 / (outputs if problem.has_gaps else 1)))
+        if total < (_FEWEST_PARTS if problem.fades else 2):
+            return cls(min(_FEWEST_PARTS - 1, affordable), _FEWEST_PARTS, False, 0)
+        parts = min(total, max(_FEWEST_PARTS, min(_MOST_PARTS, _PARTS_TIMES_RUNS // total, affordable)))
+        count = min(parts, affordable, math.ceil(parts * _ENOUGH_RUNS / total))
+        return cls(count, parts, True, sum(shards[: ranks.rank]))
 
     def of_rows(self, group: list[runs.Batch], first_run: int, start: int, block: runs.Batch) -> Tensor:
         """The part of each row of the block, (B, L)."""
         count, steps = block.dt.shape
         if self.by_runs:
             run = self.first_run + first_run + torch.arange(count, device=block.dt.device)
-            return (run % _FIFTHS).clamp(max=self.count).unsqueeze(1).expand(count, steps)
+            return (run % self.parts).clamp(max=self.count).unsqueeze(1).expand(count, steps)
         lengths = torch.cat([batch.dt.count_nonzero(dim=1) for batch in group]).to(block.dt.device)
         step = torch.arange(start, start + steps, device=block.dt.device)
-        fifth = step * _FIFTHS // lengths.clamp(min=1).unsqueeze(1)
-        return (_FIFTHS - 1 - fifth).clamp(0, self.count)
+        part = step * self.parts // lengths.clamp(min=1).unsqueeze(1)
+        return (self.parts - 1 - part).clamp(0, self.count)
 
 
 @dataclass(frozen=True)
@@ -152,14 +166,23 @@ def _merged(parts: list[LeastSquares]) -> LeastSquares:
     return whole
 
 
+def _held_out_in_turn(folds: list[LeastSquares], rest: LeastSquares) -> Iterator[tuple[LeastSquares, LeastSquares]]:
+    """Each fold, with all the others and the `rest`. By halving, k folds take k log k merges and not k²."""
+    if len(folds) == 1:
+        yield folds[0], rest
+        return
+    first, second = folds[: len(folds) // 2], folds[len(folds) // 2 :]
+    yield from _held_out_in_turn(first, _merged([rest, *second]))
+    yield from _held_out_in_turn(second, _merged([rest, *first]))
+
+
 def _validated(problem: Problem, parts: list[LeastSquares], ridges: Tensor) -> Validation:
     """Cross-validation. An output of which nothing can be held out gets the first ridge, and an error of NaN."""
     # An infinite ridge leaves the constant alone, which shows what predicting nothing is worth.
     tried = torch.cat([ridges, ridges.new_tensor([math.inf])])
     squares = ridges.new_zeros(len(tried), len(problem.means))
     rows = torch.zeros_like(squares[0])
-    for place, held_out in enumerate(parts[:-1]):
-        rest = _merged(parts[:place] + parts[place + 1 :])
+    for held_out, rest in _held_out_in_turn(parts[:-1], parts[-1]):
         if min(rest.counts()) > 0 and max(held_out.counts()) > 0:
             squares += regression.errors_by_ridge(rest.spectra(), held_out, tried, problem.cutoff, problem.rounding)
             rows += rows.new_tensor(held_out.counts())

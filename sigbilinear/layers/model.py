@@ -125,7 +125,7 @@ class SignatureModel(BilinearModule):
             raise
         if ranks.any(False):
             raise ValueError("Another process refused its arguments to fit; its error names the cause.")
-        domain = self._surveyed(batches, ranks)
+        domain, has_gaps = self._surveyed(batches, ranks)
         layer = self.features
         if ito:
             layer = Signature(
@@ -135,7 +135,7 @@ class SignatureModel(BilinearModule):
             [domain.output_mean, domain.output_spread], dtype=torch.float64, device=ranks.device
         )
         problem = Problem(
-            partial(layer._run, readout=None), layer._memory.fades, batches, means, weight, ranks, progress
+            partial(layer._run, readout=None), layer._memory.fades, batches, means, has_gaps, weight, ranks, progress
         )
         C, validation = fitted_readout(problem, penalty)
         if not C.to(weight.dtype).isfinite().all():
@@ -153,7 +153,8 @@ class SignatureModel(BilinearModule):
         )
         return self
 
-    def _surveyed(self, batches: list[runs.Batch], ranks: Ranks) -> Domain:
+    def _surveyed(self, batches: list[runs.Batch], ranks: Ranks) -> tuple[Domain, bool]:
+        """The data's domain, and whether any output is missing in any row."""
         survey = Survey.of_batches(batches, self.inputs, self.outputs, ranks.device).of_all_processes(ranks.gathered)
         counts = survey.moments[0, self.inputs :].tolist()
         if 0 in counts:
@@ -161,7 +162,7 @@ class SignatureModel(BilinearModule):
                 f"y has no measured value of output {counts.index(0)}: there are no steps of positive length, or it "
                 "is NaN at all of them."
             )
-        return survey.domain()
+        return survey.domain(), min(counts) < float(survey.moments[0, 0])
 
     def _readout(self) -> Tensor:
         return self.readout.weight

@@ -12,6 +12,7 @@ from sigbilinear.estimation.domain import Domain
 
 _ROWS, _FEWEST_RUNS = 10_000, 4
 _MANY_STEPS, _MOST_STEPS = 2500, 10_000  # in a run: beyond the first, slow inputs are drawn at longer steps
+_CORRELATION_TIME = 0.88  # of levels with uniform holds, as a share of the mean hold
 _CHANCES = (np.arange(1000) + 0.5) / 1000
 # For a model without a domain. A step of a large system is dear, so there are few. Those within a level show how the
 # outputs settle.
@@ -20,9 +21,19 @@ _MOST_CORNERS = 32
 _UNNOTICED = 0.25  # a mean whose integral is below this share of the noise's is taken for chance
 
 
-def _chance_of_holding(domain: Domain, step: float) -> np.ndarray:
-    """For each input, the chance that a level outlasts a step. That gives the levels its correlation time."""
-    return np.array([math.exp(-step / time) if time else 0.0 for time in domain.correlation_time])
+def _held_normals(random: np.random.Generator, count: int, steps: int, correlation_steps: float) -> np.ndarray:
+    """Runs (count, steps) of standard normal levels, with about this correlation time.
+
+    Holds are uniform between zero and twice their mean. Exponential ones would now and then last far longer than any
+    in the data. A model is wild there, and the reduction would spend its states on that.
+    """
+    mean_hold = max(correlation_steps / _CORRELATION_TIME, 0.5)
+    holds = random.uniform(0, 2 * mean_hold, (count, 10 + int(2 * steps / mean_hold)))
+    # The last column takes the switches that come after the end.
+    switches = np.zeros((count, steps + 1), dtype=bool)
+    np.put_along_axis(switches, holds.cumsum(axis=1).round().clip(max=steps).astype(int), True, axis=1)
+    last_switch = np.maximum.accumulate(switches[:, :steps] * np.arange(steps), axis=1)
+    return np.take_along_axis(random.normal(size=(count, steps)), last_switch, axis=1)
 
 
 def _quantiles(domain: Domain) -> np.ndarray:
@@ -60,11 +71,10 @@ def drawn_runs(domain: Domain, duration: float, sample_time: float | None, seed:
     if domain.horizon is None:
         steps = min(steps, _MOST_STEPS)
     random = np.random.default_rng(seed)
-    shape = max(_FEWEST_RUNS, _ROWS // steps), steps, len(domain.input_range)
-    switches = random.random(shape) >= _chance_of_holding(domain, step)
-    last_switch = np.maximum.accumulate(switches * np.arange(steps)[:, None], axis=1)
-    u = torch.from_numpy(_levels(domain, np.take_along_axis(random.normal(size=shape), last_switch, axis=1)))
-    return runs.Batch(u, u[..., :0], u.new_full(shape[:2], step))
+    count = max(_FEWEST_RUNS, _ROWS // steps)
+    normals = [_held_normals(random, count, steps, time / step) for time in domain.correlation_time]
+    u = torch.from_numpy(_levels(domain, np.stack(normals, axis=-1)))
+    return runs.Batch(u, u[..., :0], u.new_full((count, steps), step))
 
 
 def noise_levels(
@@ -88,9 +98,9 @@ def white_noise_like(domain: Domain, horizon: float) -> tuple[list[float], list[
     """The intensity and the mean of the white noise whose integral over the horizon varies as the inputs' does."""
     assert domain.step is not None
     scales, offsets = [], []
-    chances = _chance_of_holding(domain, domain.step).tolist()
-    for mean, spread, chance in zip(domain.input_mean, domain.input_spread, chances, strict=True):
-        memory = min(horizon, domain.step * (1 + chance) / max(1 - chance, 1e-12))
+    for mean, spread, time in zip(domain.input_mean, domain.input_spread, domain.correlation_time, strict=True):
+        # The sum of the autocorrelation over all lags: a step for white samples, and twice the time for slow inputs.
+        memory = min(horizon, domain.step / math.tanh(domain.step / (2 * time)) if time else domain.step)
         # The Gramians need some intensity, even of an input that never moved.
         scales.append((spread or 1e-8 * (abs(mean) or 1.0)) * math.sqrt(memory))
         offsets.append(mean if abs(mean) * math.sqrt(horizon) > _UNNOTICED * scales[-1] else 0.0)

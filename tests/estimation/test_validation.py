@@ -30,7 +30,7 @@ def test_the_stated_error_is_that_of_cross_validation_by_hand(qr):
     u = u[..., :1].repeat(1, 1, 2) if qr else u  # equal channels are beyond a Gram matrix
     model = sb.SignatureModel(2, 1, 2).double().fit(u, y, 0.02, ridge=1e-13)
     x, squares = model.features(u, 0.02).numpy(), 0.0
-    for held in np.arange(10) % 5 == np.arange(5)[:, None]:
+    for held in np.eye(10, dtype=bool):
         C = np.linalg.lstsq(x[~held].reshape(-1, 13), y[~held].reshape(-1, 1).numpy(), rcond=1e-10)[0]
         squares += ((x[held] @ C - y[held].numpy()) ** 2).sum()
     assert model.domain.output_error[0] == pytest.approx(np.sqrt(squares / 500), rel=1e-6)
