@@ -37,7 +37,10 @@ def smooth_inputs(amplitude: float) -> torch.Tensor:
 
 
 def error(model: torch.nn.Module, u: torch.Tensor, y: torch.Tensor) -> float:
-    return float(((model(u, DT) - y).norm() / y.norm()).nan_to_num(math.inf, math.inf))
+    try:
+        return float(((model(u, DT) - y).norm() / y.norm()).nan_to_num(math.inf, math.inf))
+    except ValueError:  # the run escapes
+        return math.inf
 
 
 def balancings(model: torch.nn.Module, u: torch.Tensor, amplitude: float) -> Iterator[sb.reduction.Balancing]:

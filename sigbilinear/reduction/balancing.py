@@ -61,13 +61,16 @@ class Reduced:
 
     @property
     def relative_error(self) -> float:
+        """Infinite for a system that was left unstable, so that no limit chooses it."""
         assert self.distance is not None
-        return self.distance.relative
+        return math.inf if self.is_unstable else self.distance.relative
 
 
 @dataclass(frozen=True)
 class Balancing:
     """A model in balanced coordinates, ready to be cut to any order.
+
+    It keeps any `data` that it was balanced on, to measure its truncations. They hold none of it.
 
     Attributes:
         hankel_values: descending, one for each balanced state of the model. Those beyond its numerical rank are zero.
@@ -192,9 +195,8 @@ def _keeps_constant(model: Model, system: System, request: Request) -> bool:
     if keep_constant is None:
         fades = isinstance(model, SignatureModel) and model.features._memory.fades
         is_for_long_runs = request.samples is not None or request.horizon == math.inf
-        return (fades or is_for_long_runs or isinstance(model, IdentifiedSystem | SparseSystem)) and (
-            system.has_constant_state
-        )
+        wanted = fades or is_for_long_runs or isinstance(model, IdentifiedSystem | SparseSystem)
+        return wanted and system.has_constant_state
     if keep_constant and not system.has_constant_state:
         raise ValueError(
             "keep_constant=True needs a constant first state: row 0 of every A_i zero, and s0[0] not zero."

@@ -9,6 +9,7 @@ import torch
 from simulators import DT, errors, levels, tank
 
 import sigbilinear as sb
+from experiments import large_systems
 from sigbilinear.estimation.survey import Survey
 from sigbilinear.reduction import excitation
 from sigbilinear.reduction.realisation import Realisation
@@ -96,6 +97,12 @@ def test_a_stable_linear_system_stays_stable_over_any_horizon():
     assert unstable and max(growth(balancing.truncate(order), [0.0]) for order in unstable) < 0
     small = sb.reduce(system, tol=1e-3, horizon=30.0, check=(u, DT))
     assert growth(small, [0.0]) < 0 and errors(small(u, DT), system(u, DT)) <= 1e-3
+
+
+@pytest.mark.parametrize("horizon", [None, 1.0])
+def test_a_large_systems_balancing_can_be_pickled(horizon):
+    balancing = sb.balance(large_systems.plate(34), horizon, 0.2)
+    assert torch.equal(pickle.loads(pickle.dumps(balancing)).truncate(6).A, balancing.truncate(6).A)
 
 
 def test_a_system_that_grows_is_left_to_grow():
