@@ -1,4 +1,4 @@
-"""A model beside its reductions, under the white noise that it was balanced for."""
+"""A model beside its reductions, under white noise like its inputs."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

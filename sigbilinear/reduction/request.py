@@ -110,15 +110,14 @@ def _require_known_inputs(model: Model, options: Options) -> None:
         )
 
 
-def request_for(model: Model, options: Options, check: Inputs | None = None, needs_noise: bool = False) -> Request:
-    """With `needs_noise`, errors under white noise will be asked for, so the Gramians are the paper's."""
+def request_for(model: Model, options: Options, check: Inputs | None = None) -> Request:
     _require_known_inputs(model, options)
     samples = _recorded(model, options)
     domain = model.domain if model.domain is not None and model.domain.describes_data else None
     horizon = (domain and domain.horizon) or math.inf
     if options.horizon is not None:
         horizon = checks.positive_number("horizon", options.horizon)
-    by_noise = samples is None and (needs_noise or options.describe_the_inputs)
+    by_noise = samples is None and options.describe_the_inputs
     duration = horizon
     if domain is not None:
         assert domain.duration is not None

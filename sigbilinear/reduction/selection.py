@@ -211,7 +211,7 @@ def reduce(
     iterations = checks.whole_number("iterations", iterations)
     is_absolute = name in ("expected_error", "error_bound")
     options = Options(horizon, input_scale, input_offset, initial_states, data, keep_constant, output_scale)
-    request = request_for(model, options, check, needs_noise=optimise or is_absolute)
+    request = request_for(model, options, check)
     if (optimise or is_absolute) and (data is not None or request.horizon == math.inf):
         raise ValueError(
             f"{'optimise' if optimise else name} needs a horizon and an input_scale, and does not work with data. "

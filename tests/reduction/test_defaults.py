@@ -54,6 +54,13 @@ def test_states_are_projected_for_whichever_gramians_won(paper, order):
     torch.testing.assert_close(balancing.project(start, order), sb.reduce(model, order).s0.detach())
 
 
+@pytest.mark.parametrize("order", [3, 6])
+def test_optimising_starts_from_the_default_reduction(paper, order):
+    model = sb.SignatureModel(2, 1, 4).double().fit(*paper, 0.01)
+    start, best = sb.reduce(model, order), sb.reduce(model, order, optimise=True, iterations=2)
+    assert sb.expected_error(model, best, 1.0, 0.2) < sb.expected_error(model, start, 1.0, 0.2)
+
+
 def test_given_arguments_win_and_give_the_papers_truncation(paper):
     u, y = paper
     model = sb.SignatureModel(2, 1, 5).double().fit(u, y, 0.01, ridge=0)
