@@ -255,22 +255,13 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(path, monkeypatch):
         save(sb.Signature(1, 1), path.parent / "absent" / "model")
 
 
-def test_where_read_only_files_cannot_be_replaced_or_deleted_none_is_left_behind(path, monkeypatch):
-    def only_if_writable(operation):
-        def attempt(*paths):
-            if not os.stat(paths[-1]).st_mode & stat.S_IWUSR:
-                raise PermissionError(13, "Access is denied")
-            operation(*paths)
-
-        return attempt
-
+def test_a_read_only_file_is_not_replaced(path):
     path.write_bytes(b"old")
     path.chmod(0o444)
-    monkeypatch.setattr(os, "replace", only_if_writable(os.replace))
-    monkeypatch.setattr(os, "unlink", only_if_writable(os.unlink))
-    with pytest.raises(PermissionError, match=r"denied.*model\.safetensors"):
+    with pytest.raises(PermissionError, match=r"read-only.*model\.safetensors"):
         save(sb.Signature(1, 1), path)
     assert list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == b"old"
 
 
 @posix_only
