@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from sigbilinear.plots.labels import curve_label, draw_legend, set_y_label
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -24,7 +26,7 @@ def plot_hankel_values(values: _Values, *, ax: "Axes | None" = None, label: str 
     sigma = _magnitudes("values", values)
     figure, ax = _logarithmic_panel(ax, "Index", "Hankel value")
     _draw_magnitudes(ax, np.arange(1, len(sigma) + 1), sigma, "o", label)
-    _finish(ax)
+    draw_legend(ax)
     return figure
 
 
@@ -58,8 +60,8 @@ def plot_error_by_order(
     for (label, curve), marker in zip(curves.items(), cycle("osDPX")):
         _draw_magnitudes(ax, order[ascending], curve[ascending], marker, label)
     for (label, level), style in zip(levels.items(), cycle(["--", ":", "-."])):
-        ax.axhline(float(level), color="0.25", linestyle=style, linewidth=1.2, label=label)
-    _finish(ax)
+        ax.axhline(float(level), color="0.25", linestyle=style, linewidth=1.2, label=curve_label(label))
+    draw_legend(ax)
     return figure
 
 
@@ -115,8 +117,7 @@ def draw_fit(top: "Axes", bottom: "Axes", t: np.ndarray, truth: np.ndarray, pred
         score = f"RMSE {np.sqrt(np.mean(error[measured] ** 2)):.3g}" if measured.any() else "not measured"
     top.plot(t, truth, color="0.6", linewidth=2.2, label="Data", **dots)
     top.plot(t, prediction, color="C0", linewidth=1, label="Model", marker="." if len(t) == 1 else "")
-    # Column names are the user's text, in which $ does not start a formula.
-    top.set_ylabel(str(name), parse_math=False)
+    set_y_label(top, name)
     top.set_title(score, loc="right", fontsize="medium")
     bottom.plot(t, error, color="C3", linewidth=0.8, **dots)
     bottom.set_ylabel("Model − data")
@@ -182,13 +183,8 @@ def _logarithmic_panel(ax: "Axes | None", x_label: str, y_label: str) -> tuple["
 def _draw_magnitudes(ax: "Axes", x: np.ndarray, y: np.ndarray, marker: str, label: str | None) -> None:
     """A curve, with the points that a logarithmic axis cannot hold marked on its edges rather than dropped."""
     shown = np.where(np.isfinite(y) & (y > 0), y, np.nan)
-    (line,) = ax.plot(x, shown, marker=marker, markersize=4, linewidth=1, label=label)
+    (line,) = ax.plot(x, shown, marker=marker, markersize=4, linewidth=1, label=curve_label(label))
     for outside, edge, arrow in ((y == 0, 0, "v"), (~np.isfinite(y), 1, "^")):
         if outside.any():
             style: dict[str, Any] = {"color": line.get_color(), "transform": ax.get_xaxis_transform(), "clip_on": False}
             ax.plot(x[outside], np.full(outside.sum(), edge), arrow, markersize=5, **style)
-
-
-def _finish(ax: "Axes") -> None:
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend()

@@ -12,6 +12,7 @@ from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.layers.dense import DenseSystem, first_outputs, free_run
 from sigbilinear.layers.identified import Identified
 from sigbilinear.plots.curves import draw_band, draw_fit
+from sigbilinear.plots.labels import curve_label, draw_legend, set_y_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,9 +41,8 @@ def _draw_correlations(own: "Axes", cross: "Axes", error: np.ndarray, u: np.ndar
     for i, name in enumerate(names):
         # Bartlett's formula: signals that change slowly correlate more by chance.
         chance = _NORMAL_99 * math.sqrt(max(1.0, alike @ correlation(u[:, i], u[:, i], lags)) / count)
-        cross.plot(
-            np.arange(-lags, lags + 1), correlation(error, u[:, i], lags), color=f"C{i}", linewidth=1, label=name
-        )
+        with_input = correlation(error, u[:, i], lags)
+        cross.plot(np.arange(-lags, lags + 1), with_input, color=f"C{i}", linewidth=1, label=curve_label(name))
         cross.axhspan(-chance, chance, color=f"C{i}", alpha=0.2 / len(names), linewidth=0)
     cross.set_title("With earlier input: outside the band, the model misses dynamics", fontsize="medium", loc="left")
     for panel in own, cross:
@@ -89,7 +89,7 @@ def plot_identification(
     top = figure.add_subplot(grid[0, :])
     timed = [top, *(figure.add_subplot(grid[row, :], sharex=top) for row in range(1, rows))]
     for column, name in zip(inputs.numpy().T, input_names, strict=False):
-        top.plot(time, column, linewidth=0.8, drawstyle="steps-pre", label=name)
+        top.plot(time, column, linewidth=0.8, drawstyle="steps-pre", label=curve_label(name))
     top.set_ylabel("Inputs")
     for o, name in enumerate(output_names):
         draw_fit(timed[1 + 2 * o], timed[2 + 2 * o], time[shown], data[shown, o].numpy(), fit[shown, o], name)
@@ -99,7 +99,7 @@ def plot_identification(
             )
         own, cross = (figure.add_subplot(grid[rows + o, side]) for side in range(2))
         _draw_correlations(own, cross, fit[:, o] - data[:, o].numpy(), inputs.numpy(), input_names)
-        own.set_ylabel(f"Correlation, {name}", parse_math=False)
+        set_y_label(own, f"Correlation, {name}")
     first, length = report.held_out[recording] if report and recording < len(report.held_out) else (0, 0)
     for panel in timed if first < length == len(time) else ():
         label = "Held out" if panel is timed[1] else None
@@ -108,9 +108,8 @@ def plot_identification(
         panel.grid(alpha=0.3)
         panel.margins(x=0.01)
     for panel in timed[:2]:
-        legend = panel.legend(
-            loc="lower left", bbox_to_anchor=(0.05, 1), ncols=_MOST_INPUTS, frameon=False, borderaxespad=0
+        draw_legend(
+            panel, loc="lower left", bbox_to_anchor=(0.05, 1), ncols=_MOST_INPUTS, frameon=False, borderaxespad=0
         )
-        pyplot.setp(legend.get_texts(), parse_math=False)
     timed[-1].set_xlabel("Time")
     return figure

@@ -56,6 +56,16 @@ def test_errors_are_sorted_by_order_and_a_blow_up_is_marked():
     assert legend(ax) == ["a", "b", "full"]
 
 
+def test_labels_stay_text_beside_the_users_own_formula():
+    _, ax = pyplot.subplots()
+    ax.plot([1, 2], label=r"$\sigma$")
+    plot_hankel_values([2, 1], ax=ax, label="_first")
+    plot_error_by_order([1], {"cost $^$": [1], "a\x1b\nb": [2]}, reference={"_level": 1}, ax=ax)
+    assert legend(ax) == [r"$\sigma$", "_first", "cost $^$", r"a\x1b\nb", "_level"]
+    assert ax.get_legend().get_texts()[0].get_parse_math()
+    assert renders(ax.figure)
+
+
 def test_one_unlabelled_curve_has_no_legend():
     assert plot_error_by_order(range(1, 3), [1, 2]).axes[0].get_legend() is None
 
