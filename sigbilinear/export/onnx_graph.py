@@ -7,6 +7,7 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.system import BilinearSystem
 
 _OPSET, _IR_VERSION = 17, 8
+_PRODUCER = "sigbilinear"
 _FLOAT, _INT64, _BOOL = 1, 7, 9  # onnx.TensorProto's codes
 _ELEMENT_TYPES = {torch.float32: _FLOAT, torch.float16: 10, torch.float64: 11, torch.bfloat16: 16}
 _Port = tuple[str, int, Sequence[int | str] | None]  # a graph's input or output: name, element type and shape
@@ -180,6 +182,12 @@ def _require_no_overflow(system: DenseSystem, dt: float, dtype: torch.dtype) -> 
     rounded("dt · A", dt * exact(system.A), dtype)
 
 
+def is_exported_onnx(path: Path) -> bool:
+    """A graph's file begins with four bytes, for its version and a length, and then the name of its producer."""
+    with path.open("rb") as stream:
+        return stream.read(4 + len(_PRODUCER))[4:] == _PRODUCER.encode()
+
+
 def export_onnx(
     small: BilinearSystem | FeedbackSystem,
     path: FilePath,
@@ -221,7 +229,7 @@ def export_onnx(
         graph.proto("bilinear_system", inputs, outputs),
         opset_imports=[helper.make_opsetid("", _OPSET)],
         ir_version=_IR_VERSION,
-        producer_name="sigbilinear",
+        producer_name=_PRODUCER,
     )
     metadata = {"dt": dt, "initial_state": small.s0.tolist(), **as_json(small.domain or Domain())}
     helper.set_model_props(model, {key: json.dumps(value) for key, value in metadata.items()})

@@ -357,7 +357,7 @@ def test_if_one_file_cannot_be_replaced_neither_changes(locked, before, tmp_path
         (tmp_path / name).write_bytes(content)
     monkeypatch.setattr(os, "replace", replace)
     with pytest.raises(OSError, match=re.escape(f"'{locked}'")):
-        export_c(random_system(), "plant.c", 0.1)
+        export_c(random_system(), "plant.c", 0.1, force=True)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
@@ -368,6 +368,42 @@ def test_a_missing_compiler_fails_these_tests_in_ci(ci, outcome, monkeypatch, tm
     with pytest.raises((pytest.fail.Exception, pytest.skip.Exception), match="gcc") as caught:
         c99("--version")
     assert caught.type is outcome.Exception
+
+
+def test_a_header_of_the_users_is_replaced_only_by_force():
+    Path("plant.h").write_bytes(b"/* Mine. */")
+    with pytest.raises(FileExistsError, match=r"plant\.h.*force=True"):
+        export_c(random_system(), "plant.c", 0.1)
+    assert os.listdir() == ["plant.h"] and Path("plant.h").read_bytes() == b"/* Mine. */"
+    export_c(random_system(), "plant.c", 0.1, force=True)
+    export_c(random_feedback(max_step=0.1), "plant.c", 0.1)
+    assert b"continuous feedback system" in Path("plant.h").read_bytes()
+
+
+def statuses(system, inputs, dtype):
+    """What each step returns, for a system of one input and one output, which share their array."""
+    export_c(system, "plant.c", 1.0, dtype=dtype)
+    steps = "".join(f'value[0] = (plant_real){u}; printf("%d ", plant_step(&state, value, value));' for u in inputs)
+    main = f"""#include <math.h>\n#include <stdio.h>\n#include "plant.h"
+        int main(void) {{ plant_state state; plant_real value[1]; plant_reset(&state); {steps} return 0; }}\n"""
+    return [int(cell) for cell in call(program(main, "plant.c", "-O2")).split()]
+
+
+@both_precisions
+def test_a_step_says_when_the_range_is_left_and_when_the_run_escapes(dtype):
+    """The output is multiplied by 1 + u at each step: 2, 4.1, 0.41, 4.1, 8.2, 16.4, 32.8 and NaN."""
+    system = sb.BilinearSystem(np.array([[[0.0]], [[1.0]]]), np.ones((1, 1)), np.ones(1), sample_time=1.0)
+    inputs = 1, 1.05, -0.9, 9, 1, 1, 1, "NAN"
+    assert statuses(system, inputs, dtype) == [0, 0, 0, 0, 0, 0, 0, 3]
+    system.domain = Domain(input_range=((0.0, 1.0),), output_range=((1.0, 2.0),))
+    assert statuses(system, inputs, dtype) == [0, 0, 1, 1, 0, 2, 2, 3]
+
+
+def test_a_stable_linear_system_extrapolates_but_does_not_escape():
+    A = np.array([[[0.0, 0], [0, -1]], [[0, 0], [1, 0]]])
+    system = sb.BilinearSystem(A, np.array([[0.0, 1]]), np.array([1.0, 0]))
+    system.domain = Domain(input_range=((0.0, 1.0),), output_range=((0.0, 1.0),))
+    assert statuses(system, [1, 1000], torch.float64) == [0, 1]
 
 
 def test_the_model_is_left_as_it_was():

@@ -40,12 +40,19 @@ typedef struct ${name}_state {
     ${name}_real x[${NAME}_ORDER];
 } ${name}_state;
 $channels
+/* The bits of what ${name}_step returns. Each speaks of that one step, so collect them over a run with |.
+ * EXTRAPOLATED: an input is not finite, or well outside the range that the model was fitted on.
+ * ESCAPED: an output is not finite, or so far outside the training data that the run has escaped. */
+#define ${NAME}_EXTRAPOLATED 1
+#define ${NAME}_ESCAPED 2
+
 /* Set the state to the model's initial one. */
 void ${name}_reset(${name}_state *state);
 
 /* Hold u for one step, advance the state, and write the outputs at the END of that step to y.
- * An input that is not finite spoils the state and the outputs until the state is set again. */
-void ${name}_step(${name}_state *state, const ${name}_real u[${NAME}_INPUTS], ${name}_real y[${NAME}_OUTPUTS]);
+ * An input that is not finite spoils the state and the outputs until the state is set again.
+ * Returns 0, or the bits above. The step is taken either way. */
+int ${name}_step(${name}_state *state, const ${name}_real u[${NAME}_INPUTS], ${name}_real y[${NAME}_OUTPUTS]);
 
 /* Write the outputs of the state as it is to y. */
 void ${name}_output(const ${name}_state *state, ${name}_real y[${NAME}_OUTPUTS]);
@@ -58,7 +65,8 @@ void ${name}_output(const ${name}_state *state, ${name}_real y[${NAME}_OUTPUTS])
 """)
 
 _RANGE = Template("""
-/* The range of the inputs that the model was fitted on. Outside it the model extrapolates; nothing checks this.
+/* The range of the inputs that the model was fitted on. The step reports an input that leaves it by more than a
+ * tenth of its width.
 $rows
  */
 extern const ${name}_real ${name}_input_min[${NAME}_INPUTS];

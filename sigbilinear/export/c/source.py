@@ -8,7 +8,7 @@ from string import Template
 
 import torch
 
-from sigbilinear.export.c import exponential, feedback
+from sigbilinear.export.c import exponential, feedback, ranges
 from sigbilinear.export.c.header import input_range
 from sigbilinear.export.c.syntax import Real, requiring_long_doubles, statement, total
 from sigbilinear.export.checking import exact, substep_count
@@ -45,9 +45,11 @@ void ${name}_output(const ${name}_state *state, ${name}_real y[${NAME}_OUTPUTS])
     }
 }
 
-void ${name}_step(${name}_state *state, const ${name}_real u[${NAME}_INPUTS], ${name}_real y[${NAME}_OUTPUTS])
+int ${name}_step(${name}_state *state, const ${name}_real u[${NAME}_INPUTS], ${name}_real y[${NAME}_OUTPUTS])
 {
     real v[INPUTS], M[ORDER * ROWS], x[ROWS] = {0};
+    int status = 0;
+$input_checks
     for (int i = 0; i < INPUTS; ++i) v[i] = u[i] - centre[i];
     for (int i = 0; i < ORDER * ROWS; ++i) {
         $generator
@@ -56,6 +58,8 @@ void ${name}_step(${name}_state *state, const ${name}_real u[${NAME}_INPUTS], ${
     advance(M, v, x);
     for (int i = 0; i < ORDER; ++i) state->x[i] = x[i];
     ${name}_output(state, y);
+$output_checks
+    return status;
 }
 """)
 
@@ -111,6 +115,8 @@ def source(system: DenseSystem, name: str, dt: float, real: Real, declarations: 
         rows=real.whole_vectors(r),
         tables="\n".join(tables),
         advance=advance,
+        input_checks=ranges.input_checks(system, name, real),
+        output_checks=ranges.output_checks(system, name, real),
         output=statement(f"y[i] = {total([f'readout[i][{j}] * x[{j}]' for j in range(r)])};", 2),
         generator=statement(f"M[i] = {weighted};", 2),
     )
