@@ -29,6 +29,7 @@ FORMAT_OPTIONS = {
     "time_zone": "of date-time stamps without an offset, such as Europe/Berlin",
     "hold_inputs": "an input keeps its last value in an empty cell",
     "samples": "rows or columns: which are the samples of the matrices in a MATLAB, HDF5 or NumPy file",
+    "markers": "skip or keep: what to do with rows of zeros that have an unusual label",
 }
 _MOST_COMMAS = 8  # in one name
 

@@ -37,6 +37,7 @@ class Options:
     time_zone: str | None = None
     hold_inputs: bool = False
     samples: str | None = None
+    markers: str | None = None
 
     def __post_init__(self) -> None:
         if self.separator in ("tab", r"\t"):
@@ -46,6 +47,8 @@ class Options:
             raise ValueError(f"decimal must be '.' or ',', got {self.decimal!r}")
         if self.samples not in (None, "rows", "columns"):
             raise ValueError(f"samples must be 'rows' or 'columns', got {self.samples!r}")
+        if self.markers not in (None, "skip", "keep"):
+            raise ValueError(f"markers must be 'skip' or 'keep', got {self.markers!r}")
         is_character = isinstance(separator, str) and len(separator) == 1 and separator.isascii()
         if separator is not None and (not is_character or separator in '"\r\n'):
             raise ValueError(

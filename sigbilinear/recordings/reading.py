@@ -10,17 +10,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sigbilinear.arguments import checks
 from sigbilinear.recordings.formats import open_table
 from sigbilinear.recordings.gathering import gather
+from sigbilinear.recordings.markers import marker_rows
 from sigbilinear.recordings.options import Options
 from sigbilinear.recordings.table import Column, Key, Table
 from sigbilinear.recordings.timing.clock import Timing, clock_of
 
 if TYPE_CHECKING:
     import pandas
-
-_MOST_MARKERS = 0.05  # as a share of the rows; more of them are a state of the plant
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +63,7 @@ def read_recording(
     time_zone: str | None = None,
     hold_inputs: bool = False,
     samples: str | None = None,
+    markers: str | None = None,
 ) -> Recording:
     """Read the columns `inputs` and `outputs` of a table, each given by name or by position from 1.
 
@@ -88,6 +87,7 @@ def read_recording(
         time_zone: such as "Europe/Berlin", for dates without an offset from UTC.
         hold_inputs: an input keeps its last value in a gap, as in a log that records changes only.
         samples: "rows" or "columns": which of them are the samples of the matrices in a MATLAB, HDF5 or NumPy file.
+        markers: "skip" or "keep": what to do with rows of zeros that have an unusual label, such as "STOP".
 
     Raises:
         OSError: the file cannot be opened.
@@ -99,7 +99,7 @@ def read_recording(
     if not input_keys:
         raise ValueError("inputs must name at least one column")
     layout = encoding, decimal, separator, header, sheet
-    options = Options(*layout, time_format, time_unit, time_zone, hold_inputs, samples)
+    options = Options(*layout, time_format, time_unit, time_zone, hold_inputs, samples, markers)
     check_timing(bool(time_keys), dt, options)
     with open_table(path, [*input_keys, *output_keys, *time_keys], options) as table:
         return read_columns(table, input_keys, output_keys, time_keys, dt, options).recording
@@ -119,15 +119,19 @@ def read_columns(
     counts, stamps = ([], clock.indices) if clock and clock.stamped else (of_time, [])
     values = gather(table, [of_u, of_y], counts, stamps, options.decimal)
     u, y = values.groups
-    _check_inputs(columns[: len(of_u)], u, options.hold_inputs)
+    skipped = marker_rows(table, [*of_u, *of_y, *of_time], u, y, bool(clock), options.markers)
+    y[skipped] = np.nan
+    _check_inputs(columns[: len(of_u)], u, options.hold_inputs, skipped)
     _check_outputs(columns[len(of_u) :], y)
-    _check_for_markers(table, [*of_u, *of_y, *of_time], u, y)
+    if len(skipped):  # only now, since the messages above count the table's rows
+        u = np.delete(u, skipped, axis=0)
+        y = np.delete(y, skipped, axis=0)
     if clock:
-        timing = clock.timing(values, options)
+        timing = clock.timing(values, options, skipped)
         basis = f"{' with '.join(repr(column.name) for column in clock.columns)} {timing.basis}"
     else:
         step = float(dt or 0)
-        timing, basis = Timing(step * np.arange(values.rows), step, ""), ""
+        timing, basis = Timing(step * np.arange(len(u)), step, ""), ""
     names = tuple(column.name for column in columns)
     recording = Recording(u, y, timing.dt, timing.time, names[: len(of_u)], names[len(of_u) :])
     return Reading(recording, tuple(values.units[column.index] or column.unit for column in columns), basis)
@@ -162,18 +166,21 @@ def _is_finite(columns: list[Column], values: np.ndarray) -> bool:
     return False
 
 
-def _check_inputs(columns: list[Column], u: np.ndarray, hold: bool) -> None:
+def _check_inputs(columns: list[Column], u: np.ndarray, hold: bool, skipped: np.ndarray) -> None:
     if _is_finite(columns, u):
         return
+    rows = np.delete(np.arange(len(u)), skipped)
     for column, values in zip(columns, u.T, strict=True):
-        gaps = np.isnan(values)
+        gaps = np.isnan(values[rows])
         if hold and gaps[0]:
-            raise column.error(0, "has no earlier input to hold; fill it in, or delete the rows before the first input")
+            raise column.error(
+                int(rows[0]), "has no earlier input to hold; fill it in, or delete the rows before the first input"
+            )
         if hold:
-            values[:] = values[np.maximum.accumulate(np.where(gaps, 0, np.arange(len(values))))]
+            values[rows] = values[np.maximum.accumulate(np.where(gaps, 0, rows))]
         elif gaps.any():
             raise column.error(
-                int(gaps.argmax()),
+                int(rows[gaps.argmax()]),
                 "is a missing value, but every row needs its input; fill it in, delete the row, or if inputs are "
                 "logged only when they change, pass hold_inputs=True",
             )
@@ -185,19 +192,3 @@ def _check_outputs(columns: list[Column], y: np.ndarray) -> None:
     for column, values in zip(columns, y.T, strict=True):
         if np.isnan(values[0]) and np.isnan(values).all():
             raise ValueError(f"{column.table.source}: the output column {column.name!r} has no values")
-
-
-def _check_for_markers(table: Table, asked: list[int], u: np.ndarray, y: np.ndarray) -> None:
-    """Warn of a row of zeros whose label is not the usual one: loggers note a stop or a start like that."""
-    labels = [index for index in table.label_columns() if index not in asked]
-    if not labels or not (zeros := ~(np.nan_to_num(u).any(axis=1) | np.nan_to_num(y).any(axis=1))).any():
-        return
-    for index in labels:
-        words = gather(table, [], [], [index], ".").times[0][: len(u)]
-        kinds, counts = np.unique(words, return_counts=True)
-        odd = np.flatnonzero(words != kinds[counts.argmax()])
-        if 0 < len(odd) <= 1 + _MOST_MARKERS * len(u) and zeros[odd].all():
-            problem = (
-                "is an unusual label, and the row's values are 0. If it is a marker and no sample, delete the row."
-            )
-            checks.warn(Column(table, index).message(int(odd[0]), problem))

@@ -16,8 +16,9 @@ REFUSALS = {
     "long_format.csv": ("stacked.*pivot", None),
     "ltspice_steps.txt": ("line 7.*another run, split the file there", None),
     "input_on_change.csv": ("hold_inputs=True", {"hold_inputs": True}),
+    "px4_us.csv": ("steps of 4000 .*time_unit=", {"time_unit": "us"}),
 }
-WARNINGS = {"cut_last_number.csv": "line 5.*no line end", "clock_change.csv": "daylight saving", "px4_us.csv": "4000 s"}
+WARNINGS = {"cut_last_number.csv": "line 5.*no line end", "clock_change.csv": "daylight saving"}
 
 
 @pytest.mark.parametrize("entry", [each for each in ENTRIES if "args" in each], ids=lambda entry: entry["file"])
@@ -34,8 +35,6 @@ def test_each_table_gives_its_right_result(entry):
         pytest.warns(UserWarning, match=WARNINGS[name]) if name in WARNINGS else warnings.catch_warnings(action="error")
     ):
         recording = read_recording(CASES / name, **arguments)
-    if name == "px4_us.csv":  # its unit cannot be known
-        recording = read_recording(CASES / name, **arguments, time_unit="us")
     assert isinstance(recording.dt, float)
     assert recording.dt == pytest.approx(right["dt"], rel=1e-3 if "float32" in name else 1e-12)
     np.testing.assert_array_equal(recording.u, right["u"])

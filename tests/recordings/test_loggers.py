@@ -36,8 +36,10 @@ def test_a_bare_comment_mark_above_a_header_that_is_a_comment(tmp_path, mark):
 
 
 def test_a_time_that_disagrees_with_the_stamps_beside_it(read):
-    with pytest.warns(UserWarning, match="by column 't_ms' the first 60 rows take 41.* s.*'when' they take 3540 s"):
+    with pytest.raises(ValueError, match=r"'t_ms' the first 60 rows take 41.* s.*'when' they take 3540 s.*time_unit="):
         read(LOG.assign(t_ms=K * 695), time="t_ms")
+    with pytest.warns(UserWarning, match="The numbers are used"):
+        assert read(LOG.assign(t_ms=K * 695), time="t_ms", time_unit="ms").dt == pytest.approx(0.695)
     assert read(LOG.assign(t_ms=K * 60_010), time="t_ms").dt == pytest.approx(60.01)
 
 
@@ -46,11 +48,44 @@ def test_stamps_that_say_nothing_of_the_step_are_passed_over(read, when):
     assert read(LOG.assign(t=K * 60, when=when), time="t").dt == 60
 
 
-@pytest.mark.parametrize("rows", [[59], [30, 31]])
-def test_a_marker_among_the_samples(read, rows):
-    marked = np.isin(K, rows)
-    with pytest.warns(UserWarning, match=r"column 'tag': '\$RT_OFF\$' is an unusual label"):
-        read(LOG.assign(tag=np.where(marked, "$RT_OFF$", "Temp"), u=LOG["u"].mask(marked, 0)))
+def marked(rows, label="$RT_OFF$"):
+    is_marker = np.isin(K, rows)
+    return LOG.assign(t=60.0 * K, tag=np.where(is_marker, label, "Temp"), u=LOG["u"].mask(is_marker, 0))
+
+
+@pytest.mark.parametrize("time", ["when", "t"])
+@pytest.mark.parametrize("rows", [[0], [59], [30, 31], list(range(10, 60, 5))])
+def test_a_loggers_markers_are_left_out(read, rows, time):
+    with pytest.warns(UserWarning, match=rf"'tag': '\$RT_OFF\$' is a logger's marker; {len(rows)} such"):
+        recording = read(marked(rows), time=time)
+    kept = np.delete(K, rows)
+    assert recording.u[:, 0].tolist() == (20 + kept / 2).tolist()
+    assert recording.time.tolist() == (60 * (kept - kept[0] * (time == "when"))).tolist()
+    assert np.broadcast_to(recording.dt, len(kept))[1:].tolist() == (60 * np.diff(kept)).tolist()
+
+
+def test_a_marker_between_two_samples_leaves_the_step_uniform_and_is_not_held():
+    log = pandas.DataFrame(
+        {"tag": ["T", "T", "$RT_OFF$", "T"], "t": [0, 1, 1.3, 2], "u": [4, 5, 0, None], "y": [7, 8, 0, 9]}
+    )
+    recording = read_recording(log, "u", "y", time="t", hold_inputs=True, markers="skip")
+    assert (recording.u.T.tolist(), recording.y.T.tolist(), recording.dt) == ([[4, 5, 5]], [[7, 8, 9]], 1)
+
+
+def test_without_times_a_break_has_no_length(read):
+    with pytest.raises(ValueError, match=r"marks a break in the log.*pass time=, or markers='skip'"):
+        read(marked([30]), time=None, dt=1)
+    assert read(marked([30]), time=None, dt=1, markers="skip").time.tolist() == list(range(59))
+
+
+def test_another_label_may_be_a_marker_or_a_sample(read):
+    log = marked([30], "STOP")
+    with pytest.raises(ValueError, match=r"'STOP' is an unusual label.*markers='skip'.*markers='keep'"):
+        read(log)
+    assert read(log, markers="keep").u[:, 0].tolist() == log["u"].tolist()
+    assert read(log, markers="skip").u[:, 0].tolist() == log["u"].drop(30).tolist()
+    with pytest.raises(ValueError, match="markers must be 'skip' or 'keep'"):
+        read(log, markers="drop")
 
 
 def test_a_state_of_the_plant_is_no_marker(read):

@@ -171,9 +171,11 @@ def test_numbers_of_an_unclear_unit_ask_for_it(read, stamps, name, option, dt):
     assert read(stamps, name, **option).dt == pytest.approx(dt)
 
 
-def test_long_odd_steps_without_a_unit_are_questioned(read):
-    with pytest.warns(UserWarning, match="taken as seconds, which gives steps of 4000 s.*time_unit"):
-        assert read([21_000_000, 21_004_000, 21_008_000]).dt == 4000
+def test_long_odd_steps_without_a_unit_ask_for_it(read):
+    stamps = [21_000_000, 21_004_000, 21_008_000]
+    with pytest.raises(ValueError, match=r"names no unit, and its steps of 4000 .*time_unit="):
+        read(stamps)
+    assert read(stamps, time_unit="s").dt == 4000
 
 
 @pytest.mark.filterwarnings("error")
@@ -246,6 +248,14 @@ def test_a_change_of_the_clocks_is_mended(read, zone, start, step):
         assert read(stamps).dt == step
     with warnings.catch_warnings(action="error"):
         assert read(stamps, time_zone=zone).dt == step
+
+
+def test_a_gap_at_a_change_of_the_clocks_is_not_mended_in_a_log_that_has_others(read):
+    stamps = [f"2024-03-31 {hour:02}:00" for hour in range(24) if hour not in (2, 15)]
+    with pytest.raises(ValueError, match=r"line 4.*such jumps at other times too; pass time_zone="):
+        read(stamps)
+    assert read(stamps, time_zone="UTC").time[-1] == 23 * 3600
+    assert read(stamps, time_zone="Europe/Berlin").time[-1] == 22 * 3600
 
 
 @pytest.mark.filterwarnings("error")

@@ -55,9 +55,9 @@ def test_a_field_has_more_signals_than_samples_if_its_time_says_so(read, field):
 def test_a_matrix_that_could_lie_either_way_is_not_read_in_silence(read):
     with pytest.raises(ValueError, match="could have 8 or 60 samples; pass samples="):
         read({"data": DATA.T, "x0": np.ones(8)})
-    with pytest.warns(UserWarning, match="read as 8 samples; pass samples=") as caught:
-        assert read({"data": DATA.T}).shape == (8, 60)
-    assert len(caught) == 1
+    with pytest.raises(ValueError, match="could have 8 or 60 samples; pass samples="):
+        read({"data": DATA.T})
+    assert read({"data": DATA.T}, samples="rows").shape == (8, 60)
     with pytest.raises(ValueError, match="samples must be 'rows' or 'columns'"):
         read({"data": DATA}, samples="down")
 

@@ -349,9 +349,10 @@ def test_matrix_market_refusals(text, message):
         market_value(text)
 
 
-def test_a_cut_within_the_last_number_is_not_passed_in_silence():
-    with pytest.warns(UserWarning, match=r"'1 1 2\.5'. Check that it is not cut off"):
-        assert market_value("coordinate real general\n1 1 1\n1 1 2.5") == 2.5
+def test_a_last_number_that_may_be_cut_off_is_refused():
+    with pytest.raises(ValueError, match=r"'1 1 2\.5', so that number may be cut off.*line break"):
+        market_value("coordinate real general\n1 1 1\n1 1 2.5")
+    assert market_value("coordinate real general\n1 1 1\n1 1 2.5\n") == 2.5
 
 
 def test_a_pattern_is_no_matrix():

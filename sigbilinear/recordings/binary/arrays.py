@@ -10,7 +10,6 @@ from typing import IO, BinaryIO
 
 import numpy as np
 
-from sigbilinear.arguments import checks
 from sigbilinear.recordings.binary.columns import ColumnTable
 from sigbilinear.recordings.binary.libraries import failures_of
 from sigbilinear.recordings.cells import folded
@@ -46,7 +45,7 @@ def _sample_counts(rows: int, width: int, vectors: Mapping[str, int], asked: Col
     times = {length for name, length in fitting.items() if names_time(name.split(".")[-1])}
     if rows >= width or width >= _WIDE * rows:
         return together or {max(rows, width), *times}
-    return together or times or ({width, *fitting.values()} if fitting else set())
+    return together or times or ({width, *fitting.values()} if fitting else {rows, width})
 
 
 class ArrayTable(ColumnTable):
@@ -112,8 +111,6 @@ class ArrayTable(ColumnTable):
             counts, where = self._counts.get(variable.name, {rows}), f"{self.source}: the matrix of column {name!r}"
             if len(counts) > 1:
                 raise ValueError(f"{where} could have {min(counts):,} or {max(counts):,} samples; {_ADVICE}")
-            if not counts and rows not in lengths:
-                checks.warn(f"{where} has the shape {variable.shape}, and is read as {rows:,} samples; {_ADVICE}.")
             lengths[rows] = name
         if len(lengths) > 1:
             listing = " and ".join(f"{name!r} has {rows:,} rows" for rows, name in lengths.items())

@@ -118,21 +118,28 @@ def _without_clock_changes(column: Column, readings: list[np.ndarray], stamps: S
     # Jumps of an hour that are more frequent than that are the log's own, and so are those of a daily round.
     if len(rows) > _MOST_CHANGES_A_YEAR * (1 + np.ptp(seconds) / (365 * DAY)) + 20 or usual > DAY / 2:
         return seconds
+    shifts = {int(row): HOUR if steps[row] > usual else -HOUR for row in rows}
+    zones = {row: _zone_of_step(readings, row, shift) for row, shift in shifts.items()}
+    unexplained = {shifts[row] for row, zone in zones.items() if zone is None}
     mended = np.zeros_like(seconds)
-    for row in map(int, rows):
-        shift = HOUR if steps[row] > usual else -HOUR
-        zones = (_zone_that_changed(int(each[row]), int(each[row + 1]), shift) for each in readings)
-        if zone := next(filter(None, zones), None):
-            mended[row + 1] = shift
-            way = "forward" if shift > 0 else "back"
-            checks.warn(
-                column.message(
-                    row + 1,
-                    f"is where clocks went {way} an hour for daylight saving, as in {zone}, and the step was mended; "
-                    "pass time_zone= with the log's zone to confirm it, or time_zone='UTC' if its clock never changes.",
-                )
-            )
+    for row, zone in zones.items():
+        if zone is None:
+            continue
+        way = "forward" if shifts[row] > 0 else "back"
+        change = f"is where clocks went {way} an hour for daylight saving, as in {zone}"
+        advice = "pass time_zone= with the log's zone, or time_zone='UTC' if its clock never changes"
+        # A log that has such jumps on ordinary days may have one at a change of the clocks by chance.
+        if shifts[row] in unexplained:
+            raise column.error(row + 1, f"{change}, but the log has such jumps at other times too; {advice}")
+        mended[row + 1] = shifts[row]
+        checks.warn(column.message(row + 1, f"{change}, and the step was mended. To settle it, {advice}."))
     return seconds - np.cumsum(mended)
+
+
+def _zone_of_step(readings: list[np.ndarray], row: int, shift: int) -> str | None:
+    """A zone that changed its clocks just after this row, by any reading of the dates."""
+    zones = (_zone_that_changed(int(seconds[row]), int(seconds[row + 1]), shift) for seconds in readings)
+    return next(filter(None, zones), None)
 
 
 def _check_hour_not_merged(column: Column, seconds: np.ndarray, fraction: np.ndarray, time_zone: str | None) -> None:

@@ -42,9 +42,10 @@ class Clock:
     def indices(self) -> list[int]:
         return [column.index for column in self.columns]
 
-    def timing(self, found: Gathered, options: Options) -> Timing:
+    def timing(self, found: Gathered, options: Options, skipped: np.ndarray) -> Timing:
+        """That of the rows which remain without those whose numbers are in `skipped`."""
         column = self.columns[-1]
-        if found.rows < 2:
+        if found.rows - len(skipped) < 2:
             raise column.error(0, "is the only time stamp, which gives no step; pass dt= instead of time=")
         roundings: Callable[[], list[np.ndarray]]
         if self.stamped:
@@ -53,16 +54,20 @@ class Clock:
         else:
             origin, t = _from_origin(column, found.times[0])
             scale, basis = unit_of(column, found.times[0], options.time_unit, found.units[column.index])
-            roundings = partial(_roundings, column, found, scale)
+            roundings = partial(_roundings, column, found, scale, skipped)
             t = t if scale == 1 else scale * t
         steps = np.diff(t)
         check_order(column, t, steps, self.stamped)
+        if not self.stamped:
+            _check_against_stamps(column, t, unit_is_stated=options.time_unit is not None)
+        if len(skipped):
+            t = np.delete(t, skipped)
+            t = t - t[0] if self.stamped else t
+            steps = np.diff(t)
         dt = step_lengths(t, steps, roundings)
         if not isinstance(dt, float) and dt[0] == 0:
             row = int((steps == 0).argmax()) + 1
             raise column.error(row, "repeats the stamp above it, as most rows do; pass dt= instead of time=")
-        if not self.stamped:
-            _check_against_stamps(column, t)
         return Timing(t + origin * scale if origin else t, dt, basis)
 
     def _elapsed(self, cells: list[np.ndarray], options: Options) -> tuple[np.ndarray, float]:
@@ -108,8 +113,11 @@ def clock_of(table: Table, indices: Sequence[int], options: Options) -> Clock:
     return Clock(columns, stamped=part != "number")
 
 
-def _check_against_stamps(column: Column, t: np.ndarray) -> None:
-    """Warn if the table's own stamps give its first rows quite another duration than the seconds t (L,) do."""
+def _check_against_stamps(column: Column, t: np.ndarray, unit_is_stated: bool) -> None:
+    """Refuse the seconds t (L,) if the table's own stamps give its first rows quite another duration.
+
+    A stated unit settles it, since the stamps may be the wall clock of a simulation, or the times of an upload.
+    """
     table, rows = column.table, min(len(t), SAMPLE_ROWS)
     dated = [index for index in table.side_columns() if holds_stamps(Column(table, index))]
     for index in dated[:1]:
@@ -122,10 +130,13 @@ def _check_against_stamps(column: Column, t: np.ndarray) -> None:
             return
         own, stamped = t[len(elapsed) - 1] - t[0], elapsed[-1]
         if stamped > 0 and abs(own - stamped) > resolution + min(own, stamped) / 2:
-            checks.warn(
+            contradiction = (
                 f"{table.source}: by column {column.name!r} the first {len(elapsed)} rows take {own:.4g} s, but by the "
-                f"stamps in {table.names[index]!r} they take {stamped:.4g} s; pass those as time=, or check time_unit=."
+                f"stamps in {table.names[index]!r} they take {stamped:.4g} s"
             )
+            if not unit_is_stated:
+                raise ValueError(f"{contradiction}; pass those as time=, or time_unit= with the unit of the numbers")
+            checks.warn(f"{contradiction}. The numbers are used, as time_unit= is given.")
 
 
 def holds_stamps(column: Column) -> bool:
@@ -166,7 +177,7 @@ def _from_origin(column: Column, t: np.ndarray) -> tuple[int, np.ndarray]:
     return 0, t
 
 
-def _roundings(column: Column, found: Gathered, scale: float) -> list[np.ndarray]:
+def _roundings(column: Column, found: Gathered, scale: float, skipped: np.ndarray) -> list[np.ndarray]:
     printed = [text for cell in column.sample() if (text := canonical(quantity(cell)[0], found.mark))]
-    t = found.times[0]
+    t = np.delete(found.times[0], skipped)
     return [scale * each for each in printed_roundings(t if t.dtype.kind in "iu" else t.astype(np.float64), printed)]

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sigbilinear.arguments import checks
 from sigbilinear.recordings.cells import folded
 from sigbilinear.recordings.options import SECONDS
 from sigbilinear.recordings.table import Column
@@ -104,9 +103,9 @@ def unit_of(column: Column, t: np.ndarray, stated: str | None, in_cells: str) ->
     if max(abs(first), abs(last)) >= _MOST_SECONDS:
         raise column.error(0, "is too large to be seconds; pass time_unit='ms', time_unit='us' or time_unit='ns'")
     if whole and step >= 100 and min(step % 60, -step % 60) > 1:
-        checks.warn(
-            f"{column.table.source}: column {column.name!r} names no unit and is taken as seconds, which gives steps "
-            f"of {step:g} s; if that is wrong, pass time_unit='ms' or another unit."
+        raise ValueError(
+            f"{column.table.source}: column {column.name!r} names no unit, and its steps of {step:g} are as likely to "
+            "be milli- or microseconds as seconds; pass time_unit='s', time_unit='ms' or another unit"
         )
     return 1.0, "names no unit, and is taken as seconds"
 

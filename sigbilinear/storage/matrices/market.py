@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from sigbilinear.arguments import checks
 from sigbilinear.storage.matrices.variables import NOT_REAL, Unusable
 
 _BANNER = re.compile(r"\s*%+ ?MatrixMarket", re.IGNORECASE)
@@ -50,7 +49,11 @@ def read_market(content: bytes, source: str) -> Any:
         matrix = _dense(_entries(body, first_line, source, count, 1).ravel(), (rows, columns), mirror)
     last = body.rpartition("\n")[2]
     if last.strip() and "%" not in last and not last[-1].isspace():
-        checks.warn(f"{source} has no line end after its last entry, {last.strip()!r}. Check that it is not cut off.")
+        # What remains of a number that was cut, such as 2.5 of 2.5e-07, is a number too.
+        raise ValueError(
+            f"{source} has no line end after its last entry, {last.strip()!r}, so that number may be cut off. Copy the "
+            "file again, or if it is whole, end it with a line break."
+        )
     return matrix
 
 
