@@ -2,14 +2,15 @@
 
 import argparse
 import io
-import os
 import re
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
 
 from sigbilinear.cli import demo, export, fit, gpu, inspect, reduce, simulate
+from sigbilinear.cli.shared import discard_output, remark
 from sigbilinear.cli.tables import FORMAT_OPTIONS
+from sigbilinear.plain_text import printable
 
 _FLAGS = {
     "with sampled=False": "with --continuous",
@@ -35,7 +36,7 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     if "sources" in args and not any(text.startswith("-") for text in rest):
         args.sources += rest
     elif rest:
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+        parser.error(f"unrecognized arguments: {printable(' '.join(rest))}")
     return args
 
 
@@ -58,18 +59,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _arguments(argv)
 
     def say(kind: str, message: object) -> None:
-        print(f"{kind}: {_with_flags(str(message), args.keywords)}", file=sys.stderr)
+        remark(f"{kind}: {_with_flags(str(message), args.keywords)}")
 
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
             args.run(args)
         except BrokenPipeError:  # the reader, such as head, has all that it wants
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            discard_output(sys.stdout)
         except (ValueError, OSError, ImportError) as error:
             say("error", error)
             return 1
         except KeyboardInterrupt:
-            print("interrupted", file=sys.stderr)
+            remark("interrupted")
             return 130
     return 0

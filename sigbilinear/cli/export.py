@@ -6,8 +6,11 @@ from pathlib import Path
 import torch
 
 import sigbilinear as sb
-from sigbilinear.cli.shared import Commands, check_target
+from sigbilinear.cli.shared import Commands, show
+from sigbilinear.cli.targets import Target, add_force_flag, guarded
 from sigbilinear.export import export_c, export_onnx
+from sigbilinear.export.c.writing import is_exported_c
+from sigbilinear.export.onnx_graph import is_exported_onnx
 from sigbilinear.layers.identified import Identified
 
 _DTYPES = {"float": torch.float32, "double": torch.float64}
@@ -25,19 +28,23 @@ def add_command(commands: Commands) -> None:
     parser.add_argument("--precision", choices=_DTYPES, help="default: the model's")
     parser.add_argument("--name", help="for C: what the functions' names begin with (default: the file's name)")
     parser.add_argument("--stateful", action="store_true", help="for ONNX: make the state an input and an output")
+    add_force_flag(parser)
     parser.set_defaults(run=run)
 
 
-def _targets(args: argparse.Namespace) -> list[Path]:
+def _targets(args: argparse.Namespace) -> list[Target]:
     if args.out.suffix == ".c":
         if args.stateful:
             raise ValueError("--stateful is for ONNX; the C functions always take the state. Leave it out.")
-        return [args.out, args.out.with_suffix(".h")]
+        return [
+            Target(args.out, "--out", "a source that sigbilinear wrote", is_exported_c),
+            Target(args.out.with_suffix(".h"), "The header", "one that sigbilinear wrote", is_exported_c),
+        ]
     if args.out.suffix != ".onnx":
         raise ValueError(f"--out must end in .c or .onnx; got {args.out}.")
     if args.name is not None:
         raise ValueError("--name is for C; the ports of an ONNX graph have fixed names. Leave it out.")
-    return [args.out]
+    return [Target(args.out, "--out", "a graph that sigbilinear wrote", is_exported_onnx)]
 
 
 def _system(path: Path) -> sb.BilinearSystem | sb.FeedbackSystem:
@@ -52,20 +59,17 @@ def _system(path: Path) -> sb.BilinearSystem | sb.FeedbackSystem:
 
 def run(args: argparse.Namespace) -> None:
     targets = _targets(args)
-    for target in targets:
-        check_target("--out", target, [args.model])
     model, dt = _system(args.model), args.dt
     if dt is None:
         dt = model.sample_time or (model.training_dt if isinstance(model, Identified) else None)
     if dt is None:
         raise ValueError("The model is continuous and does not record one time step; give --dt X.")
     dtype = _DTYPES.get(args.precision)
-    if args.out.suffix == ".c":
-        export_c(model, args.out, dt, dtype=dtype, name=args.name)
-    else:
-        export_onnx(model, args.out, dt, args.stateful, dtype=dtype)
+    with guarded(targets, [args.model], args.force):
+        if args.out.suffix == ".c":
+            export_c(model, args.out, dt, dtype=dtype, name=args.name, force=args.force)
+        else:
+            export_onnx(model, args.out, dt, args.stateful, dtype=dtype)
     precision = "double" if (dtype or model.C.dtype) == torch.float64 else "float"
-    print(
-        f"Wrote {' and '.join(map(str, targets))}: {model.order} states, computed in {precision}, "
-        f"for steps of {model.sample_time or dt:.9g}."
-    )
+    written = " and ".join(str(target.path) for target in targets)
+    show(f"Wrote {written}: {model.order} states, computed in {precision}, for steps of {model.sample_time or dt:.9g}.")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import sigbilinear as sb
-from sigbilinear.cli.shared import Commands, is_model_file, print_fields
+from sigbilinear.cli.shared import Commands, is_model_file, print_fields, show
 from sigbilinear.cli.tables import (
     Choice,
     add_table_options,
@@ -18,6 +18,7 @@ from sigbilinear.cli.tables import (
 from sigbilinear.estimation.domain import Domain
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.identified import Identified
+from sigbilinear.plain_text import printable
 from sigbilinear.storage.model_json import description_of
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ def _print_model(path: Path) -> None:
         fields["read with"], report = as_flags(flags), model.report
     print_fields(f"{path} holds a model of the kind {description['kind']}", fields)
     if report is not None:
-        print(f"\n{report}")
+        show("", *str(report).split("\n"))
 
 
 def _domain_fields(domain: Domain, inputs: int) -> dict[str, str]:
@@ -120,12 +121,12 @@ def _print_table(path: Path, choice: Choice, options: dict[str, Any]) -> None:
 
 
 def _print_columns(table: "Table", contents: list["Content"]) -> None:
-    print(f"{table.source} is {table.kind}")
+    show(f"{table.source} is {table.kind}")
     rows = [("", "name", "unit", "holds", "first")]
     rows += [
         (str(each.column.index + 1), table.names[each.column.index], each.unit, each.kind, each.first[:40])
         for each in contents
     ]
-    shown = [cells for cells in zip(*rows, strict=True) if any(cells[1:])]
+    shown = [list(map(printable, cells)) for cells in zip(*rows, strict=True) if any(cells[1:])]
     for row in zip(*([cell.ljust(max(map(len, cells))) for cell in cells] for cells in shown), strict=True):
-        print("  " + "  ".join(row).rstrip())
+        show("  " + "  ".join(row).rstrip())

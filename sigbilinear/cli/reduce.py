@@ -1,29 +1,31 @@
 """`sigbilinear reduce`: a small model from a large system's matrices, with the Hankel values and the error by order."""
 
 import argparse
-import io
 import math
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torch
 
 import sigbilinear as sb
 from sigbilinear import atomic_files
 from sigbilinear.arguments import checks
-from sigbilinear.cli import checking
+from sigbilinear.cli import checking, targets
 from sigbilinear.cli.checking import Excitation
-from sigbilinear.cli.shared import Commands, check_plot, check_target, is_model_file, print_fields
+from sigbilinear.cli.shared import Commands, is_model_file, print_fields, show
 from sigbilinear.cli.tables import add_table_options, given_options
 from sigbilinear.reduction import arguments, selection
 from sigbilinear.reduction.arguments import Model
 from sigbilinear.reduction.balancing import Balancing, Reduced
 from sigbilinear.reduction.request import Options, Request, request_for
 from sigbilinear.reduction.trial import ModelOverflowError, Trial, with_outputs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SETTLING = 5  # slowest time constants, over which a system without a horizon is checked
 _ROUND_ORDERS = 1, 1.5, 2, 3, 4, 5, 7  # times a power of ten
@@ -48,6 +50,7 @@ def add_command(commands: Commands) -> None:
     parser.add_argument("--ignore", action="append", default=[], metavar="A,B", help="variables or files to leave out")
     parser.add_argument("--out", type=Path, required=True, metavar="MODEL", help="the model file to write")
     parser.add_argument("--plot", type=Path, metavar="IMAGE", help="draw the Hankel values and the error by order")
+    targets.add_force_flag(parser)
     span = parser.add_mutually_exclusive_group()
     span.add_argument(
         "--horizon",
@@ -91,8 +94,11 @@ def run(args: argparse.Namespace) -> None:
     _check_flags(args)
     model, origins, sources = _read(args)
     sources += [table for table in (args.data, args.check) if table]
-    check_target("--out", args.out, sources)
-    check_plot(args.plot, args.out, sources)
+    with targets.guarded(targets.model_and_plot(args.out, args.plot), sources, args.force):
+        _reduce(args, model, origins)
+
+
+def _reduce(args: argparse.Namespace, model: Model, origins: dict[str, str]) -> None:
     counts = f"{model.order:,} states, {model.inputs} input(s) and {model.outputs} output(s)"
     print_fields(f"Read a system with {counts}", origins)
 
@@ -116,9 +122,9 @@ def run(args: argparse.Namespace) -> None:
         raise
     small = reduced(order).system
     table = _errors_by_order(balancing, reduced, small.order)
-    _write(args, small, balancing, table, tol)  # first, since the reader of a pipe may leave during the table
+    _write(args, small, balancing, table, tol)
     _print_table(args, balancing, inputs, table, small.order)
-    print(f"Saved a model with {small.order} states{reason} to {args.out}.", flush=True)
+    show(f"Saved a model with {small.order} states{reason} to {args.out}.")
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -213,11 +219,11 @@ def _print_table(
     print_fields(f"Balanced {span}", {"residual": residual, "rank": str(balancing.rank)})
     scaled = "" if args.output_scale is None else ", each divided by its --output-scale"
     print_fields(f"Relative RMS error of the outputs{scaled}", {"inputs": inputs})
-    print("  order  Hankel value      error")
+    show("  order  Hankel value      error")
     for order, error in errors.items():
         value = selection.last_hankel_value(balancing, order)
         hankel = "(constant)" if value is None else f"{value:.2e}"
-        print(f"  {order:>5}  {hankel:>12}  {error:>9.2e}{'  <- chosen' if order == chosen else ''}", flush=True)
+        show(f"  {order:>5}  {hankel:>12}  {error:>9.2e}{'  <- chosen' if order == chosen else ''}")
 
 
 def _write(
@@ -228,23 +234,19 @@ def _write(
     tol: float | None,
 ) -> None:
     """The model and the picture, or after an error neither."""
-    with tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder, "model")
-        sb.save(small, draft)
-        contents = {args.out: draft.read_bytes()}
+    contents = {args.out: targets.model_bytes(small)}
     if args.plot:
-        contents[args.plot] = _picture(balancing, errors, tol, args.plot.suffix[1:].lower())
+        contents[args.plot] = targets.picture_bytes(_figure(balancing, errors, tol), args.plot)
     atomic_files.write_together(contents)
 
 
-def _picture(balancing: Balancing, errors: dict[int, float], tol: float | None, kind: str) -> bytes:
+def _figure(balancing: Balancing, errors: dict[int, float], tol: float | None) -> "Figure":
     from matplotlib.figure import Figure
 
-    figure, stream = Figure(figsize=(10, 4.2), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
     left, right = figure.subplots(1, 2)
     values = balancing.hankel_values
     sb.plots.plot_hankel_values(values[: max(1, int(values.count_nonzero()))], ax=left)
     reference = None if tol is None else {"tolerance": tol}
     sb.plots.plot_error_by_order(list(errors), list(errors.values()), reference=reference, ax=right)
-    figure.savefig(stream, format=kind)
-    return stream.getvalue()
+    return figure

@@ -1,38 +1,45 @@
-"""What all commands share: how they print, and the checks of the files that they are given."""
+"""What all commands share: how they print, and how they tell a model file from a table."""
 
 import argparse
 import os
-from collections.abc import Sequence
+import sys
 from pathlib import Path
-from typing import TypeAlias
+from typing import TextIO, TypeAlias
+
+from sigbilinear.plain_text import printable
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 _MODEL_SUFFIXES = (".safetensors", ".pt", ".pth", ".ckpt")
 
 
+def show(*lines: str) -> None:
+    """Print lines on standard output. They may quote a file, so their control characters are spelt out."""
+    _print(sys.stdout, lines)
+
+
+def remark(line: str) -> None:
+    """Likewise on standard error, which keeps it apart from a result that is piped on."""
+    _print(sys.stderr, (line,))
+
+
+def _print(stream: TextIO, lines: tuple[str, ...]) -> None:
+    try:
+        print(*map(printable, lines), sep="\n", file=stream, flush=True)
+    except BrokenPipeError:  # the reader has left, but the command still has its files to write
+        discard_output(stream)
+
+
+def discard_output(stream: TextIO) -> None:
+    """Python flushes the stream again when it exits, and must not find a broken pipe there."""
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
 def print_fields(title: str, fields: dict[str, str]) -> None:
     """A title, and below it the fields that have a value."""
     width = max(map(len, fields))
-    print(title, *(f"  {name:<{width}}  {value}" for name, value in fields.items() if value), sep="\n", flush=True)
-
-
-def check_target(flag: str, path: Path | None, sources: Sequence[Path]) -> None:
-    """Refuse now what would fail, or destroy data, only after the work is done."""
-    if path is None:
-        return
-    if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
-        raise ValueError(f"{flag} {path} is a file that this command reads; choose another name.")
-    if path.is_dir():
-        raise ValueError(f"{flag} {path} is a folder; give a file name.")
-    if not path.exists() and not os.access(path.parent, os.W_OK):
-        raise ValueError(f"{flag} {path} cannot be written: its folder does not exist or is read-only.")
-
-
-def check_plot(path: Path | None, out: Path, sources: Sequence[Path]) -> None:
-    check_target("--plot", path, sources)
-    if path and (path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg") or path.resolve() == out.resolve()):
-        raise ValueError(f"--plot must be its own file ending in .png, .pdf, .svg or .jpg; got {path}.")
+    show(title, *(f"  {name:<{width}}  {value}" for name, value in fields.items() if value))
 
 
 def is_model_file(path: Path) -> bool:

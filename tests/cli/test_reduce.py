@@ -199,7 +199,7 @@ def test_a_blow_up_is_refused(reduce):
     ],
 )
 def test_an_error_names_a_flag_and_changes_no_file(reduce, flags, message):
-    Path("small").write_text("old", encoding="utf-8")
+    sb.save(sb.Signature(1, 1), "small")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert re.search(message, reduce(f"--plot p.png {flags}", 1).err)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
