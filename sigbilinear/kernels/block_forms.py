@@ -1,6 +1,5 @@
 """The two forms of a `BilinearRNN`'s blocks: the shapes of their parameters, their first values, and their meaning.
 
-Both have the same parameters in the same order, so that an optimiser's state fits whichever form a layer takes on.
 A block's `rate` is 2 over its memory in steps, before training.
 """
 
@@ -55,7 +54,7 @@ class Exact(Form):
         """Fill these, and give the spread of the linear functions of a standardised input."""
         skew.normal_(std=(2 * self.size) ** -0.5)  # so that blocks of any size turn equally fast
         drive.normal_(std=0.5)
-        drive[:, : -self.inputs] = 0
+        drive[:, : -self.inputs].zero_()  # a sharded tensor takes no assignment of a number
         return 1.0
 
     def systems(self, skew: Tensor, log_damping: Tensor, drive: Tensor, rate: Tensor) -> tuple[Tensor, ...]:
