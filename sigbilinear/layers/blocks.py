@@ -12,10 +12,7 @@ from sigbilinear.kernels.block_forms import Exact, WithFeedback
 
 
 class Blocks(nn.Module):
-    """Systems of `size` states side by side, in one of the forms of `block_forms`.
-
-    A state dict of another form, or with another number of inputs for each block, brings its form with it.
-    """
+    """Systems of `size` states side by side, in one of the forms of `block_forms`."""
 
     rate: Tensor
     # Layers that were pickled without these attributes have these values.
@@ -67,23 +64,20 @@ class Blocks(nn.Module):
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        skew, log_damping = (state_dict.get(prefix + name) for name in ("skew", "log_damping"))
+        """Weights of another form are refused at once. Torch would first copy those whose shapes happen to fit."""
+        skew = state_dict.get(prefix + "skew")
+        log_damping = state_dict.get(prefix + "log_damping")
         if isinstance(skew, Tensor) and isinstance(log_damping, Tensor) and skew.ndim == 3:
-            kind = WithFeedback if log_damping.ndim == 3 and self.gate is not None else Exact
-            stored = kind(self.count, self.size, skew.shape[1] - 1, self.form.bias)
-            shapes = stored.shapes(self.projection.in_features, self.gate is not None)
-            if stored != self.form and all(
-                getattr(state_dict.get(prefix + name), "shape", None) == shape for name, shape in shapes.items()
-            ):
-                self._take_form(stored, shapes)
+            feedback = log_damping.ndim == 3
+            inputs = skew.shape[1] - 1
+            if feedback != self.feedback or inputs != self.inputs:
+                gated = prefix + "gate.weight" in state_dict
+                raise RuntimeError(
+                    f"The weights under {prefix!r} do not fit this BilinearRNN, which has feedback={self.feedback} and "
+                    f"block_inputs={self.inputs}. To open them, build it with gated={gated}, feedback={feedback}, "
+                    f"block_inputs={inputs}."
+                )
         super()._load_from_state_dict(state_dict, prefix, *rest)
-
-    def _take_form(self, form: Exact | WithFeedback, shapes: dict[str, tuple[int, ...]]) -> None:
-        """The parameters stay the same objects, which an optimiser may hold already."""
-        for name, parameter in self.named_parameters():
-            parameter.data, parameter.grad = parameter.new_zeros(shapes[name]), None
-        self.feedback, self.inputs = isinstance(form, WithFeedback), form.inputs
-        self.projection.out_features = form.count * form.inputs
 
     def _systems(self, dtype: torch.dtype) -> tuple[Tensor, ...]:
         """The weights as the operator takes them. The last block's states past the width stay at zero."""

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import re
 from pathlib import Path
 
 import pytest
@@ -111,12 +112,12 @@ def test_the_manuals_remedies():
 @pytest.mark.parametrize("name", released_layers.CALLS)
 def test_released_files_pickles_and_state_dicts_give_their_outputs(name, tmp_path):
     weights = torch.load(STORED / "state_dicts.pt")[name]
-    same_call = sb.BilinearRNN(3, **released_layers.CALLS[name]).double()
-    same_call.load_state_dict(weights)
-    assigned = sb.BilinearRNN(3, **released_layers.CALLS[name], device="meta")
+    copied = sb.BilinearRNN(3, **released_layers.CALLS[name], feedback=False).double()
+    copied.load_state_dict(weights)
+    assigned = sb.BilinearRNN(3, **released_layers.CALLS[name], feedback=False, device="meta")
     assigned.load_state_dict(weights, assign=True)
     pickled = torch.load(STORED / "pickles.pt", weights_only=False)[name]
-    for opened in same_call, assigned, pickled, sb.load(STORED / f"{name}.safetensors"):
+    for opened in copied, assigned, pickled, sb.load(STORED / f"{name}.safetensors"):
         sb.save(opened, tmp_path / "again.safetensors")
         for module in opened, sb.load(tmp_path / "again.safetensors"):
             assert repr(module) == repr(sb.BilinearRNN(3, **released_layers.CALLS[name], feedback=False))
@@ -130,18 +131,34 @@ def test_a_released_program_runs():
 
 
 def test_a_released_checkpoint_resumes_as_it_did():
-    network = released_layers.Network()
+    network = released_layers.Network(feedback=False)
     released_layers.fit(network, EXPECTED["x"], epochs=6, checkpoint=STORED / "midway.ckpt")
     torch.testing.assert_close(network(EXPECTED["x"]), EXPECTED["resumed"])
 
 
-def test_a_released_layer_takes_new_weights_and_a_refused_state_dict_leaves_the_form_alone():
-    old, new, x = sb.load(STORED / "stiff.safetensors"), layer(3, 16), randn(4, 3)
-    before, weights = copy.deepcopy(new), old.state_dict()
-    del weights["blocks.0.drive"]
-    with pytest.raises(RuntimeError, match="size mismatch"):
-        before.load_state_dict(weights)
-    assert before.feedback
-    assert torch.equal(before.blocks[0].skew, new.blocks[0].skew)
-    old.load_state_dict(new.state_dict())
-    assert torch.equal(old(x)[0], new(x)[0])
+@pytest.mark.parametrize("strict", [True, False])
+@pytest.mark.parametrize(
+    ("stored", "own"),
+    [
+        ({"feedback": False}, {}),
+        ({"feedback": False, "block_inputs": 8}, {}),
+        ({"block_inputs": 3}, {}),
+        ({"gated": False}, {}),
+        ({}, {"feedback": False}),
+        ({}, {"gated": False}),
+    ],
+    ids=str,
+)
+def test_weights_of_another_form_are_refused_with_the_arguments_that_open_them(stored, own, strict):
+    source = layer(3, 16, 2, **stored)
+    module = sb.BilinearRNN(3, 16, 2, **own)
+    before = copy.deepcopy(module)
+    with pytest.raises(RuntimeError, match="To open them, build it with") as refusal:
+        module.load_state_dict(source.state_dict(), strict=strict)
+    assert repr(module) == repr(before)
+    torch.testing.assert_close(module.state_dict(), before.state_dict(), rtol=0, atol=0)
+
+    named = re.search(r"build it with (.*)\.", str(refusal.value))[1]
+    opened = eval(f"sb.BilinearRNN(3, 16, 2, {named})").double()
+    opened.load_state_dict(source.state_dict())
+    assert torch.equal(opened(randn(4, 3))[0], source(randn(4, 3))[0])
