@@ -6,6 +6,7 @@ The method is that of Redmann and Werner, arXiv:2511.04303.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sigbilinear.arguments.step_lengths import growing_steps
 from sigbilinear.earlier_names import keep_earlier_names
 from sigbilinear.export import export_c, export_onnx, standalone
 from sigbilinear.layers.feedback import FeedbackSystem
@@ -36,6 +37,7 @@ __all__ = [
     "feature_count",
     "fit_signature",
     "gramians",
+    "growing_steps",
     "identify",
     "load",
     "reduce",

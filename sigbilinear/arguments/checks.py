@@ -125,29 +125,6 @@ def require_channels(name: str, values: Tensor, channels: int) -> None:
     raise ValueError(message)
 
 
-def step_lengths(dt: Steps, shape: Sequence[int], dtype: torch.dtype, device: torch.device, name: str = "dt") -> Tensor:
-    """`dt` broadcast to `shape`, which is (..., L)."""
-    if isinstance(dt, int | float):
-        if not 0 <= dt < math.inf:
-            raise ValueError(f"{name} must be finite and not negative; got {dt}.")
-        return torch.full((), dt, dtype=dtype, device=device).expand(shape)
-    steps = devices.to(as_tensor(name, dt), device, dtype)
-    pairs = zip(reversed(steps.shape), reversed(shape), strict=False)
-    if steps.ndim > len(shape) or any(have != 1 and have != want for have, want in pairs):
-        raise ValueError(
-            f"{name} must be a number or broadcast to {tuple(shape)}, one length for each step of u; got shape "
-            f"{tuple(steps.shape)}. It holds step lengths, not time stamps: for one length per run, pass dt[..., None]."
-        )
-    return steps.expand(shape)
-
-
-def recorded_step_lengths(dt: Steps, shape: Sequence[int], device: torch.device, name: str = "dt") -> Tensor:
-    """`step_lengths` as data: in float64, with no gradient, and with every entry checked."""
-    steps = step_lengths(dt, shape, torch.float64, device, name).detach()
-    require_entries(name, steps, lambda h: h.isfinite() & (h >= 0), "step lengths must be finite and not negative.")
-    return steps
-
-
 def require_entries(
     name: str, values: Tensor, good: Callable[[Tensor], Tensor], rule: str, at: tuple[int, ...] = ()
 ) -> None:

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks, dataframes
+from sigbilinear.arguments import checks, dataframes, step_lengths
 from sigbilinear.arguments.checks import ArrayLike, Steps
 
-_FEWEST_STAMPS = 20
+_MOST_PADDED = 3  # times the rows of the runs; lengths that are spread evenly need two
+_FREE_ROWS = 4096  # of padding, which cost less than another call does
 _NEEDS_INPUT = "These models predict outputs from inputs, so they need one; a series alone needs a forecasting model."
 
 
@@ -34,14 +35,6 @@ def _is_table(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) > 0 and isinstance(value[0], list | tuple)
 
 
-def _look_like_stamps(steps: Tensor) -> bool:
-    """Whether many step lengths all grow, and about evenly; steps that are meant to grow do so geometrically."""
-    if len(steps) < _FEWEST_STAMPS or steps.stride() == (0,):
-        return False
-    early, late = steps[: checks.CHECKED_AT_ONCE].diff().chunk(2)
-    return bool((early > 0).all() & (late > 0).all() & (late.median() < 2 * early.median()))
-
-
 def _checked(u: Any, y: Any, dt: Steps, inputs: int | None, outputs: int | None, at: str) -> Batch:
     u = checks.as_tensor(f"u{at}", u).detach()
     if u.ndim > 1 and u.shape[-1] == 0:
@@ -60,7 +53,9 @@ def _checked(u: Any, y: Any, dt: Steps, inputs: int | None, outputs: int | None,
             f"{tuple(y.shape)}. If time is the last axis, transpose the last two."
         )
     u, y = (part.to(devices.for_float64(part.device)) for part in (u, y))
-    steps = checks.recorded_step_lengths(dt, u.shape[:-1], u.device, f"dt{at}")
+    steps = step_lengths.recorded(dt, u.shape[:-1], u.device, f"dt{at}")
+    if not steps.all():
+        u = step_lengths.without_padding(u, steps)
     checks.require_entries(
         f"u{at}", u, torch.isfinite, "inputs must be finite. Fill the gap, or split the recording there."
     )
@@ -68,11 +63,6 @@ def _checked(u: Any, y: Any, dt: Steps, inputs: int | None, outputs: int | None,
         f"y{at}", y, lambda value: ~value.isinf(), "outputs must be finite, or NaN where not measured."
     )
     runs = math.prod(u.shape[:-2])
-    if runs and _look_like_stamps(steps[(0,) * (steps.ndim - 1)]):
-        checks.warn(
-            f"dt{at} rises steadily, as time stamps do, but it is read as the length of each step. If these are "
-            "stamps, pass their differences."
-        )
     return Batch(u.reshape(runs, *u.shape[-2:]), y.reshape(runs, *y.shape[-2:]), steps.reshape(runs, u.shape[-2]))
 
 
@@ -81,8 +71,8 @@ def read_batches(
 ) -> list[Batch]:
     """Check stacked runs, or lists of recordings with `dt` shared or a list too.
 
-    The data is not copied, unless its device has no float64. A number of channels that is not given is taken from the
-    first recording. Without `y`, there are no outputs.
+    The data is not copied, unless it is padded or its device has no float64. A number of channels that is not given is
+    taken from the first recording. Without `y`, there are no outputs.
     """
     if u is None:
         raise TypeError(f"u is None. {_NEEDS_INPUT}")
@@ -128,6 +118,29 @@ def groups(batches: list[Batch], runs: int) -> Iterator[list[Batch]]:
                 group, room = [], runs
     if group:
         yield group
+
+
+def like_lengths(lengths: list[int], counts: list[int]) -> Iterator[slice]:
+    """Cut a list of batches, with so many runs of these lengths, into parts that padding does not make much larger."""
+    first = runs = rows = length = 0
+    for place, (own_length, count) in enumerate(zip(lengths, counts, strict=True)):
+        if (runs + count) * max(length, own_length) > _MOST_PADDED * (rows + count * own_length) + _FREE_ROWS:
+            yield slice(first, place)
+            first = place
+            runs = rows = length = 0
+        runs += count
+        rows += count * own_length
+        length = max(length, own_length)
+    yield slice(first, len(lengths))
+
+
+def compact_groups(batches: list[Batch], runs: int) -> Iterator[list[Batch]]:
+    """`groups`, cut further where one long run would have many short ones padded to its length."""
+    for group in groups(batches, runs):
+        lengths = [batch.u.shape[1] for batch in group]
+        counts = [len(batch.u) for batch in group]
+        for part in like_lengths(lengths, counts):
+            yield group[part]
 
 
 def longest(batches: list[Batch]) -> int:

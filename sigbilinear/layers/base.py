@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks, dataframes
+from sigbilinear.arguments import checks, dataframes, step_lengths
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.arguments.precision import Precision
 from sigbilinear.kernels.backends import ode
@@ -91,7 +91,8 @@ class BilinearModule(Fitted):
         u = u.to(precision.working)
         batch, length = tuple(u.shape[:-2]), u.shape[-2]
         x = self._state(state, batch, u)
-        steps = checks.step_lengths(dt, u.shape[:-1], u.dtype, u.device)
+        # The checks of a domain wait for a GPU anyway.
+        u, steps = step_lengths.of_a_call(u, dt, may_wait=self.domain is not None)
         is_checked = checks.is_readable(u, steps, x)
         elapsed = self._time_after_steps(state, steps.detach()) if is_checked else None
         steps = steps.reshape(x.shape[0], length)
@@ -123,7 +124,8 @@ class BilinearModule(Fitted):
 
         Args:
             u: (..., L, inputs), held constant over each step.
-            dt: a number, or step lengths that broadcast to (..., L). A step of length zero changes nothing.
+            dt: a number, or step lengths that broadcast to (..., L). A step of length zero changes nothing, even if
+                its u is NaN.
             state: (..., order), where to start instead of the module's initial state.
             return_state: also return the state after the last step, to pass as `state` in the next call.
         """

@@ -136,7 +136,7 @@ def _is_plain_call(rnn: Any, x: Any, dt: Any, reset: Any) -> bool:
         return False
     fits = x.shape[-1] == rnn.input_size and x.numel() > 0 and (reset is None or reset.shape == x.shape[:-1])
     is_usual = rnn.backend == "auto" and not rnn.bidirectional and not torch.is_autocast_enabled("cpu")
-    return fits and is_usual and isinstance(dt, int | float) and 0 <= dt < math.inf
+    return fits and is_usual and isinstance(dt, int | float) and 0 < dt < math.inf
 
 
 def quick_call(rnn: Any, x: Any, hx: Any, dt: Any, reset: Any) -> tuple[Tensor, Tensor] | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks, dataframes, runs
+from sigbilinear.arguments import checks, dataframes, runs, step_lengths
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.arguments.matrices import as_dense, common_dtype, require_finite
 from sigbilinear.devices import on_cpu
@@ -62,7 +62,7 @@ class DenseSystem(BilinearModule):
         """One step under u (..., inputs), of length dt (...): the output (..., outputs) and the new state."""
         own = self.sample_time
         is_plain = isinstance(dt, int | float) and (
-            0 <= dt < math.inf if own is None else abs(dt - own) <= STEP_TOLERANCE * own
+            0 < dt < math.inf if own is None else abs(dt - own) <= STEP_TOLERANCE * own
         )
         if is_plain and self.backend == "auto" and not is_watched():
             u = u if isinstance(u, Tensor) else self._floating("u", u)
@@ -319,7 +319,8 @@ def first_outputs(y: Tensor, window: int) -> Tensor | None:
 def free_run(model: DenseSystem, u: Tensor, y: Tensor, dt: Tensor, window: int) -> Tensor:
     """The outputs (L, p) of one recording, from the state that its first `window` measured rows show, if any."""
     first = first_outputs(y, window)
-    state = None if first is None else model.infer_state(u[: len(first)], first, dt[: len(first)])
+    with step_lengths.growing_steps():  # the call below judges the whole of dt
+        state = None if first is None else model.infer_state(u[: len(first)], first, dt[: len(first)])
     with torch.no_grad():
         return model(u, dt, state=state)
 

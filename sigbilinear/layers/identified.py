@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments import checks, runs, step_lengths
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.devices import on_cpu
 from sigbilinear.estimation import simulation
@@ -96,7 +96,8 @@ class Identified(DenseSystem):
                 f"start must hold the outputs of u's first rows: for u of shape {tuple(u.shape)}, a shape of "
                 f"{(*u.shape[:-2], 'rows', self.outputs)} with 1 to {u.shape[-2]} rows; got {tuple(y.shape)}."
             )
-        return self.infer_state(u[..., :rows, :], y, dt[..., :rows])
+        with step_lengths.growing_steps():  # the whole of dt was judged already
+            return self.infer_state(u[..., :rows, :], y, dt[..., :rows])
 
     def _free_runs(self, u: Tensor, dt: Tensor, states: Tensor) -> Tensor:
         """Of float64 tensors on the CPU, wherever the system is."""

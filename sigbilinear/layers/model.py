@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, Self
 
 import torch
@@ -10,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks, dataframes, runs
+from sigbilinear.arguments import checks, dataframes, runs, step_lengths
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.estimation.domain import Domain
 from sigbilinear.estimation.readout import Problem, Ranks, fitted_readout
@@ -134,9 +133,12 @@ class SignatureModel(BilinearModule):
         means, spreads = torch.tensor(
             [domain.output_mean, domain.output_spread], dtype=torch.float64, device=ranks.device
         )
-        problem = Problem(
-            partial(layer._run, readout=None), layer._memory.fades, batches, means, has_gaps, weight, ranks, progress
-        )
+
+        def features(u: Tensor, dt: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
+            with step_lengths.growing_steps():  # a block is part of a run, and the whole was judged already
+                return layer._run(u, dt, state, None)
+
+        problem = Problem(features, layer._memory.fades, batches, means, has_gaps, weight, ranks, progress)
         C, validation = fitted_readout(problem, penalty)
         if not C.to(weight.dtype).isfinite().all():
             raise ValueError(f"The readout overflows {weight.dtype}. Use .double(), or scale u and dt towards 1.")

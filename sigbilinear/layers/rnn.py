@@ -1,6 +1,5 @@
 """A sequence layer with the interface of `nn.GRU`."""
 
-import math
 from typing import Any, overload
 
 import torch
@@ -9,13 +8,14 @@ from torch.nn.functional import dropout, pad
 from torch.nn.utils.rnn import PackedSequence
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks
+from sigbilinear.arguments import checks, step_lengths
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.arguments.precision import Precision
 from sigbilinear.kernels.block_forms import Exact, WithFeedback
 from sigbilinear.kernels.cayley import LEAST_DAMPING
 from sigbilinear.layers.block_stepping import quick_call
 from sigbilinear.layers.blocks import Blocks
+from sigbilinear.layers.packing import PackedRows
 from sigbilinear.layers.system import BilinearSystem
 
 _BACKENDS = "auto", "torch"
@@ -153,7 +153,8 @@ class BilinearRNN(nn.Module):
             input: (L, B, input_size), or (B, L, input_size) with `batch_first`; (L, input_size); or a `PackedSequence`.
             hx: (directions · num_layers, B, hidden_size), without B for an input without it. Zero by default.
             dt: how long each input is held, in units that make a typical step about 1. A number; (L,) for all runs; the
-                shape of the input without its last axis; or packed as the input is. A step of zero changes nothing.
+                shape of the input without its last axis; or packed as the input is. A step of zero changes nothing,
+                even if its input is NaN.
             reset: bool, with the shape of the input without its last axis, or packed as the input is. It marks the
                 first step of each new episode or document. No state passes into it from before, nor back out of it.
         """
@@ -165,50 +166,53 @@ class BilinearRNN(nn.Module):
         marks = None if reset is None else _checked_marks(reset, x.shape[:-1], x.device)
         if x.ndim == 2:
             state = self._checked_state(hx, (), x).unsqueeze(1)
-            steps = checks.step_lengths(dt, x.shape[:1], Precision.of(x).working, x.device)
-            y, last = self._run(
-                x.unsqueeze(1), steps.unsqueeze(1), state, None if marks is None else marks.unsqueeze(1)
-            )
+            steps = step_lengths.shaped(dt, x.shape[:1])
+            y, last = self._run(x.unsqueeze(1), steps, state, None if marks is None else marks.unsqueeze(1))
             return y.squeeze(1), last.squeeze(1)
         if self.batch_first:
             x, marks = x.transpose(0, 1), None if marks is None else marks.T
-        steps, state = self._steps(dt, x.shape[0], x.shape[1], x), self._checked_state(hx, (x.shape[1],), x)
+        steps = self._steps(dt, x.shape[0], x.shape[1])
+        state = self._checked_state(hx, (x.shape[1],), x)
         y, last = self._run(x, steps, state, marks)
         return y.transpose(0, 1) if self.batch_first else y, last
 
     def _packed(self, input: PackedSequence, hx: Tensor | None, dt: Any, reset: Any) -> tuple[PackedSequence, Tensor]:
-        """The runs are padded with steps of length zero, in the order in which they were packed."""
-        data, batch_sizes, order, inverse = input
-        data = self._checked_input(data, (2,))
-        length, batch = len(batch_sizes), int(batch_sizes[0])
-        rows = (torch.arange(batch, device="cpu") < batch_sizes.unsqueeze(1)).flatten().nonzero()[:, 0].to(data.device)
+        """Runs of like lengths go through together, padded with steps of length zero."""
+        data = self._checked_input(input.data, (2,))
+        rows = PackedRows(input)
+        state = self._checked_state(hx, (rows.batch,), data)
+        if input.sorted_indices is not None:
+            state = state[:, input.sorted_indices]
+        steps = self._steps_of_rows(dt, rows, data)
+        marks = None if reset is None else self._marks_of_rows(reset, rows, data.device)
 
-        def padded(values: Tensor) -> Tensor:
-            blank = values.new_zeros(length * batch, *values.shape[1:])
-            return blank.index_copy(0, rows, values).unflatten(0, (length, batch))
+        outputs = []
+        lasts = []
+        for group in rows.groups:
+            own_marks = None if marks is None else group.padded(marks)
+            y, last = self._run(group.padded(data), group.padded(steps).T, state[:, group.runs], own_marks)
+            outputs.append(y)
+            lasts.append(last)
+        last = torch.cat(lasts, dim=1)
+        if input.unsorted_indices is not None:
+            last = last.index_select(1, input.unsorted_indices)
+        return input._replace(data=rows.joined(outputs)), last
 
-        def as_packed(values: Tensor) -> Tensor:
-            """(L, B), with the runs in the order of packing and zeros after their ends."""
-            return padded((values if order is None else values.index_select(1, order)).flatten().index_select(0, rows))
+    def _steps_of_rows(self, dt: Any, rows: PackedRows, data: Tensor) -> Tensor:
+        """One length for each row of the packed data. They keep their dtype, in which time stamps can still be told."""
+        if isinstance(dt, PackedSequence):
+            return rows.of_packed("dt", dt)
+        steps = self._steps(dt, rows.length, rows.batch)
+        if isinstance(steps, Tensor):
+            return rows.of_padded(steps.expand(rows.batch, rows.length))
+        return torch.full(data.shape[:1], steps, dtype=Precision.of(data).working, device=data.device)
 
-        dt, marks = self._unpacked("dt", dt, input), self._unpacked("reset", reset, input)
-        if marks is not None:
-            marks = _checked_marks(marks, (batch, length) if self.batch_first else (length, batch), data.device)
-            marks = as_packed(marks.T if self.batch_first else marks)
-        steps, state = self._steps(dt, length, batch, data), self._checked_state(hx, (batch,), data)
-        y, last = self._run(padded(data), as_packed(steps), state if order is None else state[:, order], marks)
-        output = PackedSequence(y.flatten(0, 1).index_select(0, rows), batch_sizes, order, inverse)
-        return output, last if inverse is None else last.index_select(1, inverse)
-
-    def _unpacked(self, name: str, values: Any, input: PackedSequence) -> Any:
-        if not isinstance(values, PackedSequence):
-            return values
-        if values.data.ndim != 1 or not torch.equal(values.batch_sizes, input.batch_sizes):
-            raise ValueError(
-                f"A packed {name} must hold one value for each step of the input: pack both with the same lengths. Got "
-                f"data of shape {tuple(values.data.shape)} for {len(input.data)} steps."
-            )
-        return nn.utils.rnn.pad_packed_sequence(values, self.batch_first)[0]
+    def _marks_of_rows(self, reset: Any, rows: PackedRows, device: torch.device) -> Tensor:
+        if isinstance(reset, PackedSequence):
+            return _checked_marks(rows.of_packed("reset", reset), reset.data.shape, device)
+        if self.batch_first:
+            return rows.of_padded(_checked_marks(reset, (rows.batch, rows.length), device))
+        return rows.of_padded(_checked_marks(reset, (rows.length, rows.batch), device).T)
 
     def _checked_input(self, x: Any, ranks: tuple[int, ...]) -> Tensor:
         """The input in the wider of its own precision and the module's."""
@@ -239,17 +243,17 @@ class BilinearRNN(nn.Module):
             )
         return hx
 
-    def _steps(self, dt: Steps, length: int, batch: int, x: Tensor) -> Tensor:
-        """The step lengths as (L, B)."""
-        dtype = Precision.of(x).working
+    def _steps(self, dt: Steps, length: int, batch: int) -> float | Tensor:
+        """The step lengths as a number, or as a tensor that broadcasts to (B, L)."""
         if self.batch_first or isinstance(dt, int | float) or checks.as_tensor("dt", dt).ndim < 2:
-            return checks.step_lengths(dt, (batch, length), dtype, x.device).T
-        return checks.step_lengths(dt, (length, batch), dtype, x.device)
+            return step_lengths.shaped(dt, (batch, length))
+        return checks.as_tensor("dt", step_lengths.shaped(dt, (length, batch))).T
 
-    def _run(self, x: Tensor, dt: Tensor, hx: Tensor, reset: Tensor | None) -> tuple[Tensor, Tensor]:
-        """x (L, B, input_size), dt and reset (L, B), and hx (all layers, B, hidden_size) → (output, h_n)."""
+    def _run(self, x: Tensor, steps: float | Tensor, hx: Tensor, reset: Tensor | None) -> tuple[Tensor, Tensor]:
+        """x (L, B, input_size), `_steps`, hx (all layers, B, hidden_size) and reset (L, B) → (output, h_n)."""
         precision = Precision.of(x)
-        x, dt = x.to(precision.working), _forwards_only(dt)
+        by_run = step_lengths.of_a_call(x.to(precision.working).transpose(0, 1), steps)
+        x, dt = (part.transpose(0, 1) for part in by_run)
         hx, lasts = devices.like(hx, x), []
         # Backwards, an episode starts at its last step, which is the one before a mark.
         ends = torch.cat([torch.zeros_like(reset[:1]), reset.flip(0)])[:-1] if reset is not None else None
@@ -311,12 +315,3 @@ def _checked_marks(reset: Any, shape: tuple[int, ...], device: torch.device) -> 
     if marks.shape != shape:
         raise ValueError(f"reset must have shape {tuple(shape)}, one mark for each step; got {tuple(marks.shape)}.")
     return marks.to(device)
-
-
-def _forwards_only(dt: Tensor) -> Tensor:
-    """Run backwards, the damping would make the state grow. Such a step is refused, or NaN where looking would wait."""
-    if dt.device.type != "cpu" or not checks.is_readable(dt):
-        return dt.masked_fill(dt < 0, math.nan)
-    if (dt < 0).any():
-        raise ValueError(f"dt must not be negative; got {float(dt.detach()[dt < 0][0]):g}. Are the times in order?")
-    return dt

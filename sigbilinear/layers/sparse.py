@@ -184,8 +184,6 @@ class SparseSystem(BilinearModule):
         return run(u, dt, state)
 
     def _implicit_run(self, u: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        if (dt < 0).any():
-            raise ValueError(f"dt must not be negative; got {float(dt.detach().min()):g}.")
         held, lengths, x, C = (devices.float64(part.detach()) for part in (u, dt, state, self.C))
         try:
             y, x = rollout(

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear.arguments import checks
+from sigbilinear.arguments import checks, step_lengths
 from sigbilinear.kernels.cpu.jit import kernel
 from sigbilinear.kernels.cpu.threads import run_blocks
 from sigbilinear.progress import progress_bar
@@ -76,7 +76,7 @@ class Plant(ABC):
         held = checks.finite_on_host("u", u)
         if held.shape[-1:] != (self.inputs,):
             raise ValueError(f"u must have shape (..., {self.inputs}), got {tuple(held.shape)}")
-        lengths = checks.step_lengths(dt, held.shape[:-1], held.dtype, held.device)[..., None]
+        lengths = step_lengths.broadcast(dt, held.shape[:-1], held.dtype, held.device)[..., None]
         after = self._integrate(self._advance, held[..., None, :], lengths, self.size, False, state)[..., 0, :]
         return self.output(after), after
 
@@ -114,7 +114,7 @@ class Plant(ABC):
         checks.require_channels("u", given, self.inputs)
         *batch, steps, _ = given.shape
         runs = math.prod(batch)
-        lengths = checks.recorded_step_lengths(dt, (*batch, steps), given.device).numpy().reshape(runs, steps)
+        lengths = step_lengths.recorded(dt, (*batch, steps), given.device).numpy().reshape(runs, steps)
         held = given.numpy().reshape(runs, steps, self.inputs)
 
         probe, starts = self._probe(), self._starts(state, tuple(batch))

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sigbilinear.arguments import step_lengths
 from sigbilinear.arguments.checks import (
     finite_on_host,
     host_float64,
     positive_number,
-    recorded_step_lengths,
     whole_number,
 )
 from sigbilinear.plants.plant import Values
@@ -54,7 +54,7 @@ def l2_error(y: Values, y_hat: Values, dt: Values) -> float:
         raise ValueError(
             f"y and y_hat must have the same, non-empty shape (..., L, p), got {truth.shape} and {prediction.shape}"
         )
-    lengths = recorded_step_lengths(dt, truth.shape[:-1], torch.device("cpu")).numpy()
+    lengths = step_lengths.recorded(dt, truth.shape[:-1], torch.device("cpu")).numpy()
     # A prediction that has blown up scores infinity or NaN, which says more than a warning would.
     with np.errstate(over="ignore", invalid="ignore"):
         return math.sqrt((np.square(truth - prediction).sum(-1) * lengths).sum(-1).mean())

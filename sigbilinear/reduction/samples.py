@@ -57,7 +57,7 @@ def add_states(add: Adder, system: Runnable, batches: list[runs.Batch], cut: boo
     """Add ∫ x xᵀ dt over the recorded time, and return that time."""
     duration = system.s0.new_zeros(())
     width, steps = runs.block_shape(batches, len(system.s0))
-    for group in runs.groups(batches, width):
+    for group in runs.compact_groups(batches, width):
         state = system.s0
         for start in range(0, runs.longest(group), steps):
             block = runs.padded(group, system.s0.device, start, start + steps)

@@ -38,7 +38,7 @@ def _outputs(module: Model, block: runs.Batch) -> Tensor:
 def with_outputs(model: Model, batches: list[runs.Batch]) -> list[runs.Batch]:
     """The inputs in float64 blocks, with the model's outputs as y."""
     device = devices.for_float64(arguments.own_tensor(model).device)
-    blocks = [runs.padded(group, device) for group in runs.groups(batches, _RUNS_AT_ONCE)]
+    blocks = [runs.padded(group, device) for group in runs.compact_groups(batches, _RUNS_AT_ONCE)]
     stiff = routes.for_runs(full_realisation(model), batches, False) if isinstance(model, BilinearSystem) else None
     if isinstance(stiff, SparseRealisation):
         return [replace(block, y=stiff.run(block.u, block.dt, stiff.s0, stiff.C)[0]) for block in blocks]

@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks
+from sigbilinear.arguments import checks, step_lengths
 from sigbilinear.arguments.checks import Steps
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.dense import DenseSystem
@@ -23,6 +24,7 @@ from sigbilinear.layers.fitted import DOMAIN_KEY
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.storage import model_json, tensor_shapes
 from sigbilinear.training import scaling
+from sigbilinear.training.data import RunsDataModule
 from sigbilinear.training.domain_recorder import DomainRecorder, unchecked
 from sigbilinear.training.optimiser import ScaledAdam
 
@@ -132,7 +134,7 @@ class Regressor(LightningModule):
             # An optimiser with state comes from a checkpoint, which holds its preconditioning too.
             if self.hparams["precondition"] and isinstance(optimiser, ScaledAdam) and not optimiser.state:
                 scaling.scale_systems(self.model, optimiser)
-                with unchecked(self.model):
+                with unchecked(self.model), self._trusting_windows():
                     scaling.whiten_readouts(self.model, self._surveyed_batches(), optimiser, self.trainer.strategy)
 
     def on_train_epoch_end(self) -> None:
@@ -150,6 +152,11 @@ class Regressor(LightningModule):
         for batch in itertools.islice(loader, int(min(_SURVEYED_BATCHES, self.trainer.num_training_batches))):
             yield self._tensors(batch)
 
+    def _trusting_windows(self) -> AbstractContextManager:
+        """A `RunsDataModule` has judged its runs whole. The steps of a window may rise as stamps do, and be none."""
+        data = getattr(self._trainer, "datamodule", None)
+        return step_lengths.growing_steps() if isinstance(data, RunsDataModule) else nullcontext()
+
     def _tensors(self, batch: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor]:
         """u (B, L, m), y (B, L, p) and dt (B, L), on the model's device. Only a network's u is ever half precision."""
         if not isinstance(batch, tuple | list) or len(batch) != 3:
@@ -157,12 +164,12 @@ class Regressor(LightningModule):
         own = next(self.parameters(), torch.zeros(())).dtype
         dtype = torch.promote_types(own, torch.float32)
         u, y = (devices.to(checks.as_tensor(name, x), self.device, dtype) for name, x in zip("uy", batch, strict=False))
-        dt = checks.step_lengths(batch[2], y.shape[:-1], dtype, self.device)
+        dt = step_lengths.broadcast(batch[2], y.shape[:-1], dtype, self.device)
         return u if isinstance(self.model, BilinearModule) else u.to(own), y, dt
 
     def _squares(self, u: Tensor, y: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
         """The sum of the squared errors, and each output's sum and count as float64 (2, p) with no gradient."""
-        with unchecked(self.model):
+        with unchecked(self.model), self._trusting_windows():
             error, measured = scaling.masked_error(self(u, dt), y, dt)
         squares = error.square().flatten(0, -2).sum(0)
         return squares.sum(), torch.stack(
@@ -204,7 +211,8 @@ class Regressor(LightningModule):
 
     def predict_step(self, batch: Sequence[Any], batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         u, _, dt = self._tensors(batch)
-        return self(u, dt)
+        with self._trusting_windows():
+            return self(u, dt)
 
     def on_validation_epoch_start(self) -> None:
         self._totals.clear()

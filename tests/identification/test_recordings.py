@@ -229,8 +229,8 @@ def test_mixed_and_nullable_columns_masks_and_durations(table):
         identify(masked, y)
 
 
-def test_time_stamps_as_dt_are_questioned(table):
-    with pytest.warns(UserWarning, match="as time stamps do"):
+def test_time_stamps_as_dt_are_refused(table):
+    with pytest.raises(ValueError, match="as time stamps do"):
         identify(table["a"], table["y"], 0.1 * np.arange(1500), effort=0)
     with pytest.raises(TypeError, match="time stamps"):
         identify(table["a"], table["y"], pd.date_range("2020-01-01", periods=1500, freq="s"))

@@ -1,0 +1,72 @@
+"""One long run among many short ones takes memory by the rows, and gives what the runs give one by one."""
+
+import pytest
+import torch
+from oracles import randn, random_layer, random_system
+from torch.nn.utils import rnn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import sigbilinear as sb
+
+LENGTHS = [4, 3] * 20 + [900] + [3, 2] * 30
+
+
+class LargestTensor(TorchDispatchMode):
+    """The most numbers that the storage of any result holds."""
+
+    numbers = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        results = function(*args, **kwargs or {})
+        for each in tree_leaves(results):
+            if isinstance(each, torch.Tensor) and not each.is_sparse:
+                self.numbers = max(self.numbers, each.untyped_storage().nbytes() // each.element_size())
+        return results
+
+
+@pytest.mark.parametrize("form", ["packed", "padded"])
+def test_a_packed_batch_is_its_runs_one_by_one(form):
+    module = random_layer(3, 8, 2, bidirectional=True)
+    xs = [randn(length, 3, seed=i).requires_grad_() for i, length in enumerate(LENGTHS)]
+    dts = [x.detach()[:, 0].abs() for x in xs]
+    marks = [x.detach()[:, 1] > 1 for x in xs]
+    hx = randn(4, len(xs), 8)
+    join = rnn.pad_sequence if form == "padded" else lambda parts: rnn.pack_sequence(parts, enforce_sorted=False)
+    output, last = module(rnn.pack_sequence(xs, enforce_sorted=False), hx, dt=join(dts), reset=join(marks))
+    ys = rnn.unpack_sequence(output)
+    for i in 0, 1, 39, 40, 41, 100:
+        expected = module(xs[i], hx[:, i], dt=dts[i], reset=marks[i])
+        torch.testing.assert_close((ys[i], last[:, i]), expected)
+        gradients = (torch.autograd.grad(y.sum(), xs[i], retain_graph=True) for y in (ys[i], expected[0]))
+        torch.testing.assert_close(*gradients)
+
+
+def test_a_packed_batch_takes_memory_by_its_rows():
+    packed = rnn.pack_sequence([randn(900, 3)] + [randn(4, 3)] * 200)
+    steps = packed._replace(data=packed.data[:, 0].abs())
+    with LargestTensor() as largest:
+        output, _ = random_layer(3, 8)(packed, dt=steps)
+    assert largest.numbers < 6 * output.data.numel()
+
+
+def test_packed_steps_go_to_their_own_runs_however_they_were_sorted():
+    module = random_layer()
+    x = randn(4, 2, 3)
+    dt = randn(4, 2).abs()
+    packed = rnn.pack_padded_sequence(x, [4, 4])
+    swapped = rnn.PackedSequence(dt.flip(1).flatten(), packed.batch_sizes, torch.tensor([1, 0]))
+    torch.testing.assert_close(module(packed, dt=swapped)[1], module(x, dt=dt)[1])
+    with pytest.raises(ValueError, match="same lengths"):
+        module(rnn.pack_padded_sequence(x, [4, 2]), dt=rnn.pack_padded_sequence(dt, [2, 4], enforce_sorted=False))
+
+
+def test_ragged_data_is_reduced_as_the_padded_data_is():
+    system = random_system(size=0.1)
+    us = [randn(length, 2, seed=i) for i, length in enumerate(LENGTHS)]
+    u = rnn.pad_sequence(us, batch_first=True)
+    dt = rnn.pad_sequence([torch.full_like(run[:, 0], 0.01) for run in us], batch_first=True)
+    with LargestTensor() as largest:
+        small = sb.reduce(system, 3, data=(us, 0.01))
+    assert largest.numbers < u.numel() / 2
+    torch.testing.assert_close(small(us[40], 0.01), sb.reduce(system, 3, data=(u, dt))(us[40], 0.01))
