@@ -12,7 +12,10 @@ from sigbilinear.arguments import checks, dataframes, step_lengths
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.arguments.precision import Precision
 from sigbilinear.kernels.backends import ode
+from sigbilinear.layers import hooks
 from sigbilinear.layers.fitted import Fitted, with_time
+
+Recurrence = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]  # (u, dt, state) → the outputs and the last state
 
 
 class BilinearModule(Fitted):
@@ -26,6 +29,10 @@ class BilinearModule(Fitted):
     def _readout(self) -> Tensor | None:
         """C, or None for the state itself."""
         raise NotImplementedError
+
+    def _stored_tensor(self) -> Tensor | None:
+        """One with the module's dtype and device, if it has any."""
+        return self._readout()
 
     def _start(self, like: Tensor) -> Tensor:
         """The state at time zero, (order,)."""
@@ -41,6 +48,15 @@ class BilinearModule(Fitted):
     def _advance(self, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None) -> tuple[Tensor, Tensor]:
         """(B, L, m), (B, L), (B, order) → the outputs and the last state."""
         raise NotImplementedError
+
+    def _outputs(self, u: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """`_advance` with the module's own readout."""
+        C = self._readout()
+        return self._advance(u, dt, state, None if C is None else C.to(u.dtype))
+
+    def _outputs_of_states(self, states: Tensor) -> Tensor:
+        C = self._readout()
+        return states if C is None else states @ C.to(states.dtype).T
 
     def _inspect(self, u: Tensor, dt: Tensor, state: Tensor | None) -> None:
         """Warn or refuse, given the checked arguments of a call in eager mode."""
@@ -60,16 +76,17 @@ class BilinearModule(Fitted):
         """A tensor in the wider of its own precision and the module's; anything else in the module's."""
         if name == "u" and not isinstance(value, Tensor):
             value = dataframes.in_order(name, value, self.input_names)
-        tensor, C = checks.as_tensor(name, value), self._readout()
-        if C is None:
+        tensor = checks.as_tensor(name, value)
+        own = self._stored_tensor()
+        if own is None:
             return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
         if not isinstance(value, Tensor):
-            return devices.like(tensor, C)
-        if tensor.device != C.device:
+            return devices.like(tensor, own)
+        if tensor.device != own.device:
             raise ValueError(
-                f"{name} is on {tensor.device} and the module is on {C.device}; move one with .to(device)."
+                f"{name} is on {tensor.device} and the module is on {own.device}; move one with .to(device)."
             )
-        return tensor if tensor.dtype == C.dtype else tensor.to(torch.promote_types(tensor.dtype, C.dtype))
+        return tensor if tensor.dtype == own.dtype else tensor.to(torch.promote_types(tensor.dtype, own.dtype))
 
     def _state(self, state: ArrayLike | None, batch: tuple[int, ...], like: Tensor) -> Tensor:
         """The starting states as (B, order)."""
@@ -85,7 +102,7 @@ class BilinearModule(Fitted):
             )
         return x.expand(*batch, self.order).reshape(runs, self.order)
 
-    def _run(self, u: ArrayLike, dt: Steps, state: ArrayLike | None, readout: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _run(self, u: ArrayLike, dt: Steps, state: ArrayLike | None, recurrence: Recurrence) -> tuple[Tensor, Tensor]:
         u = checks.with_channels("u", self._floating("u", u), self.inputs)
         precision = Precision.of(u)
         u = u.to(precision.working)
@@ -99,9 +116,8 @@ class BilinearModule(Fitted):
         u = u.reshape(x.shape[0], length, self.inputs)
         if is_checked:
             self._inspect(u, steps, None if state is None else x)
-        readout = None if readout is None else readout.to(u.dtype)
         with precision.scope():
-            y, last = self._advance(u, steps, x, readout)
+            y, last = recurrence(u, steps, x)
         y = y.reshape(*batch, length, y.shape[-1])
         if is_checked and checks.is_readable(y):
             self._refuse_an_escape(y, u, steps, x)
@@ -129,7 +145,7 @@ class BilinearModule(Fitted):
             state: (..., order), where to start instead of the module's initial state.
             return_state: also return the state after the last step, to pass as `state` in the next call.
         """
-        y, last = self._run(u, dt, state, self._readout())
+        y, last = self._run(u, dt, state, self._outputs)
         return (y, last) if return_state else y
 
     def step(self, u: ArrayLike, dt: Steps, state: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
@@ -138,7 +154,7 @@ class BilinearModule(Fitted):
         if u.ndim == 0 or u.shape[-1] != self.inputs:
             raise ValueError(f"For one step, u must have shape (..., {self.inputs}); got {tuple(u.shape)}.")
         steps = dt if isinstance(dt, int | float) else checks.as_tensor("dt", dt).unsqueeze(-1)
-        y, last = self._run(u.unsqueeze(-2), steps, state, self._readout())
+        y, last = self._run(u.unsqueeze(-2), steps, state, self._outputs)
         return y.squeeze(-2), last
 
     def integrate(
@@ -162,6 +178,7 @@ class BilinearModule(Fitted):
         """
         if not callable(u):
             raise TypeError(f"u must be a function of time; got {type(u).__name__}. For samples, call the module.")
+        hooks.refresh_weights(self)
         given = self._floating("times", times)
         precision = Precision.of(given)
         t = devices.to(checks.as_tensor("times", times), given.device, precision.working)
@@ -171,14 +188,14 @@ class BilinearModule(Fitted):
         first = inputs(t.new_zeros(()))
         if first.ndim == 0 or first.shape[-1] != self.inputs:
             raise ValueError(f"u(t) must have shape (..., {self.inputs}); got {tuple(first.shape)}.")
-        batch, C = tuple(first.shape[:-1]), self._readout()
+        batch = tuple(first.shape[:-1])
         x = self._state(state, batch, t)
         self._time_after(state, float(t[-1].detach()))
         solver = ode.Solver(adjoint, method, rtol, atol, options)
         params = u.parameters() if isinstance(u, nn.Module) else ()
         with precision.scope():
             states = ode.of_function(inputs, t, x, self._equation(t), solver, *params)
-            y = states if C is None else states @ C.to(t.dtype).T
+            y = self._outputs_of_states(states)
         y = y.reshape(*batch, *y.shape[1:])
         self._refuse_an_escape(y, x)
         return y.to(precision.result)

@@ -12,9 +12,11 @@ from sigbilinear.kernels.block_forms import WithFeedback
 from sigbilinear.kernels.registration import on_use
 from sigbilinear.kernels.stepping import are_plain, is_watched
 from sigbilinear.layers.blocks import Blocks
+from sigbilinear.layers.hooks import LINEAR_FORWARD, only_runs
 
 _MOST_PRODUCTS = 2**17  # multiplications in the projections that take as long as calling torch for them
 _NAMES = "skew", "log_damping", "drive", "rate", "projection.weight", "gate.weight", "projection.bias", "gate.bias"
+_BLOCKS_FORWARD = Blocks.forward
 _launch = on_use("cpu.blocks.step", "launch")
 
 
@@ -40,9 +42,10 @@ def _shapes(count: int, size: int, inputs: int, bias: bool, features: int) -> li
 def _tensors(blocks: Any, x: Tensor) -> list[Tensor] | None:
     """In the order of `_NAMES`. None if something was swapped or hooked, as pruning, adapters and sharding do."""
     projection, gate = blocks._modules["projection"], blocks._modules["gate"]
-    for part, kind in (blocks, Blocks), (projection, nn.Linear), (gate, nn.Linear):
-        is_hooked = part._forward_hooks or part._forward_pre_hooks or part._backward_hooks or part._backward_pre_hooks
-        if type(part) is not kind or is_hooked:
+    if type(blocks) is not Blocks or not only_runs(blocks, _BLOCKS_FORWARD):
+        return None
+    for layer in projection, gate:
+        if type(layer) is not nn.Linear or not only_runs(layer, LINEAR_FORWARD):
             return None
     own, first, second = blocks._parameters.get, projection._parameters.get, gate._parameters.get
     tensors = [

@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, pad
+from torch.nn.functional import pad
 
 from sigbilinear.kernels import block_twins, routes
 from sigbilinear.kernels.block_forms import Exact, WithFeedback
+from sigbilinear.layers import hooks
 
 
 class Blocks(nn.Module):
@@ -93,9 +94,11 @@ class Blocks(nn.Module):
         self, x: Tensor, dt: Tensor, state: Tensor, backend: str, reset: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """x (L, B, features), dt and reset (L, B) and the state (B, width) → all states (L, B, width) and the last."""
-        form, v, steps = self.form, _projected(self.projection, x), dt.unsqueeze(-1).expand(-1, -1, self.count)
+        form = self.form
+        v = hooks.in_precision_of(x, self.projection)
+        steps = dt.unsqueeze(-1).expand(-1, -1, self.count)
         if self.gate is not None:
-            v, factors = form.gated(v, _projected(self.gate, x), self.rate.to(x.dtype))
+            v, factors = form.gated(v, hooks.in_precision_of(x, self.gate), self.rate.to(x.dtype))
             steps = factors * steps
         spare = -self.width % self.size
         start = (pad(state, (0, spare)) if spare else state).unflatten(-1, (self.count, self.size))
@@ -117,10 +120,3 @@ class Blocks(nn.Module):
             own = slice(1 + block * self.size, 1 + (block + 1) * self.size)
             A[:, own, 0], A[:, own, own] = generator[:, 1:, 0], generator[:, 1:, 1:]
         return A[:, : self.width + 1, : self.width + 1]
-
-
-def _projected(layer: nn.Linear, x: Tensor) -> Tensor:
-    """layer(x) in the precision of x. A quantised layer has a method in the place of its weight."""
-    if callable(layer.weight) or layer.weight.dtype == x.dtype:
-        return layer(x)
-    return linear(x, layer.weight.to(x.dtype), None if layer.bias is None else layer.bias.to(x.dtype))

@@ -16,6 +16,7 @@ from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.estimation.dynamics import Dynamics
 from sigbilinear.estimation.filtering import FilterState
 from sigbilinear.kernels.stepping import is_watched, quick_step
+from sigbilinear.layers import hooks
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.fitted import with_time
 
@@ -60,6 +61,7 @@ class DenseSystem(BilinearModule):
 
     def step(self, u: ArrayLike, dt: Steps, state: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
         """One step under u (..., inputs), of length dt (...): the output (..., outputs) and the new state."""
+        hooks.refresh_weights(self)
         own = self.sample_time
         is_plain = isinstance(dt, int | float) and (
             0 < dt < math.inf if own is None else abs(dt - own) <= STEP_TOLERANCE * own
@@ -95,6 +97,7 @@ class DenseSystem(BilinearModule):
         u is (..., L, inputs) and y is (..., L, outputs), with NaN where not measured. In directions that the window
         does not determine, the state is that of `s0`.
         """
+        hooks.refresh_weights(self)
         u = checks.with_channels("u", self._floating("u", u), self.inputs)
         (window,) = runs.read_batches(u, self._outputs_in_order(y), dt, self.inputs, self.outputs)
         precision = max(torch.finfo(part.dtype).eps for part in (u, window.y) if part.is_floating_point())
@@ -229,6 +232,7 @@ class DenseSystem(BilinearModule):
         return cast(ArrayLike, dataframes.in_order("y", y, self.output_names))
 
     def _dynamics(self) -> Dynamics:
+        hooks.refresh_weights(self)
         A, C, s0 = map(on_cpu, (self.A, self.C, self.s0))
         no_signals = A.new_zeros(0, self.order), A.new_zeros(0, self.inputs), A.new_zeros(0)
         rounding = torch.finfo(torch.promote_types(self.A.dtype, torch.float32)).eps

@@ -83,8 +83,9 @@ class FeedbackSystem(DenseSystem):
         return devices.like(torch.cat([self.K, self.b.unsqueeze(1), self.L], dim=1), like)
 
     def _dynamics(self) -> Dynamics:
+        bilinear = super()._dynamics()
         K, L, b = map(devices.on_cpu, (self.K, self.L, self.b))
-        return replace(super()._dynamics(), K=K, L=L, b=b, rectifying=self.rectifying, max_step=self.max_step or 1.0)
+        return replace(bilinear, K=K, L=L, b=b, rectifying=self.rectifying, max_step=self.max_step or 1.0)
 
     def _equation(self, like: Tensor) -> ode.Equation:
         A, K = self._matrices(like), self._weights(like)

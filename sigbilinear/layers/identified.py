@@ -14,6 +14,7 @@ from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.estimation.inference import Prior
 from sigbilinear.estimation.report import Report, Stage
 from sigbilinear.estimation.uncertainty import Uncertainty
+from sigbilinear.layers import hooks
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.system import BilinearSystem
@@ -74,6 +75,7 @@ class Identified(DenseSystem):
             start: (..., rows, outputs), the outputs of the first rows, from which the state is inferred. Without it the
                 run starts at `s0`, and the band allows for the plant having been elsewhere.
         """
+        hooks.refresh_weights(self)
         u = checks.with_channels("u", self._floating("u", u), self.inputs)
         (data,) = runs.read_batches(u, u.new_zeros(*u.shape[:-1], self.outputs), dt, self.inputs, self.outputs)
         state = None if start is None else self._state_shown_by(start, u, data.dt.reshape(u.shape[:-1]))

@@ -15,18 +15,21 @@ from sigbilinear.estimation.domain import Domain
 from sigbilinear.estimation.readout import Problem, Ranks, fitted_readout
 from sigbilinear.estimation.survey import Survey
 from sigbilinear.estimation.verdict import require_useful
+from sigbilinear.layers import hooks
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.signature import Signature
 from sigbilinear.signatures.memory import Poles
 
 _FIT_MATRICES = 9  # n × n arrays alive at once in a fit
+_SIGNATURE_FORWARD = Signature.forward
+_SAME_OUTPUT = 1e-4  # relative to the sum of its terms' sizes
 
 
 class SignatureModel(BilinearModule):
     """y = C S, where S is the signature of (t, ∫u): (..., L, inputs) → (..., L, outputs).
 
     The options are those of `Signature`. The readout is applied inside the recurrence, so the stream of features is
-    never stored. `sigbilinear.fit_signature` chooses the options from data.
+    not stored, unless a hook needs it. `sigbilinear.fit_signature` chooses the options from data.
     """
 
     def __init__(
@@ -113,6 +116,11 @@ class SignatureModel(BilinearModule):
             )
         ranks = Ranks(distributed or group is not None, group, devices.for_float64(weight.device))
         try:
+            if not isinstance(weight, nn.Parameter):
+                raise ValueError(
+                    "The readout's weight is pruned or parametrised, so fit cannot set it. Fit first, or undo that "
+                    "with torch's prune.remove or parametrize.remove_parametrizations."
+                )
             if isinstance(ridge, str):
                 checks.one_of("ridge, if not a number,", ridge, ["auto"])
             penalty = None if isinstance(ridge, str) else checks.positive_number("ridge", ridge, or_zero=True)
@@ -136,7 +144,7 @@ class SignatureModel(BilinearModule):
 
         def features(u: Tensor, dt: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
             with step_lengths.growing_steps():  # a block is part of a run, and the whole was judged already
-                return layer._run(u, dt, state, None)
+                return layer._run(u, dt, state, layer._outputs)
 
         problem = Problem(features, layer._memory.fades, batches, means, has_gaps, weight, ranks, progress)
         C, validation = fitted_readout(problem, penalty)
@@ -168,6 +176,43 @@ class SignatureModel(BilinearModule):
 
     def _readout(self) -> Tensor:
         return self.readout.weight
+
+    def _stored_tensor(self) -> Tensor | None:
+        return hooks.stored_tensor(self.readout, "weight")
+
+    def _is_unaltered(self) -> bool:
+        """Whether calling the two submodules would give C S, and do nothing else."""
+        if not hooks.only_runs(self.features, _SIGNATURE_FORWARD):
+            return False
+        return hooks.only_runs(self.readout, hooks.LINEAR_FORWARD) and self.readout.bias is None
+
+    def _outputs(self, u: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        if self._is_unaltered():
+            return super()._outputs(u, dt, state)
+        features, last = self.features(u, dt, state, return_state=True)
+        return self._outputs_of_states(features), last
+
+    def _outputs_of_states(self, states: Tensor) -> Tensor:
+        return hooks.in_precision_of(states, self.readout)
+
+    @torch.no_grad()
+    def _require_linear_readout(self) -> None:
+        """Bring `readout.weight` up to date, and raise unless the outputs are that matrix times the features."""
+        if self._is_unaltered():
+            return
+        stored = self._stored_tensor()
+        if stored is not None and isinstance(getattr(self.readout, "weight", None), Tensor):
+            dtype = torch.promote_types(stored.dtype, torch.float32)
+            state = torch.arange(self.order, dtype=dtype, device=stored.device).cos().unsqueeze(0)
+            # After a step of length zero, the features are the state that was given.
+            y = self._outputs(state.new_zeros(1, 1, self.inputs), state.new_zeros(1, 1), state)[0][0]
+            C = self.readout.weight.to(dtype)
+            if ((y - state @ C.T).abs() <= _SAME_OUTPUT * state.abs() @ C.abs().T).all():
+                return
+        raise ValueError(
+            "The model's outputs are not readout.weight times its features: a hook, an adapter or another layer "
+            "changes them. Remove that, or merge it into the weight."
+        )
 
     def _start(self, like: Tensor) -> Tensor:
         return self.features._start(like)

@@ -13,6 +13,7 @@ from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.arguments.precision import Precision
 from sigbilinear.kernels.block_forms import Exact, WithFeedback
 from sigbilinear.kernels.cayley import LEAST_DAMPING
+from sigbilinear.layers import hooks
 from sigbilinear.layers.block_stepping import quick_call
 from sigbilinear.layers.blocks import Blocks
 from sigbilinear.layers.packing import PackedRows
@@ -224,8 +225,8 @@ class BilinearRNN(nn.Module):
             raise ValueError(
                 f"input must have shape ({axes}, {self.input_size}) or (L, {self.input_size}); got {tuple(x.shape)}."
             )
-        own = self.blocks[0].skew  # the replicas of nn.DataParallel list no parameters
-        assert isinstance(own, Tensor)
+        own = hooks.stored_tensor(self.blocks[0], "skew")
+        assert own is not None
         if x.device != own.device:
             raise ValueError(f"input is on {x.device} and the module is on {own.device}; move one with .to(device).")
         return x.to(torch.promote_types(x.dtype, own.dtype))
@@ -282,12 +283,15 @@ class BilinearRNN(nn.Module):
                 f"and bidirectional=False; got BilinearRNN({self.extra_repr()})."
             )
         blocks: Any = self.blocks[0]
+        hooks.refresh_weights(blocks)
+        hooks.refresh_weights(blocks.projection)
         A = blocks.matrices(Precision.of(blocks.skew).working)
         identity = torch.eye(self.hidden_size + 1, dtype=A.dtype, device=A.device)
         C = identity[1:]
         if readout is not None:
             if not isinstance(readout, nn.Linear) or readout.in_features != self.hidden_size:
                 raise ValueError(f"readout must be an nn.Linear of {self.hidden_size} inputs; got {readout!r:.80}.")
+            hooks.refresh_weights(readout)
             C = pad(devices.like(readout.weight, A), (1, 0))
             C[:, 0] = 0 if readout.bias is None else devices.like(readout.bias, A)
         return BilinearSystem(A, C, identity[0])

@@ -172,7 +172,10 @@ class Signature(BilinearModule):
     def final(self, u: ArrayLike, dt: Steps, state: ArrayLike | None = None) -> Tensor:
         """The features after the last step only, (..., n). The earlier ones are never stored."""
         u = self._floating("u", u)
-        return self._run(u, dt, state, u.new_zeros(0, self.order))[1]
+        return self._run(u, dt, state, self._without_outputs)[1]
+
+    def _without_outputs(self, u: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        return self._advance(u, dt, state, u.new_zeros(0, self.order))
 
     def _readout(self) -> None:
         return None

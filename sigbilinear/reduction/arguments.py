@@ -6,6 +6,7 @@ from torch import Tensor
 from sigbilinear import devices
 from sigbilinear.arguments import checks, dataframes, matrices, runs
 from sigbilinear.arguments.checks import ArrayLike, Channels, Steps, per_channel, positive_channels
+from sigbilinear.layers import hooks
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.rnn import BilinearRNN
@@ -28,6 +29,9 @@ def check_model(model: object, name: str = "model") -> None:
             f"{name} must be a SignatureModel or a BilinearSystem, or else a SparseSystem; got "
             f"{type(model).__name__}.{advice}"
         )
+    hooks.refresh_weights(model)
+    if isinstance(model, SignatureModel):
+        model._require_linear_readout()
     if isinstance(model, SparseSystem):
         require_usable(dict(model.named_buffers()))
     owner = "model" if name == "model" else f"{name} model"

@@ -91,6 +91,12 @@ class Survey:
         return summed(W if strategy.is_global_zero else torch.zeros_like(W), strategy)
 
 
+def _trains_its_weight(readout: nn.Module) -> bool:
+    """A pruned or parametrised weight is computed from other parameters, which take plain steps."""
+    weight = getattr(readout, "weight", None)
+    return isinstance(weight, nn.Parameter) and weight.requires_grad
+
+
 def whiten_readouts(
     net: nn.Module, batches: Iterable[tuple[Tensor, ...]], optimiser: ScaledAdam, strategy: Strategy
 ) -> None:
@@ -99,7 +105,7 @@ def whiten_readouts(
     If the network is one `SignatureModel`, its steps are in units of its error, and a row of C that predicts worse
     than zero does, as a random one does, starts from zero.
     """
-    models = [part for part in net.modules() if isinstance(part, SignatureModel) and part.readout.weight.requires_grad]
+    models = [part for part in net.modules() if isinstance(part, SignatureModel) and _trains_its_weight(part.readout)]
     if not models:
         return
     surveys, alone = [Survey(model) for model in models], models[0] is net
