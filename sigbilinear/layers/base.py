@@ -121,7 +121,8 @@ class BilinearModule(Fitted):
         y = y.reshape(*batch, length, y.shape[-1])
         if is_checked and checks.is_readable(y):
             self._refuse_an_escape(y, u, steps, x)
-        return y.to(precision.result), with_time(last.to(precision.result).reshape(*batch, self.order), elapsed)
+        # The state stays in the working precision: rounded to half at every step, it would stop moving.
+        return y.to(precision.result), with_time(last.reshape(*batch, self.order), elapsed)
 
     @overload
     def forward(
@@ -143,7 +144,8 @@ class BilinearModule(Fitted):
             dt: a number, or step lengths that broadcast to (..., L). A step of length zero changes nothing, even if
                 its u is NaN.
             state: (..., order), where to start instead of the module's initial state.
-            return_state: also return the state after the last step, to pass as `state` in the next call.
+            return_state: also return the state after the last step, to pass as `state` in the next call. It is at
+                least float32.
         """
         y, last = self._run(u, dt, state, self._outputs)
         return (y, last) if return_state else y

@@ -190,7 +190,7 @@ class SignatureModel(BilinearModule):
         if self._is_unaltered():
             return super()._outputs(u, dt, state)
         features, last = self.features(u, dt, state, return_state=True)
-        return self._outputs_of_states(features), last
+        return self._outputs_of_states(features.to(u.dtype)), last.to(u.dtype)
 
     def _outputs_of_states(self, states: Tensor) -> Tensor:
         return hooks.in_precision_of(states, self.readout)

@@ -153,6 +153,7 @@ class BilinearRNN(nn.Module):
         Args:
             input: (L, B, input_size), or (B, L, input_size) with `batch_first`; (L, input_size); or a `PackedSequence`.
             hx: (directions · num_layers, B, hidden_size), without B for an input without it. Zero by default.
+                In half precision, pass it in float32 to get the final state in float32.
             dt: how long each input is held, in units that make a typical step about 1. A number; (L,) for all runs; the
                 shape of the input without its last axis; or packed as the input is. A step of zero changes nothing,
                 even if its input is NaN.
@@ -255,7 +256,10 @@ class BilinearRNN(nn.Module):
         precision = Precision.of(x)
         by_run = step_lengths.of_a_call(x.to(precision.working).transpose(0, 1), steps)
         x, dt = (part.transpose(0, 1) for part in by_run)
-        hx, lasts = devices.like(hx, x), []
+        # In half precision a slow state stalls when it is carried from step to step, so a wider hx stays wide.
+        carried = precision.result if hx.dtype.itemsize < 4 else precision.working
+        hx = devices.like(hx, x)
+        lasts = []
         # Backwards, an episode starts at its last step, which is the one before a mark.
         ends = torch.cat([torch.zeros_like(reset[:1]), reset.flip(0)])[:-1] if reset is not None else None
         with precision.scope():
@@ -269,7 +273,7 @@ class BilinearRNN(nn.Module):
                     y = torch.cat([y, backwards.flip(0)], dim=-1)
                     lasts.append(last)
                 x = y
-        return x.to(precision.result), torch.stack(lasts).to(precision.result)
+        return x.to(precision.result), torch.stack(lasts).to(carried)
 
     @torch.no_grad()
     def system(self, readout: nn.Linear | None = None) -> BilinearSystem:

@@ -1,9 +1,9 @@
 """The running signature of (t, ∫u) as a layer."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 from sigbilinear import devices
 from sigbilinear.arguments import checks
 from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.arguments.precision import Precision
 from sigbilinear.kernels import routes
 from sigbilinear.kernels.backends import ode
 from sigbilinear.kernels.backends.signatory import import_signatory, signatory_signature
@@ -64,6 +65,7 @@ class Signature(BilinearModule):
     """
 
     _deferred = False
+    _is_double = False  # it has no tensor that would remember `.double()`
     input_centre: tuple[float, ...] | None = None
     input_unit: tuple[float, ...] | None = None
 
@@ -172,10 +174,18 @@ class Signature(BilinearModule):
     def final(self, u: ArrayLike, dt: Steps, state: ArrayLike | None = None) -> Tensor:
         """The features after the last step only, (..., n). The earlier ones are never stored."""
         u = self._floating("u", u)
-        return self._run(u, dt, state, self._without_outputs)[1]
+        return self._run(u, dt, state, self._without_outputs)[1].to(Precision.of(u).result)
 
     def _without_outputs(self, u: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         return self._advance(u, dt, state, u.new_zeros(0, self.order))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        probe = torch.empty(0, dtype=torch.float64 if self._is_double else torch.float32, device="cpu")
+        self._is_double = fn(probe).dtype == torch.float64
+        return super()._apply(fn, recurse)
+
+    def _floating(self, name: str, value: ArrayLike) -> Tensor:
+        return checks.as_tensor(name, value).double() if self._is_double else super()._floating(name, value)
 
     def _readout(self) -> None:
         return None

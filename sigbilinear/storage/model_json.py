@@ -68,6 +68,8 @@ def description_of(model: Model) -> Description:
         "dtypes": {name: str(tensor.dtype).removeprefix("torch.") for name, tensor in tensors_of(model).items()},
         "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
     }
+    if any(isinstance(part, Signature) and part._is_double for part in model.modules()):
+        description["float64_features"] = True
     if isinstance(model, BilinearModule) and model.domain is not None:
         description["domain"] = domains.as_json(model.domain)
     if isinstance(model, Identified):
@@ -121,6 +123,9 @@ def blank_model(description: Description) -> Model:
         for name, shape in shapes.items()
     }
     model.load_state_dict(blanks, assign=True)
+    for part in model.modules():
+        if isinstance(part, Signature) and description.get("float64_features"):
+            part.double()
     for name in set(description["frozen"]):
         model.get_parameter(name).requires_grad_(False)
     if isinstance(model, Identified):
