@@ -1,7 +1,9 @@
 """Systems that remember the data they were identified from."""
 
+import json
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,17 +11,19 @@ from sigbilinear import devices
 from sigbilinear.arguments import checks, runs, step_lengths
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.devices import on_cpu
-from sigbilinear.estimation import simulation
+from sigbilinear.estimation import report_json, simulation
 from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.estimation.inference import Prior
 from sigbilinear.estimation.report import Report, Stage
 from sigbilinear.estimation.uncertainty import Uncertainty
-from sigbilinear.layers import hooks
+from sigbilinear.layers import hooks, uncertainty_json
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
 from sigbilinear.layers.system import BilinearSystem
 
 __all__ = ["Identified", "IdentifiedFeedbackSystem", "IdentifiedSystem", "Report", "Stage"]  # pickles name the last two
+
+FINDINGS_KEY = "_findings"  # in a state dict
 
 
 class Identified(DenseSystem):
@@ -55,6 +59,56 @@ class Identified(DenseSystem):
         """The domain's lowest and highest inputs, (2, inputs). They are infinite where it does not know them."""
         ranges = (self.domain and self.domain.input_range) or [(-torch.inf, torch.inf)] * self.inputs
         return self.s0.new_tensor(ranges).T
+
+    @property
+    def _findings(self) -> dict[str, Any]:
+        """The report, the disturbance model and what the bands need, as plain JSON values."""
+        values: dict[str, Any] = {"report": None if self.report is None else report_json.values_of(self.report)}
+        if self._disturbance is not None:
+            values["disturbance"] = uncertainty_json.values_of(self._disturbance)
+        if self._uncertainty is not None:
+            values["uncertainty"] = uncertainty_json.values_of_uncertainty(self._uncertainty)
+        return values
+
+    @_findings.setter
+    def _findings(self, values: dict[str, Any]) -> None:
+        """All three are read before any is replaced, so that an error leaves the system as it was."""
+        report = disturbance = uncertainty = None
+        if values["report"] is not None:
+            report = report_json.report_of(values["report"])
+        if values.get("disturbance") is not None:
+            disturbance = uncertainty_json.disturbance_of(values["disturbance"], self)
+        if values.get("uncertainty") is not None:
+            uncertainty = uncertainty_json.uncertainty_of(values["uncertainty"], self)
+        self.report = report
+        self._disturbance = disturbance
+        self._uncertainty = uncertainty
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """The findings' text has a float for each byte, which survives code that casts or averages a state dict."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        text = np.frombuffer(json.dumps(self._findings).encode(), np.uint8)
+        destination[prefix + FINDINGS_KEY] = torch.from_numpy(text.astype(np.float32)).to(self.state_mean.device)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """It loads all or nothing. Weights without findings, as early releases stored them, leave the system's own."""
+        errors = args[-1]  # torch raises these messages together
+        stored = state_dict.pop(prefix + FINDINGS_KEY, None)
+        for name, own in *self.named_parameters(recurse=False), *self.named_buffers(recurse=False):
+            shape = getattr(state_dict.get(prefix + name), "shape", own.shape)
+            if shape != own.shape:
+                errors.append(f"size mismatch for {prefix}{name}: it is {tuple(shape)}, and here {tuple(own.shape)}.")
+                return
+        if stored is not None and not stored.is_meta:
+            try:
+                self._findings = json.loads(stored.detach().cpu().float().round().byte().numpy().tobytes())
+            except (ValueError, TypeError, LookupError) as error:
+                errors.append(
+                    f"{prefix}{FINDINGS_KEY} is damaged ({error}). It holds the report, the disturbance model and the "
+                    "bands, and cannot be mixed with another fit's. To load the weights alone, delete that entry."
+                )
+                return
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def infer_state(self, u: ArrayLike, y: ArrayLike, dt: Steps) -> Tensor:
         """The state (..., order) at the start of a window that is likeliest, given its outputs and the training data.

@@ -3,9 +3,8 @@
 Model files and Lightning checkpoints hold such a description beside the tensors.
 """
 
-import math
 import warnings
-from dataclasses import asdict
+from itertools import chain
 from typing import Any
 
 import torch
@@ -13,12 +12,11 @@ from torch import Tensor
 
 from sigbilinear.arguments import checks, matrices
 from sigbilinear.estimation import domain as domains
-from sigbilinear.estimation.report import Report, Stage
 from sigbilinear.kernels.backends.signatory import import_signatory
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
-from sigbilinear.layers.fitted import DOMAIN_KEY, EARLIER_BUFFERS
+from sigbilinear.layers.fitted import EARLIER_BUFFERS
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.rnn import BilinearRNN
@@ -26,7 +24,6 @@ from sigbilinear.layers.signature import Signature, deferring_long_listings
 from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.layers.system import BilinearSystem
 from sigbilinear.signatures.memory import with_conjugates
-from sigbilinear.storage import uncertainty_json
 
 Model = Signature | SignatureModel | BilinearSystem | FeedbackSystem | BilinearRNN | SparseSystem
 Description = dict[str, Any]
@@ -47,16 +44,18 @@ _DTYPES = {"float16": torch.float16, "bfloat16": torch.bfloat16, "float32": torc
 
 
 def tensors_of(model: Model) -> dict[str, Tensor]:
-    """The model's state_dict without its domain, and with each sparse tensor as its indices and its values."""
+    """The model's parameters and buffers, with each sparse tensor as its indices and its values."""
     tensors = {}
-    for name, tensor in model.state_dict().items():
+    parameters = model.named_parameters(remove_duplicate=False)
+    buffers = model.named_buffers(remove_duplicate=False)
+    for name, tensor in chain(parameters, buffers):
         if tensor.is_sparse:
             tensors[f"{name}.indices"], tensors[f"{name}.values"] = (
                 tensor.coalesce().indices(),
                 tensor.coalesce().values(),
             )
-        elif name != DOMAIN_KEY:
-            tensors[name] = tensor
+        else:
+            tensors[name] = tensor.detach()
     return tensors
 
 
@@ -73,14 +72,10 @@ def description_of(model: Model) -> Description:
     if isinstance(model, BilinearModule) and model.domain is not None:
         description["domain"] = domains.as_json(model.domain)
     if isinstance(model, Identified):
-        description["report"] = None if model.report is None else _report_values(model.report)
+        description |= model._findings
         description["time_name"], description["training_dt"] = model.time_name, model.training_dt
         if model.table_options is not None:
             description["table_options"] = _table_options(model.table_options)
-        if model._disturbance is not None:
-            description["disturbance"] = uncertainty_json.values_of(model._disturbance)
-        if model._uncertainty is not None:
-            description["uncertainty"] = uncertainty_json.values_of_uncertainty(model._uncertainty)
     return description
 
 
@@ -114,7 +109,7 @@ def blank_model(description: Description) -> Model:
     kind = kind_of(description)
     build = {"Signature": _signature, "SignatureModel": _signature, "BilinearRNN": _sequence_layer}.get(kind, _system)
     model = build(kind, dict(description["options"]))
-    shapes = {name: tensor.shape for name, tensor in model.state_dict().items()}
+    shapes = {name: tensor.shape for name, tensor in tensors_of(model).items()}
     dtypes = {name: dtype for name, dtype in description["dtypes"].items() if name not in EARLIER_BUFFERS}
     if set(dtypes) != set(shapes):
         raise ValueError(f"a {kind} has the tensors {sorted(shapes)}, not {sorted(dtypes)}.")
@@ -129,14 +124,10 @@ def blank_model(description: Description) -> Model:
     for name in set(description["frozen"]):
         model.get_parameter(name).requires_grad_(False)
     if isinstance(model, Identified):
-        model.report = None if description["report"] is None else _report(description["report"])
+        model._findings = description
         model.time_name, model.training_dt = description.get("time_name"), description.get("training_dt")
         if description.get("table_options") is not None:
             model.table_options = _table_options(description["table_options"])
-        if description.get("disturbance") is not None:
-            model._disturbance = uncertainty_json.disturbance_of(description["disturbance"], model)
-        if description.get("uncertainty") is not None:
-            model._uncertainty = uncertainty_json.uncertainty_of(description["uncertainty"], model)
     return _with_domain(model, description)
 
 
@@ -249,36 +240,3 @@ def _table_options(options: Any) -> dict[str, str | int | bool]:
             f"table_options must map names to strings, whole numbers or truth values; got {options!r:.80}."
         )
     return dict(options)
-
-
-def _number(value: float) -> float | str:
-    """JSON has no infinity or NaN, so those are the strings that `float` reads."""
-    return float(value) if math.isfinite(value) else str(float(value))
-
-
-def _report_values(report: Report) -> dict[str, Any]:
-    def values(stage: Stage) -> dict[str, Any]:
-        numbers = {"order": int(stage.order), "error": _number(stage.error), "rmse": list(map(_number, stage.rmse))}
-        return asdict(stage) | numbers
-
-    return {
-        "stages": [values(stage) for stage in report.stages],
-        "chosen": values(report.chosen),
-        "interrupted": bool(report.interrupted),
-        "effort": report.effort,
-        "notes": list(report.notes),
-        "held_out": [list(rows) for rows in report.held_out],
-        "closed_loop": bool(report.closed_loop),
-    }
-
-
-def _report(values: dict[str, Any]) -> Report:
-    def stage(given: dict[str, Any]) -> Stage:
-        return Stage(**{**given, "error": float(given["error"]), "rmse": tuple(map(float, given["rmse"]))})
-
-    stages, chosen = tuple(map(stage, values["stages"])), values["chosen"]
-    listed = stages[values["stages"].index(chosen)] if chosen in values["stages"] else stage(chosen)
-    effort = None if values.get("effort") is None else float(values["effort"])
-    held_out = tuple((int(first), int(length)) for first, length in values.get("held_out", ()))
-    notes, closed_loop = tuple(map(str, values.get("notes", ()))), bool(values.get("closed_loop", False))
-    return Report(stages, listed, bool(values["interrupted"]), effort, notes, held_out, closed_loop)

@@ -21,6 +21,7 @@ from sigbilinear.arguments.checks import Steps
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.fitted import DOMAIN_KEY
+from sigbilinear.layers.identified import FINDINGS_KEY
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.storage import model_json, tensor_shapes
 from sigbilinear.training import scaling
@@ -102,6 +103,7 @@ class Regressor(LightningModule):
         if self._unbuilt is not None:
             own = {name.removeprefix("model."): x for name, x in state_dict.items() if name.startswith("model.")}
             own.pop(DOMAIN_KEY, None)
+            own.pop(FINDINGS_KEY, None)
             try:
                 tensor_shapes.require_shapes(self._unbuilt, {name: tuple(x.shape) for name, x in own.items()})
                 if any(x.numel() * x.element_size() > x.untyped_storage().nbytes() for x in own.values()):
