@@ -20,12 +20,6 @@ from sigbilinear.estimation import inference
 from sigbilinear.kernels import ops
 
 _MOST_FEATURES, _MOST_LAGS = 256, 6
-_LONGEST_STEP = 1000  # ticks; by then a held input has had its effect
-_WHOLE_TICK = 1e-2
-_UNUSUAL = 1.5  # times a member's usual distance: input like the recorded one seldom takes it so far for long
-_USUAL_TICKS = 100  # at the usual distance, that count before a run's own: a few ticks show nothing unusual
-_OUTLYING = 3.0  # times the members' median distance: none counts for more
-_HUGE = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,23 +48,24 @@ class EnsembleMember:
         parts = self.W.split([order if coupled else 1 for coupled in self.coupled], dim=1)
         return torch.stack([pad(part, (0, order - part.shape[1])) for part in parts])
 
-    def _run(self, u: Tensor, states: Tensor) -> Tensor:
+    def run(self, u: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs (B, T, p) under u (B, T, m), and the last states (B, r)."""
         dt = torch.ones_like(u[..., 0])
         if len(self.K):
-            return ops.feedback(u, dt, states, self.C, self.A, self.K, self.rectifying, self.max_step, self.sampled)[0]
-        return ops.rollout(u, dt, states, self.C, self.A, self.sampled)[0]
+            return ops.feedback(u, dt, states, self.C, self.A, self.K, self.rectifying, self.max_step, self.sampled)
+        return ops.rollout(u, dt, states, self.C, self.A, self.sampled)
 
-    def outputs(self, u: Tensor, first: Tensor) -> Tensor:
-        """(B, L, p), from the state that explains the outputs `first` (B, ·, p)."""
+    def starts(self, u: Tensor, first: Tensor) -> Tensor:
+        """The states (B, r) that explain the first outputs (B, ·, p) under u."""
 
         def responses(states: Tensor, steps: int) -> Tensor:
             repeated = u[:, :steps].repeat_interleave(states.shape[1], dim=0)
-            return self._run(repeated, states.flatten(0, 1)).unflatten(0, states.shape[:2])  # type: ignore[call-arg, arg-type]
+            return self.run(repeated, states.flatten(0, 1))[0].unflatten(0, states.shape[:2])
 
         if len(self.centre) == 1:
-            return self._run(u, self.centre.expand(len(u), -1))
+            return self.centre.expand(len(u), -1)
         solve = inference.nonlinear_states if len(self.K) else inference.linear_states
-        return self._run(u, solve(responses, first, inference.Prior(self.centre, self.directions, self.noise)))
+        return solve(responses, first, inference.Prior(self.centre, self.directions, self.noise))
 
 
 def lag_times(memory: int, inputs: int) -> Tensor:
@@ -79,13 +74,19 @@ def lag_times(memory: int, inputs: int) -> Tensor:
     return torch.from_numpy(np.geomspace(max(1.0, memory / 3), 0.2, count))
 
 
-def lagged(u: Tensor, times: Tensor, before: Tensor) -> Tensor:
-    """(…, L, 1 + m · lags): 1, and each input through each lag. Until then the inputs were at `before` (…, 1, m)."""
+def lags_from(u: Tensor, times: Tensor, starts: Tensor) -> Tensor:
+    """(…, L, m, lags): each input of u (…, L, m) through each lag. The lags were at `starts` (…, 1, m, lags or 1)."""
     from scipy.signal import lfilter
 
-    kept, change = (-1 / times).exp().tolist(), (u - before).numpy()
-    lags = torch.from_numpy(np.stack([lfilter([1 - a], [1, -a], change, axis=-2) for a in kept], axis=-1))
-    return pad((lags + before.unsqueeze(-1)).flatten(-2), (1, 0), value=1.0)
+    changes = (u.unsqueeze(-1) - starts).expand(*u.shape, len(times)).numpy()
+    kept = (-1 / times).exp().tolist()
+    lags = [lfilter([1 - a], [1, -a], changes[..., j], axis=-2) for j, a in enumerate(kept)]
+    return torch.from_numpy(np.stack(lags, axis=-1)) + starts
+
+
+def lagged(u: Tensor, times: Tensor, before: Tensor) -> Tensor:
+    """(…, L, 1 + m · lags): 1, and each input through each lag. Until then the inputs were at `before` (…, 1, m)."""
+    return pad(lags_from(u, times, before.unsqueeze(-1)).flatten(-2), (1, 0), value=1.0)
 
 
 def silence(curvature: Tensor, lags: int) -> Tensor:
@@ -121,43 +122,3 @@ class Uncertainty:
     delays: tuple[int, ...]
     window: int
     known_start: bool
-
-    def clock(self, dt: Tensor) -> tuple[Tensor, Tensor]:
-        """For steps dt (B, L), the row (B, T) in which each tick lies, and the tick (B, L) at which each row ends."""
-        lengths = (dt / self.tick).clamp(0, _LONGEST_STEP)
-        ends = torch.where((lengths - 1).abs() < _WHOLE_TICK, 1.0, lengths).cumsum(dim=1)
-        middles = 0.5 + torch.arange(max(1, round(float(ends.max()))), dtype=dt.dtype, device="cpu").repeat(len(dt), 1)
-        rows = torch.searchsorted(ends, middles).clamp(max=dt.shape[1] - 1)
-        return rows, (ends.round().long() - 1).clamp(0, rows.shape[1] - 1)
-
-    def _weighted(self, differences: Tensor, usual: float) -> Tensor:
-        """The distances (B, T, p) of a member's run.
-
-        One that fits the data worse is always far off, which tells nothing. So it is scaled until its usual distance
-        is no more than the error. But as far as the run so far has taken it unusually far, it counts in full.
-        """
-        squares = differences.nan_to_num(_HUGE).clamp(-_HUGE, _HUGE).square()
-        ticks = _USUAL_TICKS + 1 + torch.arange(squares.shape[1], device="cpu").unsqueeze(1)
-        so_far = (_USUAL_TICKS * usual**2 + squares.mean(dim=-1, keepdim=True).cumsum(dim=1)) / ticks
-        least = min(1.0, float(self.error.square().mean()) / usual**2)
-        return (squares * (1 - (_UNUSUAL * usual) ** 2 / so_far).clamp(min=least)).sqrt()
-
-    def _disagreement(self, u: Tensor, y: Tensor) -> Tensor:
-        """Members start once the delays have passed, from the state at which they agree best with the run y."""
-        variance, begin = torch.zeros_like(y), max(self.delays)
-        if not self.ensemble or begin >= u.shape[1]:
-            return variance
-        u, y = u[:, begin:], y[:, begin:]
-        first = y[:, : max(1, min(self.window, u.shape[1] // 4))]
-        distances = torch.stack([self._weighted(each.outputs(u, first) - y, each.usual) for each in self.ensemble])
-        middle = -(-distances).median(dim=0).values  # of two in the middle, the larger
-        variance[:, begin:] = distances.minimum(_OUTLYING * middle + self.error).square().mean(dim=0)
-        return variance
-
-    def variance(self, u: Tensor, y: Tensor) -> Tensor:
-        """(B, T, p): what the input u (B, T, m) adds to the variance of the run y (B, T, p). In users' units."""
-        m, ticks = u.shape[-1], torch.arange(u.shape[1], device="cpu")
-        u, y = ((torch.cat([u, y], dim=-1) - self.means) / self.scales).split([m, y.shape[-1]], dim=-1)
-        u = torch.stack([u[:, (ticks - delay).clamp(min=0), i] for i, delay in enumerate(self.delays)], dim=-1)
-        unseen = (lagged(u, self.times, u[:, :1]) @ self.silent).square().sum(dim=-1, keepdim=True)
-        return (self._disagreement(u, y) + unseen) * self.scales[m:] ** 2

@@ -155,10 +155,11 @@ class Identified(DenseSystem):
         with step_lengths.growing_steps():  # the whole of dt was judged already
             return self.infer_state(u[..., :rows, :], y, dt[..., :rows])
 
-    def _free_runs(self, u: Tensor, dt: Tensor, states: Tensor) -> Tensor:
+    def _free_runs(self, u: Tensor, dt: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
         """Of float64 tensors on the CPU, wherever the system is."""
         C = devices.float64(self.C)
-        return on_cpu(self._advance(u.to(C.device), dt.to(C.device), states.to(C.device), C)[0])
+        y, last = self._advance(u.to(C.device), dt.to(C.device), states.to(C.device), C)
+        return on_cpu(y), on_cpu(last)
 
     def _usual_error(self) -> Tensor:
         if self._uncertainty is not None:

@@ -2,27 +2,12 @@
 
 import pytest
 import torch
-from oracles import randn, random_layer, random_system
+from oracles import LargestTensor, randn, random_layer, random_system
 from torch.nn.utils import rnn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import sigbilinear as sb
 
 LENGTHS = [4, 3] * 20 + [900] + [3, 2] * 30
-
-
-class LargestTensor(TorchDispatchMode):
-    """The most numbers that the storage of any result holds."""
-
-    numbers = 0
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        results = function(*args, **kwargs or {})
-        for each in tree_leaves(results):
-            if isinstance(each, torch.Tensor) and not each.is_sparse:
-                self.numbers = max(self.numbers, each.untyped_storage().nbytes() // each.element_size())
-        return results
 
 
 @pytest.mark.parametrize("form", ["packed", "padded"])

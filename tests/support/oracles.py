@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import sigbilinear as sb
 
@@ -103,6 +104,19 @@ class LaunchCounter(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.calls += 1
         return function(*args, **kwargs or {})
+
+
+class LargestTensor(TorchDispatchMode):
+    """The most numbers that the storage of any result holds."""
+
+    numbers = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        results = function(*args, **kwargs or {})
+        for each in tree_leaves(results):
+            if isinstance(each, torch.Tensor) and not each.is_sparse:
+                self.numbers = max(self.numbers, each.untyped_storage().nbytes() // each.element_size())
+        return results
 
 
 def cayley_problem(inputs=8, size=8, step=0.5, dtype=torch.float64, **shape):
