@@ -40,3 +40,8 @@ class Dynamics:
     @property
     def outputs(self) -> int:
         return len(self.C)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it has no signals, and its inputs act through a constant first state alone."""
+        return not (len(self.K) or self.A[:, 0].any() or self.A[1:, :, 1:].any())

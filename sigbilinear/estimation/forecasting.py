@@ -83,12 +83,19 @@ def forecast(
     from sigbilinear.kernels.cpu.filtering.flow import System
 
     if not disturbance.suits(data.dt):
-        checks.warn(
+        raise ValueError(
             f"The disturbance model holds for steps of {disturbance.tick:.6g} and their multiples, which those of dt "
-            "are not, so the forecasts and their bands may be wrong. Resample the data, or refine the system on it."
+            "are not. Resample the data, refine the system on it, or pass noise_std to use white noise in its place."
         )
     diffusion = None if process_cov is None else _covariance("process_cov", process_cov, system)
     weights = torch.cat([system.K, system.b.unsqueeze(1), system.L], dim=1)
     is_sampled = system.sample_time is not None
     flow = System(system.A.numpy(), weights.numpy(), system.rectifying, system.max_step, is_sampled)
-    return filtered(flow, system.C, disturbance, data, state, batch, diffusion)
+    mean, std, last = filtered(flow, system.C, disturbance, data, state, batch, diffusion)
+    overflowed = ~(mean + std).isfinite()
+    if overflowed.any():
+        raise ValueError(
+            f"The filter overflows at y{overflowed.nonzero()[0].tolist()}: the system is unstable for these inputs, "
+            "and the measurements are too few to hold it. Forecast fewer steps, or give more measurements."
+        )
+    return mean, std, last

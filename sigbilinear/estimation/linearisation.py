@@ -246,16 +246,20 @@ def _rest_state(system: Dynamics, field: _Field, near: ArrayLike | None) -> Tens
 def rest_state(system: Dynamics, u: Tensor, near: ArrayLike | None, prior: Prior) -> Tensor:
     """The state (r,) at which the system rests while u (m,) is held.
 
-    It warns if that is far from the states of the `prior`, as a fitted integrator's is.
+    Unless it was sought `near` a state, one that is far from those of the `prior` is refused. A fitted integrator has
+    such a rest state, which the plant lacks.
     """
-    x, C = _rest_state(system, _field(system, u), near), system.C
-    if prior.noise is not None:
-        centre, directions, noise = map(devices.on_cpu, (prior.centre, prior.directions, prior.noise))
-        if ((C @ (x - centre)).abs() > _UNSEEN * ((C @ directions).norm(dim=1) + noise)).any():
-            checks.warn(
-                f"The rest output {_listed(C @ x)} is far from the outputs that this system was fitted on, so it is an "
-                f"extrapolation; the plant may be an integrator. {_ABOUT_A_STATE}"
-            )
+    x = _rest_state(system, _field(system, u), near)
+    if near is not None or prior.noise is None:
+        return x
+    centre, directions, noise = map(devices.on_cpu, (prior.centre, prior.directions, prior.noise))
+    spreads = (system.C @ directions).norm(dim=1) + noise
+    if ((system.C @ (x - centre)).abs() > _UNSEEN * spreads).any():
+        raise ValueError(
+            f"The rest output {_listed(system.C @ x)} is far from the outputs that this system was fitted on, so the "
+            f"data say nothing of it; the plant may be an integrator. {_ABOUT_A_STATE} To get this rest state "
+            "regardless, call operating_point(u0, near=model.s0)."
+        )
     return x
 
 

@@ -1,6 +1,7 @@
 """What bilinear and feedback systems share: their matrices, their sample time, and what measurements tell of them."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import torch
@@ -192,11 +193,6 @@ class DenseSystem(BilinearModule):
                 starts = state.x.expand(*batch, -1).reshape(len(data.u), self.order)
                 variance = std**2 + self._added_variance(data.u, data.dt, starts).reshape(std.shape)
                 std = variance.sqrt().nan_to_num(math.inf, math.inf)
-        if not (mean + std).isfinite().all():
-            checks.warn(
-                "The filter overflowed, so some forecasts are not finite. The system is unstable for these inputs, and "
-                "the measurements are too few to hold it."
-            )
         mean, std = devices.like(mean, u), devices.like(std, u)
         return (mean, std, last) if return_state else (mean, std)
 
@@ -264,7 +260,10 @@ class DenseSystem(BilinearModule):
         system = self._dynamics()
         u = self._held_input(u0, system)
         if state is None:
-            state = linearisation.rest_state(system, u, None, self._state_prior())
+            prior = self._state_prior()
+            if system.is_linear:  # its Jacobians are the same at a rest state far from the data
+                prior = replace(prior, noise=None)
+            state = linearisation.rest_state(system, u, None, prior)
         return linearisation.linearised(system, u, state)
 
     _best_states = staticmethod(inference.linear_states)

@@ -21,6 +21,7 @@ from sigbilinear.reduction.arguments import Inputs, Model
 from sigbilinear.reduction.closure import Closure
 from sigbilinear.reduction.dense_gramians import MATRICES_ALIVE
 from sigbilinear.reduction.excitation import noise_levels
+from sigbilinear.reduction.low_rank import verdict
 from sigbilinear.reduction.realisation import Quotient, Realisation, compact_realisation
 from sigbilinear.reduction.request import Options, Request, request_for
 from sigbilinear.reduction.routes import System
@@ -237,6 +238,9 @@ def balancing_for(model: Model, request: Request) -> Balancing:
             S0 = arguments.initial_states_of(model, request.options.initial_states)
             S0 = S0 if quotient is None else quotient.project(S0.T).T
         found = balanced_over(weighted, S0, request.horizon, request.scale, request.offset, keep_constant)
+    is_measured = request.trial is not None
+    verdict.require_fitting_noise(found.coupled_growth, is_measured or request.options.input_scale is not None)
+    verdict.require_convergence(found.residual or 0.0, is_measured)
     found = replace(found, system=replace(found.system, C=found.system.C * sizes))
 
     rival = None
@@ -279,7 +283,7 @@ def balance(
 
     A fitted model needs no other argument: its `domain` stands in for each one that is left out. A model without a
     domain is balanced as in the paper, for white noise of unit intensity. A large or stiff system's Gramians are of low
-    rank, with a warning if they do not converge.
+    rank, and are refused if they stay far from converging.
 
     Args:
         horizon: the length of time over which the reduced model should hold. A stable system needs none.

@@ -12,6 +12,7 @@ from sigbilinear.layers.sparse import SparseSystem
 from sigbilinear.reduction import routes
 from sigbilinear.reduction.arguments import Channels, Model, check_model, horizon_and_inputs, initial_states_of
 from sigbilinear.reduction.dense_gramians import square_root, time_limited
+from sigbilinear.reduction.low_rank import verdict
 from sigbilinear.reduction.low_rank.roots import time_limited_roots
 from sigbilinear.reduction.realisation import Realisation, full_realisation
 
@@ -44,4 +45,5 @@ def gramians(
         P, Q = time_limited(system, S0, horizon, scale, offset)
         return (square_root(P), square_root(Q)) if factors else (P, Q)
     roots = time_limited_roots(system.driven(scale, offset), S0, horizon, keep_constant=False, for_balancing=False)
+    verdict.require_convergence(roots.residual, is_measured=False)
     return (roots.R, roots.L) if factors else (roots.R @ roots.R.T, roots.L @ roots.L.T)

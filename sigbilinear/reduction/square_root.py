@@ -37,6 +37,7 @@ class Balanced:
         residual: that of Gramians of low rank. It is None for full ones.
         offset: the input that the Gramians were found at, if there is a `growth_limit`.
         growth_limit: a rate far above any at which the model grows there, or zero if the model is known to be stable.
+        coupled_growth: the logarithm of what the inputs alone add to the growth of Gramians of low rank.
     """
 
     system: Realisation
@@ -46,6 +47,7 @@ class Balanced:
     residual: float | None = None
     offset: tuple[float, ...] = ()
     growth_limit: float = math.inf
+    coupled_growth: float = 0.0
 
     @property
     def tails(self) -> Tensor:
@@ -159,7 +161,8 @@ def balanced_over(
         return _balanced_for_ever(routed, S0, scale, offset, keep_constant)
     if isinstance(routed, SparseRealisation):
         roots = time_limited_roots(routed.driven(scale, offset), S0, horizon, keep_constant)
-        return within_growth(balanced_by_roots(routed, roots, keep_constant), offset, roots.rate)
+        found = replace(balanced_by_roots(routed, roots, keep_constant), coupled_growth=roots.coupled_growth)
+        return within_growth(found, offset, roots.rate)
     found = balanced(routed, *time_limited(routed, S0, horizon, scale, offset), keep_constant)
     if isinstance(system, SparseRealisation):
         # A large system's truncations are held to the same limit on either route.

@@ -154,9 +154,11 @@ def test_a_long_run_of_an_unstable_system_stays_exact():
     assert_same(system.forecast(u, y, 1.0, noise_std=0.01, process_cov=W), expected[:2], 1e-8)
 
 
-def test_steps_between_ticks_are_warned_of():
-    with pytest.warns(UserWarning, match="holds for steps of 0.1 and their multiples"):
+def test_steps_between_ticks_are_refused_unless_the_noise_is_white():
+    with pytest.raises(ValueError, match=r"holds for steps of 0\.1 and their multiples.*noise_std"):
         disturbed(tick=DT).forecast(*recording(), 0.4 * DT)
+    found = disturbed(tick=DT).forecast(*recording(), 0.4 * DT, noise_std=1.0, state_cov=0.0)
+    assert_same(found, linear_system().forecast(*recording(), 0.4 * DT, noise_std=1.0))
 
 
 def test_the_bands_follow_the_recent_errors():
@@ -272,9 +274,9 @@ def test_a_forecast_that_is_less_sure_than_the_simulation_gives_way_to_it():
     assert_same(system.forecast(u, None, DT, x), (simulated + share * (mean - simulated), std.minimum(limit)))
 
 
-def test_an_overflow_is_warned_of():
+def test_an_overflow_is_refused():
     system = sb.BilinearSystem([[[50.0]], [[0.0]]], [[1.0]], [1.0]).double()
-    with pytest.warns(UserWarning, match="overflowed"):
+    with pytest.raises(ValueError, match=r"overflows at y\[14, 0\].*unstable"):
         system.forecast(torch.zeros(100, 1), None, 1.0, noise_std=1.0)
 
 

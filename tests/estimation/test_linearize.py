@@ -215,9 +215,14 @@ def test_an_identified_system_reads_rows_by_name_and_knows_its_range():
     assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_an_identified_system_warns_of_a_rest_state_far_from_its_data():
-    with pytest.warns(UserWarning, match=r"rest output \[1e\+04\] is far from.*integrator"):
-        first_order(drain=1e-4, push=0, kind=IdentifiedFeedbackSystem).linearize(1)
+def test_an_identified_system_refuses_a_rest_state_far_from_its_data():
+    tank = first_order(drain=1e-4, push=0, kind=IdentifiedFeedbackSystem)
+    linear = IdentifiedSystem(tank.A[:2], tank.C, tank.s0)
+    for method in tank.linearize, tank.operating_point, linear.operating_point:
+        with pytest.raises(ValueError, match=r"rest output \[1e\+04\] is far from.*integrator.*near=model\.s0"):
+            method(1)
+    np.testing.assert_allclose(tank.operating_point(1, near=tank.s0)[0], [1e4])
+    np.testing.assert_allclose(linear.linearize(1).A, [[-1e-4]])
 
 
 def test_the_model_and_the_random_numbers_are_left_alone():

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,7 @@ from sparse_oracles import as_dense, bordered, dense_gramians, hankel_values, ra
 import sigbilinear as sb
 from experiments import large_systems
 from sigbilinear.kernels.implicit.factors import to_scipy
-from sigbilinear.reduction.low_rank import discounted, galerkin
+from sigbilinear.reduction.low_rank import discounted, galerkin, verdict
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 RAIL = Path(__file__).parents[3] / "shared" / "data" / "rail" / "rail_1357.mat"
@@ -80,6 +81,27 @@ def test_the_residual_follows_the_error_and_one_that_stays_large_is_said(monkeyp
     with as_if_large(), pytest.warns(UserWarning, match="did not converge: their relative residual is"):
         balancing = sb.balance(plant, 1.0)
     assert 1e-4 < relative_error(balancing.hankel_values, expected) < 3 * balancing.residual
+
+
+def test_gramians_that_are_far_from_converged_serve_only_a_result_that_is_measured(monkeypatch):
+    plant = large_systems.plate(8)
+    u = randn(2, 10, plant.inputs)
+    monkeypatch.setattr(galerkin, "MOST_VECTORS", 1)
+    monkeypatch.setattr(verdict, "_ROUGH", 1e-4)
+    with as_if_large():
+        for call in partial(sb.reduce, order=3), sb.balance, partial(sb.gramians, factors=True):
+            with pytest.raises(ValueError, match=r"did not converge.*check=\(u, dt\)"):
+                call(plant, horizon=1.0)
+        with pytest.warns(UserWarning, match="did not converge"):
+            small = sb.reduce(plant, tol=0.3, horizon=1.0, check=(u, 0.1))
+    y = plant(u, 0.1)
+    assert ((small(u, 0.1) - y).square().mean((0, 1)).sqrt() <= 0.3 * y.std((0, 1))).all()
+
+
+def test_the_default_noise_is_refused_where_it_would_swamp_the_response(plate):
+    strong = sb.SparseSystem(plate.A, 1.7 * plate.N, plate.B, plate.C, plate.E)
+    with pytest.raises(ValueError, match=r"inputs alone make the Gramians grow.*Give the input_scale"):
+        sb.reduce(strong, 10, 1.0)
 
 
 def test_a_linear_system_of_thousands_of_states_against_its_modes():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments import runs
 from sigbilinear.kernels.implicit.krylov import UnresolvedError
 from sigbilinear.kernels.implicit.pencil import Pencil
 from sigbilinear.kernels.implicit.threads import scipy_on_one_thread
@@ -18,7 +18,6 @@ from sigbilinear.reduction.low_rank.shifts import Shifts
 from sigbilinear.reduction.low_rank.system import SparseRealisation
 from sigbilinear.reduction.low_rank.units import balanced_units, common_units, rough_sizes
 
-_NOTABLE_GROWTH = 8.0  # the logarithm of what the couplings alone add to a Gramian's growth
 _ENOUGH_ROWS = 512  # of the transposed system's runs, each of which takes dozens of solves
 _SAMPLED = 1e-7  # the tolerance of those runs, and the smallest direction of their states that is kept
 
@@ -85,17 +84,6 @@ def _norm(X: Tensor) -> float:
     return float(torch.linalg.eigvalsh(X.T @ X)[-1].clamp(min=0).sqrt()) if X.numel() else 0.0
 
 
-def _unless_converged_warn(roots: Roots) -> Roots:
-    if roots.residual > galerkin.ACCEPTED:
-        checks.warn(
-            f"The Gramians did not converge: their relative residual is {roots.residual:.1e}, at ranks "
-            f"{roots.R.shape[1]} and {roots.L.shape[1]}. The Hankel values are rough, and a reduced system may be "
-            "poor, so compare it with the model by check=(u, dt). Another horizon, weaker inputs or more damping may "
-            "help."
-        )
-    return roots
-
-
 def _factor(side: _Side, horizon: float, rate: float, shifts: Shifts, room: int) -> galerkin.Factor:
     try:
         return galerkin.gramian_factor(side.pencil, side.start, horizon, rate, shifts, room)
@@ -147,13 +135,7 @@ def time_limited_roots(
             f"The Gramians overflow over horizon={horizon:g}: they grow by more than 1e20, which hides all but the "
             "fastest growth. Shorten it, lower input_scale, or give data=(u, dt)."
         )
-    if best.coupled_growth > _NOTABLE_GROWTH:
-        checks.warn(
-            f"At this input_scale the inputs alone make the Gramians grow more than {math.exp(best.coupled_growth):.0e}"
-            "-fold over the horizon, so a reduced system describes little else. Unless the inputs are white noise that "
-            "strong, lower input_scale, or give data=(u, dt)."
-        )
-    return _unless_converged_warn(best)
+    return best
 
 
 def _settling_rate(system: SparseRealisation, decay: float) -> float:
@@ -183,7 +165,7 @@ def unlimited_roots(system: SparseRealisation, sources: Tensor, decay: float) ->
     shifts, room = Shifts(), _room(system, sources)
     sides = _sides(system, sources, 2 * rate, shifts, keep_constant=False)
     factors = [galerkin.discounted_factor(side.pencil, side.start, 2 * rate, shifts, room) for side in sides]
-    return _unless_converged_warn(_for_balancing(system, sides, factors, keep_constant=False))
+    return _for_balancing(system, sides, factors, keep_constant=False)
 
 
 def _room(system: SparseRealisation, S0: Tensor) -> int:
@@ -248,4 +230,4 @@ def sampled_roots(system: SparseRealisation, batches: list[runs.Batch], keep_con
     time = samples.add_states(P.add, forwards, batches, cut=True)
     pulses = samples.add_adjoints(Q.add, backwards, sides[1].start.T, batches, cut=True, enough=_ENOUGH_ROWS)
     roots = _for_balancing(scaled, sides, [P.factor(time), Q.factor(pulses)], keep_constant)
-    return _unless_converged_warn(replace(roots, R=roots.R.mul_(units), L=roots.L / units))
+    return replace(roots, R=roots.R.mul_(units), L=roots.L / units)
