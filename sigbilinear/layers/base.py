@@ -15,7 +15,9 @@ from sigbilinear.kernels.backends import ode
 from sigbilinear.layers import hooks
 from sigbilinear.layers.fitted import Fitted, with_time
 
-Recurrence = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]  # (u, dt, state) → the outputs and the last state
+Recurrence = Callable[
+    [Tensor, Tensor, Tensor], tuple[Tensor, Tensor]
+]  # (u, dt, state) → the outputs and the last state
 
 
 class BilinearModule(Fitted):

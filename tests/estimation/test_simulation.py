@@ -24,7 +24,9 @@ def slow_lag(delay):
     system = IdentifiedSystem(member(0.01).A, tensor([0, 1]), tensor(1, 0))
     ensemble = member(0.002), member(0.02), member(0.005)
     lags = tensor(300, 5), 0.1 * randn(3, 3)
-    system._uncertainty = Uncertainty(tensor(0.01), ensemble, *lags, tensor(1, 2), tensor(2, 3), 1.0, (delay,), 10, True)
+    system._uncertainty = Uncertainty(
+        tensor(0.01), ensemble, *lags, tensor(1, 2), tensor(2, 3), 1.0, (delay,), 10, True
+    )
     return system
 
 

@@ -158,7 +158,9 @@ def test_a_readout_that_is_no_matrix_is_called_but_not_reduced():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("alter", [lambda layer: prune.random_unstructured(layer, "weight", 1), parametrizations.weight_norm])
+@pytest.mark.parametrize(
+    "alter", [lambda layer: prune.random_unstructured(layer, "weight", 1), parametrizations.weight_norm]
+)
 def test_a_computed_weight_cannot_be_fitted_but_trains(alter):
     torch.manual_seed(0)
     model = random_model(depth=1)

@@ -27,7 +27,9 @@ def lag_with_an_idle_signal():
 
 
 @HALVES
-@pytest.mark.parametrize("build", [lambda: sb.BilinearSystem(LAG, *READOUT_AND_START), lag_with_an_idle_signal, faded_integral])
+@pytest.mark.parametrize(
+    "build", [lambda: sb.BilinearSystem(LAG, *READOUT_AND_START), lag_with_an_idle_signal, faded_integral]
+)
 @torch.no_grad()
 def test_small_steps_add_up_in_half_precision(build, dtype):
     lag = build().to(dtype)

@@ -16,7 +16,8 @@ from sigbilinear.layers.identified import IdentifiedSystem
 RELEASED = Path(__file__).parents[1] / "data" / "second_release" / "identified.safetensors"
 U = randn(600, 1)
 Y = torch.from_numpy(
-    scipy.signal.lfilter([0.1], [1, -0.9], U, axis=0) + scipy.signal.lfilter([0.02], [1, -0.98], randn(600, 1, seed=1), axis=0)
+    scipy.signal.lfilter([0.1], [1, -0.9], U, axis=0)
+    + scipy.signal.lfilter([0.02], [1, -0.98], randn(600, 1, seed=1), axis=0)
 )
 
 

@@ -16,7 +16,9 @@ def require_convergence(residual: float, is_measured: bool) -> None:
     cause = f"The Gramians did not converge: their relative residual is {residual:.1e}."
     advice = "Another horizon, weaker inputs or more damping may help."
     if residual > _ROUGH and not is_measured:
-        raise ValueError(f"{cause} {advice} Or call reduce with check=(u, dt), which measures the system that it gives.")
+        raise ValueError(
+            f"{cause} {advice} Or call reduce with check=(u, dt), which measures the system that it gives."
+        )
     checks.warn(f"{cause} Hankel values that are not well above that share of the largest are rough. {advice}")
 
 
