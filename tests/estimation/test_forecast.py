@@ -154,6 +154,24 @@ def test_a_long_run_of_an_unstable_system_stays_exact():
     assert_same(system.forecast(u, y, 1.0, noise_std=0.01, process_cov=W), expected[:2], 1e-8)
 
 
+@pytest.mark.parametrize("state_cov", [1e8, 1e12, 1e16, 1e24])
+@pytest.mark.parametrize(("terms", "sensors"), [(2, 1), (3, 1), (3, 2), (5, 1)])
+def test_after_a_diffuse_start_it_is_least_squares(state_cov, terms, sensors):
+    """A chain of integrators, in turned coordinates, gives a polynomial in time."""
+    turn = np.linalg.qr(randn(terms, terms).numpy())[0]
+    A = np.stack([turn @ np.eye(terms, k=1) @ turn.T, np.zeros((terms, terms))])
+    system = sb.BilinearSystem(A, turn.T[[0] * sensors], np.zeros(terms))
+    powers = np.vander(DT * np.arange(1, 201), terms)
+    truth = powers @ randn(terms, 1, seed=1).numpy()
+    y = truth + 1e-3 * randn(200, sensors, seed=2).numpy()
+    mean, std = (part.numpy() for part in system.forecast(0 * truth, y, DT, noise_std=1e-3, state_cov=state_cov))
+    assert (abs(mean - y) < 5 * std).all()
+
+    weights = powers[-1] @ np.linalg.pinv(powers[:-1])
+    assert mean[-1, 0] == pytest.approx(weights @ y[:-1].mean(axis=1), abs=3e-4)
+    assert std[-1, 0] == pytest.approx(1e-3 * (1 + weights @ weights / sensors) ** 0.5, rel=0.01)
+
+
 def test_steps_between_ticks_are_refused_unless_the_noise_is_white():
     with pytest.raises(ValueError, match=r"holds for steps of 0\.1 and their multiples.*noise_std"):
         disturbed(tick=DT).forecast(*recording(), 0.4 * DT)

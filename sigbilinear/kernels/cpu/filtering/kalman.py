@@ -159,10 +159,20 @@ def _result(z: np.ndarray, P: np.ndarray, noise: Noise, o: int, r: int, Ph: np.n
 
 
 @bare_routine
-def _measure(z: np.ndarray, P: np.ndarray, h: np.ndarray, R: float, y: float, gain: np.ndarray, Ph: np.ndarray) -> None:
+def _measure(
+    z: np.ndarray,
+    P: np.ndarray,
+    h: np.ndarray,
+    R: float,
+    y: float,
+    gain: np.ndarray,
+    Ph: np.ndarray,
+    errors: np.ndarray,
+) -> None:
     """Joseph's form, P ← (I − k hᵀ) P (I − k hᵀ)ᵀ + R k kᵀ, in which rounding errors of the gain k cancel.
 
-    A sharp measurement can leave less of P than its rounding errors. So those are added first, to keep P positive.
+    A sharp measurement, as after a diffuse start, can leave less of P than the rounding `errors` of the subtraction.
+    A bound on those is added to the result's diagonal, so that P stays positive and claims no more than is known.
     """
     mean, variance = _output(z, P, h, R, Ph)
     if variance == 0:
@@ -170,11 +180,12 @@ def _measure(z: np.ndarray, P: np.ndarray, h: np.ndarray, R: float, y: float, ga
     scale(gain, 1 / variance, Ph)
     add(z, y - mean, gain)
     for i in range(len(z)):
-        P[i, i] *= 1 + _ROUNDING * len(z)
+        errors[i] = _ROUNDING * len(z) * abs(P[i, i])
         _add_row(P[i], -gain[i], Ph)
     apply(Ph, P, h)
     for i in range(len(z)):
         _add_row(P[i], R * gain[i] - Ph[i], gain)
+        P[i, i] += errors[i]
     for i in range(len(z) if variance > _SHARP * R else 0):
         for j in range(i):
             P[i, j] = P[j, i] = (P[i, j] + P[j, i]) / 2
@@ -229,7 +240,7 @@ def _filter(
                 _follow(levels[:, _FAR, o], newest, far[o], _CAP, slow_rate, slow_pull)
         for o in range(len(H)):
             if not math.isnan(runs.y[run, k, o]):
-                _measure(z, P, H[o], R[o], runs.y[run, k, o], gain, Ph)
+                _measure(z, P, H[o], R[o], runs.y[run, k, o], gain, Ph, old)
     return newest
 
 
