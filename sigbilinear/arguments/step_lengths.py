@@ -67,7 +67,9 @@ def _refuse_stamps(name: str, steps: np.ndarray) -> None:
 
 def _on_host(steps: Tensor) -> np.ndarray:
     """NumPy checks a few values in far less time than torch, but it has no bfloat16."""
-    return (steps.float() if steps.dtype == torch.bfloat16 else steps).numpy(force=True)
+    if steps.dtype == torch.bfloat16:
+        steps = steps.float()
+    return steps.detach().cpu().numpy()
 
 
 def shaped(dt: Steps, shape: Sequence[int], name: str = "dt") -> float | Tensor:

@@ -70,7 +70,7 @@ class Survey:
         nothing = torch.zeros(1, 1, dtype=torch.float64, device=device)
         total = cls.of_block(nothing.new_zeros(1, 1, inputs), nothing.new_zeros(1, 1, outputs), nothing)
         width, steps = runs.block_shape(batches, 8 * (inputs + outputs))
-        for group in runs.groups(batches, width):
+        for group in runs.compact_groups(batches, width):
             durations = nothing.new_zeros(())
             for start in range(0, runs.longest(group), steps):
                 block = runs.padded(group, device, start, start + steps)

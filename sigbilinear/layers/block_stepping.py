@@ -48,7 +48,7 @@ def _tensors(blocks: Any, x: Tensor) -> list[Tensor] | None:
         if type(layer) is not nn.Linear or not only_runs(layer, LINEAR_FORWARD):
             return None
     own, first, second = blocks._parameters.get, projection._parameters.get, gate._parameters.get
-    tensors = [
+    tensors: list[Any] = [
         own("skew"),
         own("log_damping"),
         own("drive"),

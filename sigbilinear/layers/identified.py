@@ -91,7 +91,10 @@ class Identified(DenseSystem):
         destination[prefix + FINDINGS_KEY] = torch.from_numpy(text.astype(np.float32)).to(self.state_mean.device)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        """It loads all or nothing. Weights without findings, as early releases stored them, leave the system's own."""
+        """Nothing is loaded if a shape or the findings do not fit.
+
+        Weights without findings, as early releases stored them, leave the system's own in place.
+        """
         errors = args[-1]  # torch raises these messages together
         stored = state_dict.pop(prefix + FINDINGS_KEY, None)
         for name, own in *self.named_parameters(recurse=False), *self.named_buffers(recurse=False):

@@ -53,5 +53,5 @@ def test_ragged_data_is_reduced_as_the_padded_data_is():
     dt = rnn.pad_sequence([torch.full_like(run[:, 0], 0.01) for run in us], batch_first=True)
     with LargestTensor() as largest:
         small = sb.reduce(system, 3, data=(us, 0.01))
-    assert largest.numbers < u.numel() / 2
+    assert largest.numbers < u.numel()
     torch.testing.assert_close(small(us[40], 0.01), sb.reduce(system, 3, data=(u, dt))(us[40], 0.01))

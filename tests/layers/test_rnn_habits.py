@@ -150,7 +150,7 @@ def test_a_released_checkpoint_resumes_as_it_did():
     ids=str,
 )
 def test_weights_of_another_form_are_refused_with_the_arguments_that_open_them(stored, own, strict):
-    source = layer(3, 16, 2, **stored)
+    source = layer(3, 16, 2, backend="torch", **stored)
     module = sb.BilinearRNN(3, 16, 2, **own)
     before = copy.deepcopy(module)
     with pytest.raises(RuntimeError, match="To open them, build it with") as refusal:
@@ -159,6 +159,6 @@ def test_weights_of_another_form_are_refused_with_the_arguments_that_open_them(s
     torch.testing.assert_close(module.state_dict(), before.state_dict(), rtol=0, atol=0)
 
     named = re.search(r"build it with (.*)\.", str(refusal.value))[1]
-    opened = eval(f"sb.BilinearRNN(3, 16, 2, {named})").double()
+    opened = eval(f"sb.BilinearRNN(3, 16, 2, backend='torch', {named})").double()
     opened.load_state_dict(source.state_dict())
     assert torch.equal(opened(randn(4, 3))[0], source(randn(4, 3))[0])

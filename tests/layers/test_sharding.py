@@ -10,7 +10,10 @@ from oracles import randn
 import sigbilinear as sb
 
 LOOPBACK = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), None)
-pytestmark = pytest.mark.skipif(not (LOOPBACK and dist.is_available()), reason="needs gloo and an interface lo or lo0")
+pytestmark = [
+    pytest.mark.skipif(not (LOOPBACK and dist.is_available()), reason="needs gloo and an interface lo or lo0"),
+    pytest.mark.filterwarnings("ignore:DTensor random operators", "ignore:FSDP2-wrapped module"),
+]
 
 
 @pytest.fixture(scope="module")

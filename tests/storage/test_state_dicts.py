@@ -59,7 +59,8 @@ def test_forecasts_bands_and_the_report_come_with_the_weights(model, route):
 
 def test_a_released_model_keeps_the_band_of_its_report():
     old = sb.load(RELEASED)
-    again = blank_like(old)
+    steps = {name: getattr(old, name) for name in ("rectifying", "max_step", "sample_time")}
+    again = type(old)(*map(torch.zeros_like, old.parameters()), **steps)
     again.load_state_dict(old.state_dict())
     u = old.input_range.mean(0).expand(20, -1)
     torch.testing.assert_close(again.simulate(u, 0.5), old.simulate(u, 0.5))
