@@ -36,13 +36,14 @@ def _look_like_stamps(run: np.ndarray) -> bool:
 
     Zeros are padding. Repeats are allowed, since stamps are often rounded.
     """
-    values = run[run > 0].astype(np.float64)
-    rises = (values[1:] - values[:-1]) / values[:-1]
-    if (rises < 0).any():
+    values = run[run > 0]
+    earlier = values[:-1]
+    later = values[1:]
+    if np.count_nonzero(later < earlier) or np.count_nonzero(later > earlier) + 1 < _FEWEST_STAMPS:
         return False
-    rises = rises[rises > 0]
-    if len(rises) + 1 < _FEWEST_STAMPS:
+    if values[-1] == math.inf:
         return False
+    rises = ((later - earlier) / earlier)[later > earlier]
     usual = np.median(rises)
     has_one_factor = np.quantile(abs(rises - usual), 0.9) < _SAME_FACTOR * usual
     # Stamps far from time zero also rise by about one factor, but hardly grow in all.
@@ -55,9 +56,10 @@ def _refuse_stamps(name: str, steps: np.ndarray) -> None:
     if steps.ndim == 0 or steps.shape[-1] < _FEWEST_STAMPS or steps.size == 0 or _may_grow.get():
         return
     if steps.ndim > 1:
-        steps = steps[np.unravel_index(steps.sum(axis=-1).argmax(), steps.shape[:-1])]
+        runs = steps.reshape(-1, steps.shape[-1])
+        steps = runs[runs.sum(axis=1).argmax()]
     run = steps[: checks.CHECKED_AT_ONCE]
-    if np.isfinite(run).all() and _look_like_stamps(run):
+    if _look_like_stamps(run):
         raise ValueError(
             f"{name} keeps rising, up to {run.max():g}, as time stamps do, but it must hold the length of each step. "
             "Pass the stamps' differences, np.diff(t, prepend=start). If the steps really grow so, make the call "
@@ -66,10 +68,10 @@ def _refuse_stamps(name: str, steps: np.ndarray) -> None:
 
 
 def _on_host(steps: Tensor) -> np.ndarray:
-    """NumPy checks a few values in far less time than torch, but it has no bfloat16."""
-    if steps.dtype == torch.bfloat16:
+    """NumPy checks a few values in far less time than torch, but it is no good at half precision."""
+    if steps.dtype in (torch.float16, torch.bfloat16):
         steps = steps.float()
-    return steps.detach().cpu().numpy()
+    return steps.cpu().numpy(force=True)
 
 
 def shaped(dt: Steps, shape: Sequence[int], name: str = "dt") -> float | Tensor:
@@ -88,18 +90,21 @@ def shaped(dt: Steps, shape: Sequence[int], name: str = "dt") -> float | Tensor:
     return steps
 
 
-def broadcast(dt: Steps, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`dt` as a tensor of this shape. The values of an array are not looked at."""
-    steps = shaped(dt, shape)
+def _expanded(steps: float | Tensor, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     if isinstance(steps, Tensor):
         return devices.to(steps, device, dtype).expand(shape)
     return torch.full((), steps, dtype=dtype, device=device).expand(shape)
 
 
+def broadcast(dt: Steps, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """`dt` as a tensor of this shape. The values of an array are not looked at."""
+    return _expanded(shaped(dt, shape), shape, dtype, device)
+
+
 def recorded(dt: Steps, shape: Sequence[int], device: torch.device, name: str = "dt") -> Tensor:
     """The step lengths (..., L) of data: in float64, with no gradient, and with every entry checked."""
     given = shaped(dt, shape, name)
-    steps = broadcast(given, shape, torch.float64, device).detach()
+    steps = _expanded(given, shape, torch.float64, device).detach()
     if isinstance(given, Tensor):
         rule = "step lengths must be finite and not negative."
         checks.require_entries(name, steps, lambda h: h.isfinite() & (h >= 0), rule)
@@ -128,7 +133,8 @@ def of_a_call(u: Tensor, dt: Steps, may_wait: bool = False) -> tuple[Tensor, Ten
         may_pad = given == 0
     elif (given.device.type == "cpu" or may_wait) and checks.is_readable(given):
         values = _on_host(given)
-        may_pad = not (values > 0).all()
+        # A single step has one value, which Python reads quicker still.
+        may_pad = not (values.item() > 0 if values.size == 1 else (values > 0).all())
         if may_pad and (values < 0).any():
             raise ValueError(f"dt must not be negative; got {values[values < 0][0]:g}. Are the times in order?")
         _refuse_stamps("dt", values)
@@ -136,7 +142,7 @@ def of_a_call(u: Tensor, dt: Steps, may_wait: bool = False) -> tuple[Tensor, Ten
         given = devices.like(given, u)
         given = given.masked_fill(given < 0, math.nan)
         may_pad = True
-    steps = broadcast(given, u.shape[:-1], u.dtype, u.device)
+    steps = _expanded(given, u.shape[:-1], u.dtype, u.device)
     if may_pad:
         u = without_padding(u, steps)
     return u, steps
