@@ -2,10 +2,11 @@
 
 import pytest
 import torch
-from oracles import LargestTensor, randn, random_layer, random_system
+from oracles import LargestTensor, exact_outputs, randn, random_layer, random_system
 from torch.nn.utils import rnn
 
 import sigbilinear as sb
+from sigbilinear.estimation.domain import Domain
 
 LENGTHS = [4, 3] * 20 + [900] + [3, 2] * 30
 
@@ -46,12 +47,12 @@ def test_packed_steps_go_to_their_own_runs_however_they_were_sorted():
         module(rnn.pack_padded_sequence(x, [4, 2]), dt=rnn.pack_padded_sequence(dt, [2, 4], enforce_sorted=False))
 
 
-def test_ragged_data_is_reduced_as_the_padded_data_is():
-    system = random_system(size=0.1)
+def test_ragged_data_takes_memory_by_its_rows_and_every_row_counts():
+    system = random_system(outputs=1, size=0.1)
     us = [randn(length, 2, seed=i) for i, length in enumerate(LENGTHS)]
-    u = rnn.pad_sequence(us, batch_first=True)
-    dt = rnn.pad_sequence([torch.full_like(run[:, 0], 0.01) for run in us], batch_first=True)
+    system.domain = Domain(output_error=(0.0,))  # so that the result's domain tells the error that was measured
     with LargestTensor() as largest:
         small = sb.reduce(system, 3, data=(us, 0.01))
-    assert largest.numbers < u.numel()
-    torch.testing.assert_close(small(us[40], 0.01), sb.reduce(system, 3, data=(u, dt))(us[40], 0.01))
+    assert largest.numbers < rnn.pad_sequence(us).numel()
+    errors = torch.cat([exact_outputs(small, u, 0.01) - exact_outputs(system, u, 0.01) for u in us])
+    assert small.domain.output_error[0] == pytest.approx(errors.square().mean().sqrt().item())

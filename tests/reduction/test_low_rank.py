@@ -78,6 +78,7 @@ def test_the_residual_follows_the_error_and_one_that_stays_large_is_said(monkeyp
     P, Q = dense_gramians(plant, 1.0, gramian=stepped_gramian)
     expected = hankel_values(P[1:, 1:], Q[1:, 1:])
     monkeypatch.setattr(galerkin, "MOST_VECTORS", 1)
+    monkeypatch.setattr(verdict, "_ROUGH", 0.1)
     with as_if_large(), pytest.warns(UserWarning, match="did not converge: their relative residual is"):
         balancing = sb.balance(plant, 1.0)
     assert 1e-4 < relative_error(balancing.hankel_values, expected) < 3 * balancing.residual
@@ -87,7 +88,6 @@ def test_gramians_that_are_far_from_converged_serve_only_a_result_that_is_measur
     plant = large_systems.plate(8)
     u = randn(2, 10, plant.inputs)
     monkeypatch.setattr(galerkin, "MOST_VECTORS", 1)
-    monkeypatch.setattr(verdict, "_ROUGH", 1e-4)
     with as_if_large():
         for call in partial(sb.reduce, order=3), sb.balance, partial(sb.gramians, factors=True):
             with pytest.raises(ValueError, match=r"did not converge.*check=\(u, dt\)"):

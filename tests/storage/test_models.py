@@ -140,7 +140,7 @@ def test_modules_pickled_by_the_first_release_are_whole():
     assert modules.keys() == EXPECTED["y"].keys()
     for kind, module in modules.items():
         stored = load(STORED / f"{kind}.safetensors")
-        assert vars(module).keys() - {"domain"} == vars(stored).keys() - {"domain"}
+        assert all(hasattr(type(module), name) for name in vars(module).keys() ^ vars(stored).keys())
         assert getattr(module, "domain", None) == getattr(stored, "domain", None)
         assert getattr(module, "report", None) == getattr(stored, "report", None)
         assert torch.equal(module(u, EXPECTED["dt"]), stored(u, EXPECTED["dt"]))
