@@ -149,8 +149,19 @@ class Fitted(nn.Module):
             device = next(self.parameters(), vector).device
             destination[prefix + DOMAIN_KEY] = vector.to(devices.for_float64(device))
 
+    def _size_mismatches(self, state_dict: dict[str, Any], prefix: str) -> list[str]:
+        messages = []
+        for name, own in *self.named_parameters(), *self.named_buffers():
+            shape = getattr(state_dict.get(prefix + name), "shape", own.shape)
+            if shape != own.shape:
+                messages.append(f"size mismatch for {prefix}{name}: it is {tuple(shape)}, and here {tuple(own.shape)}.")
+        return messages
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        """New weights bring their own domain, or have none."""
+        """New weights bring their own domain, or have none. Those that do not fit change nothing."""
+        if mismatches := self._size_mismatches(state_dict, prefix):
+            args[-1].extend(mismatches)
+            return
         stored = state_dict.pop(prefix + DOMAIN_KEY, None)
         earlier = {name: state_dict.pop(prefix + name) for name in EARLIER_BUFFERS if prefix + name in state_dict}
         if stored is not None and not stored.is_meta:

@@ -97,12 +97,7 @@ class Identified(DenseSystem):
         """
         errors = args[-1]  # torch raises these messages together
         stored = state_dict.pop(prefix + FINDINGS_KEY, None)
-        for name, own in *self.named_parameters(recurse=False), *self.named_buffers(recurse=False):
-            shape = getattr(state_dict.get(prefix + name), "shape", own.shape)
-            if shape != own.shape:
-                errors.append(f"size mismatch for {prefix}{name}: it is {tuple(shape)}, and here {tuple(own.shape)}.")
-                return
-        if stored is not None and not stored.is_meta:
+        if stored is not None and not stored.is_meta and not self._size_mismatches(state_dict, prefix):
             try:
                 self._findings = json.loads(stored.detach().cpu().float().round().byte().numpy().tobytes())
             except (ValueError, TypeError, LookupError) as error:

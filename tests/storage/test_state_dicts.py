@@ -1,4 +1,4 @@
-"""An identified system that is built anew and given a state dict behaves as the original does."""
+"""A system that is built anew and given a state dict behaves as the original does, or else stays as it was."""
 
 import copy
 import io
@@ -8,9 +8,10 @@ import pytest
 import safetensors.torch
 import scipy.signal
 import torch
-from oracles import randn
+from oracles import randn, random_model, random_system
 
 import sigbilinear as sb
+from sigbilinear.estimation.domain import Domain
 from sigbilinear.layers.identified import IdentifiedSystem
 
 RELEASED = Path(__file__).parents[1] / "data" / "second_release" / "identified.safetensors"
@@ -83,3 +84,14 @@ def test_a_refused_state_dict_changes_nothing(model, name, message):
     with pytest.raises(RuntimeError, match=message):
         again.load_state_dict(weights)
     torch.testing.assert_close(again.state_dict(), blank_like(model).state_dict())
+
+
+@pytest.mark.parametrize("build", [lambda size: random_model(depth=size), lambda size: random_system(outputs=size)])
+def test_weights_of_another_size_leave_the_others_and_the_domain_alone(build):
+    module = build(2)
+    module.domain = Domain(horizon=1.0)
+    before = copy.deepcopy(module.state_dict())
+    weights = {name: 2 * value for name, value in build(3).state_dict().items()}
+    with pytest.raises(RuntimeError, match="size mismatch"):
+        module.load_state_dict(weights)
+    torch.testing.assert_close(module.state_dict(), before)
