@@ -198,7 +198,8 @@ class BilinearRNN(nn.Module):
         last = torch.cat(lasts, dim=1)
         if input.unsorted_indices is not None:
             last = last.index_select(1, input.unsorted_indices)
-        return input._replace(data=rows.joined(outputs)), last
+        output = PackedSequence(rows.joined(outputs), input.batch_sizes, input.sorted_indices, input.unsorted_indices)
+        return output, last
 
     def _steps_of_rows(self, dt: Any, rows: PackedRows, data: Tensor) -> Tensor:
         """One length for each row of the packed data. They keep their dtype, in which time stamps can still be told."""

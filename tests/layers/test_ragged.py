@@ -36,6 +36,14 @@ def test_a_packed_batch_takes_memory_by_its_rows():
     assert largest.numbers < 6 * output.data.numel()
 
 
+@pytest.mark.slow
+def test_a_packed_batch_goes_through_a_compiled_layer():
+    module = random_layer()
+    packed = rnn.pack_sequence([randn(length, 3) for length in LENGTHS], enforce_sorted=False)
+    steps = packed._replace(data=packed.data[:, 0].abs())
+    torch.testing.assert_close(torch.compile(module, backend="eager")(packed, dt=steps), module(packed, dt=steps))
+
+
 def test_packed_steps_go_to_their_own_runs_however_they_were_sorted():
     module = random_layer()
     x = randn(4, 2, 3)
