@@ -5,17 +5,15 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, pad
+from torch.nn.functional import pad
 
 from sigbilinear.kernels import block_twins, routes
 from sigbilinear.kernels.block_forms import Exact, WithFeedback
+from sigbilinear.layers import hooks
 
 
 class Blocks(nn.Module):
-    """Systems of `size` states side by side, in one of the forms of `block_forms`.
-
-    A state dict of another form, or with another number of inputs for each block, brings its form with it.
-    """
+    """Systems of `size` states side by side, in one of the forms of `block_forms`."""
 
     rate: Tensor
     # Layers that were pickled without these attributes have these values.
@@ -67,23 +65,20 @@ class Blocks(nn.Module):
         return self
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        skew, log_damping = (state_dict.get(prefix + name) for name in ("skew", "log_damping"))
+        """Weights of another form are refused at once. Torch would first copy those whose shapes happen to fit."""
+        skew = state_dict.get(prefix + "skew")
+        log_damping = state_dict.get(prefix + "log_damping")
         if isinstance(skew, Tensor) and isinstance(log_damping, Tensor) and skew.ndim == 3:
-            kind = WithFeedback if log_damping.ndim == 3 and self.gate is not None else Exact
-            stored = kind(self.count, self.size, skew.shape[1] - 1, self.form.bias)
-            shapes = stored.shapes(self.projection.in_features, self.gate is not None)
-            if stored != self.form and all(
-                getattr(state_dict.get(prefix + name), "shape", None) == shape for name, shape in shapes.items()
-            ):
-                self._take_form(stored, shapes)
+            feedback = log_damping.ndim == 3
+            inputs = skew.shape[1] - 1
+            if feedback != self.feedback or inputs != self.inputs:
+                gated = prefix + "gate.weight" in state_dict
+                raise RuntimeError(
+                    f"The weights under {prefix!r} do not fit this BilinearRNN, which has feedback={self.feedback} and "
+                    f"block_inputs={self.inputs}. To open them, build it with gated={gated}, feedback={feedback}, "
+                    f"block_inputs={inputs}."
+                )
         super()._load_from_state_dict(state_dict, prefix, *rest)
-
-    def _take_form(self, form: Exact | WithFeedback, shapes: dict[str, tuple[int, ...]]) -> None:
-        """The parameters stay the same objects, which an optimiser may hold already."""
-        for name, parameter in self.named_parameters():
-            parameter.data, parameter.grad = parameter.new_zeros(shapes[name]), None
-        self.feedback, self.inputs = isinstance(form, WithFeedback), form.inputs
-        self.projection.out_features = form.count * form.inputs
 
     def _systems(self, dtype: torch.dtype) -> tuple[Tensor, ...]:
         """The weights as the operator takes them. The last block's states past the width stay at zero."""
@@ -99,9 +94,11 @@ class Blocks(nn.Module):
         self, x: Tensor, dt: Tensor, state: Tensor, backend: str, reset: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """x (L, B, features), dt and reset (L, B) and the state (B, width) → all states (L, B, width) and the last."""
-        form, v, steps = self.form, _projected(self.projection, x), dt.unsqueeze(-1).expand(-1, -1, self.count)
+        form = self.form
+        v = hooks.in_precision_of(x, self.projection)
+        steps = dt.unsqueeze(-1).expand(-1, -1, self.count)
         if self.gate is not None:
-            v, factors = form.gated(v, _projected(self.gate, x), self.rate.to(x.dtype))
+            v, factors = form.gated(v, hooks.in_precision_of(x, self.gate), self.rate.to(x.dtype))
             steps = factors * steps
         spare = -self.width % self.size
         start = (pad(state, (0, spare)) if spare else state).unflatten(-1, (self.count, self.size))
@@ -123,10 +120,3 @@ class Blocks(nn.Module):
             own = slice(1 + block * self.size, 1 + (block + 1) * self.size)
             A[:, own, 0], A[:, own, own] = generator[:, 1:, 0], generator[:, 1:, 1:]
         return A[:, : self.width + 1, : self.width + 1]
-
-
-def _projected(layer: nn.Linear, x: Tensor) -> Tensor:
-    """layer(x) in the precision of x. A quantised layer has a method in the place of its weight."""
-    if callable(layer.weight) or layer.weight.dtype == x.dtype:
-        return layer(x)
-    return linear(x, layer.weight.to(x.dtype), None if layer.bias is None else layer.bias.to(x.dtype))

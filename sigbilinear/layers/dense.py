@@ -1,13 +1,14 @@
 """What bilinear and feedback systems share: their matrices, their sample time, and what measurements tell of them."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import torch
 from torch import Tensor, nn
 
 from sigbilinear import devices
-from sigbilinear.arguments import checks, dataframes, runs
+from sigbilinear.arguments import checks, dataframes, runs, step_lengths
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.arguments.matrices import as_dense, common_dtype, require_finite
 from sigbilinear.devices import on_cpu
@@ -16,6 +17,7 @@ from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.estimation.dynamics import Dynamics
 from sigbilinear.estimation.filtering import FilterState
 from sigbilinear.kernels.stepping import is_watched, quick_step
+from sigbilinear.layers import hooks
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.fitted import with_time
 
@@ -60,9 +62,10 @@ class DenseSystem(BilinearModule):
 
     def step(self, u: ArrayLike, dt: Steps, state: ArrayLike | None = None) -> tuple[Tensor, Tensor]:
         """One step under u (..., inputs), of length dt (...): the output (..., outputs) and the new state."""
+        hooks.refresh_weights(self)
         own = self.sample_time
         is_plain = isinstance(dt, int | float) and (
-            0 <= dt < math.inf if own is None else abs(dt - own) <= STEP_TOLERANCE * own
+            0 < dt < math.inf if own is None else abs(dt - own) <= STEP_TOLERANCE * own
         )
         if is_plain and self.backend == "auto" and not is_watched():
             u = u if isinstance(u, Tensor) else self._floating("u", u)
@@ -95,6 +98,7 @@ class DenseSystem(BilinearModule):
         u is (..., L, inputs) and y is (..., L, outputs), with NaN where not measured. In directions that the window
         does not determine, the state is that of `s0`.
         """
+        hooks.refresh_weights(self)
         u = checks.with_channels("u", self._floating("u", u), self.inputs)
         (window,) = runs.read_batches(u, self._outputs_in_order(y), dt, self.inputs, self.outputs)
         precision = max(torch.finfo(part.dtype).eps for part in (u, window.y) if part.is_floating_point())
@@ -189,11 +193,6 @@ class DenseSystem(BilinearModule):
                 starts = state.x.expand(*batch, -1).reshape(len(data.u), self.order)
                 variance = std**2 + self._added_variance(data.u, data.dt, starts).reshape(std.shape)
                 std = variance.sqrt().nan_to_num(math.inf, math.inf)
-        if not (mean + std).isfinite().all():
-            checks.warn(
-                "The filter overflowed, so some forecasts are not finite. The system is unstable for these inputs, and "
-                "the measurements are too few to hold it."
-            )
         mean, std = devices.like(mean, u), devices.like(std, u)
         return (mean, std, last) if return_state else (mean, std)
 
@@ -229,6 +228,7 @@ class DenseSystem(BilinearModule):
         return cast(ArrayLike, dataframes.in_order("y", y, self.output_names))
 
     def _dynamics(self) -> Dynamics:
+        hooks.refresh_weights(self)
         A, C, s0 = map(on_cpu, (self.A, self.C, self.s0))
         no_signals = A.new_zeros(0, self.order), A.new_zeros(0, self.inputs), A.new_zeros(0)
         rounding = torch.finfo(torch.promote_types(self.A.dtype, torch.float32)).eps
@@ -260,7 +260,10 @@ class DenseSystem(BilinearModule):
         system = self._dynamics()
         u = self._held_input(u0, system)
         if state is None:
-            state = linearisation.rest_state(system, u, None, self._state_prior())
+            prior = self._state_prior()
+            if system.is_linear:  # its Jacobians are the same at a rest state far from the data
+                prior = replace(prior, noise=None)
+            state = linearisation.rest_state(system, u, None, prior)
         return linearisation.linearised(system, u, state)
 
     _best_states = staticmethod(inference.linear_states)
@@ -319,7 +322,8 @@ def first_outputs(y: Tensor, window: int) -> Tensor | None:
 def free_run(model: DenseSystem, u: Tensor, y: Tensor, dt: Tensor, window: int) -> Tensor:
     """The outputs (L, p) of one recording, from the state that its first `window` measured rows show, if any."""
     first = first_outputs(y, window)
-    state = None if first is None else model.infer_state(u[: len(first)], first, dt[: len(first)])
+    with step_lengths.growing_steps():  # the call below judges the whole of dt
+        state = None if first is None else model.infer_state(u[: len(first)], first, dt[: len(first)])
     with torch.no_grad():
         return model(u, dt, state=state)
 
