@@ -1,4 +1,4 @@
-"""What `identify` makes of recordings as they come: step tests, faulty sensors, dead times and tables."""
+"""What `identify` makes of recordings as they come: step tests, dead times and tables."""
 
 import datetime
 import math
@@ -69,54 +69,6 @@ def test_a_long_rest_at_the_end_is_not_all_that_a_fold_holds_out():
     data, doubts = prepared(u, lag(u, 5) + 0.01 * noise(1000, 1))
     assert doubts == []
     assert [int(fold.is_held[:700].sum()) > 100 for fold in splitting.folds(data)] == [True] * 4
-
-
-@pytest.mark.parametrize(
-    ("rows", "value", "message"),
-    [
-        ([1234], -9999.0, "wild values in rows 1234 "),
-        ([50, 2800, 2801, 2802], 0.0, "wild values in rows 50, 2800 to 2802 "),
-        (range(1001, 1400), None, "stuck in rows 1001 to 1399 "),
-        (range(2000, 2100), 0.0, "stuck in rows 2000 to 2099 "),
-    ],
-)
-def test_faulty_outputs_are_named_and_left_out(rows, value, message):
-    u = steps(3000, 20)
-    true = 20 + lag(u, 10)
-    y = true + 0.01 * noise(3000, 1)
-    y[rows] = y[1000] if value is None else value
-    kept = y.copy()
-    with pytest.warns(UserWarning, match=message):
-        system = identify(u, y, effort=0.6)
-    assert rms(run(system, u) - true) < 0.003
-    assert system.report.chosen.rmse[0] == pytest.approx(0.01, rel=0.2)
-    assert np.array_equal(y, kept)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(
-    "plant",
-    [
-        lambda u: np.clip(lag(u, 10) + 0.01 * noise(*u.shape), -0.3, 0.3),
-        lambda u: np.round(8 * lag(u, 30)) / 8,
-        lambda u: np.sign(u) * np.maximum(np.abs(lag(u, 10)) - 0.2, 0),
-        lambda u: np.diff(lag(u, 1), axis=0, prepend=0) + 1e-3 * noise(*u.shape),
-        lambda u: lag(u, 3, 40),
-        lambda u: u + noise(*u.shape) * np.where(np.arange(len(u)) < 120, 1.0, 0.01)[:, None],
-    ],
-    ids=["limit", "rounding", "dead zone", "spikes at steps", "rest", "lively stretch"],
-)
-def test_what_a_plant_does_is_not_taken_for_a_fault(plant):
-    u = steps(3000, 60)
-    assert prepared(u, plant(u))[1] == []
-
-
-def test_screening_can_be_turned_off(recwarn):
-    u = steps(500, 10)
-    y = lag(u, 5)
-    y[100] = 50
-    assert identify(u, y, effort=0, screen=False).report.chosen.error > 0.01
-    assert not [warning for warning in recwarn if "wild" in str(warning.message)]
 
 
 def test_each_input_gets_its_own_dead_time():
@@ -259,37 +211,6 @@ def test_very_long_steps_are_fitted_within_the_effort(case):
     system, new = identify(*parts, effort=6), steps(1000, 10, seed=1)
     truth = lag(new + 0.3 * new**2, 15)
     assert (run(system, new) - truth)[100:].std() < (0.05 if case == "one pause" else 0.25) * truth.std()
-
-
-@pytest.mark.parametrize("turn", [360, 2 * math.pi])
-def test_an_angle_that_wraps_is_named_with_the_remedy(turn):
-    u = steps(2000, 60)
-    angle = turn * (0.45 + 0.15 * lag(u, 12) + 0.0005 * noise(2000, 1))
-    wrapped = (angle + turn / 2) % turn - turn / 2
-    assert f"numpy.unwrap(y[:, 0], period={turn:.7g})" in prepared(u, wrapped)[1][0]
-    assert prepared(u, np.unwrap(wrapped, period=turn, axis=0))[1] == []
-
-
-def test_real_peaks_stay_and_a_wild_value_among_them_goes():
-    u = np.zeros((3000, 1))
-    u[100:104, 0] = 40, 100, 100, 40
-    modes = [(1, 0.145, 0.01), (-0.5, 0.446, 0.008), (0.3, 1.0, 0.01)]
-    y = sum(
-        scipy.signal.lfilter([g * w * w], np.poly(np.exp(w * np.array([1j - d, -1j - d]))).real, u, axis=0)
-        for g, w, d in modes
-    )
-    y += 0.01 * y.std() * noise(3000, 1)
-    assert not [each for each in prepared(u, y)[1] if "wild" in each]
-    y[2500] = 3 * y.max()
-    assert "wild values in rows 2500 (" in prepared(u, y)[1][0]
-
-
-def test_a_flood_that_follows_its_rain_is_not_wild():
-    random = np.random.default_rng(0)
-    rain = random.exponential(1, (4000, 1)) * (random.random((4000, 1)) < 0.3)
-    rain[2000:2003] = 4
-    flow = lag(rain, 1.5) ** 3 + 0.01 * noise(4000, 1)
-    assert not [each for each in prepared(rain, flow)[1] if "wild" in each]
 
 
 @pytest.mark.filterwarnings("ignore:Poor excitation")

@@ -10,18 +10,12 @@ from torch.nn.functional import pad
 from sigbilinear.arguments import runs
 from sigbilinear.identification.data import excitation, screening, splitting
 from sigbilinear.identification.data.dataset import Dataset, Scaling
-from sigbilinear.identification.starts import arx
 from sigbilinear.layers.dense import STEP_TOLERANCE
 
 _FEWEST_ROWS = 20
 _RUNS_TO_COMPARE = 8  # fewer do not show whether they start alike
 _ALIKE = 0.35  # the spread of the first outputs, over that of later ones, below which the runs share their start
 _WINDOWS = 10, 50  # rows from which a state is inferred: a tenth of a recording, within these limits
-_LAGS, _GROSS = (
-    (2, 8, 32),
-    100.0,
-)  # of the models that may explain a wild value, which is cut to so many spreads for them
-_MOST_NAMED = 5  # recordings whose faults are listed
 
 
 def _recordings(batches: list[runs.Batch]) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
@@ -37,53 +31,13 @@ def _recordings(batches: list[runs.Batch]) -> tuple[Tensor, Tensor, Tensor, Tens
     return u, dt, y, lengths, torch.cat([kept.nonzero()[:, 1].cpu() for kept in taken])
 
 
-def _unexplained(wild: Tensor, data: Dataset) -> Tensor:
-    """Those of the `wild` values (N, p) that no linear model of the data, which has them too, explains."""
-    usual = data.y[:-1].masked_fill(wild, math.nan)
-    centre, reach = usual.nanmedian(dim=0).values, _GROSS * _mean_and_scale(usual)[1]
-    data = replace(data, y=data.y.clamp(centre - reach, centre + reach))
-    runs, wild = data.stretches(data.starts, data.lengths, data.y), wild.clone()
-    for model in (model for lags in _LAGS for model in arx.arx_models(data, lags, [2 * lags])):
-        run = model.run(runs.u, runs.dt, model.moments[0], model.C)[0][runs.dt > 0].nan_to_num(0, 0, 0)
-        for output in wild.any(dim=0).nonzero().flatten().tolist():
-            rows = ~data.y[:-1, output].isnan()
-            y = data.y[:-1][rows, output].numpy()
-            wild[rows, output] &= ~torch.from_numpy(screening.explained(y, run[rows, output].numpy()))
-    return wild
-
-
-def _screened(u: Tensor, dt: Tensor, y: Tensor, lengths: Tensor, numbers: Tensor) -> tuple[Tensor, list[str]]:
-    """The outputs with NaN in place of the faulty ones, and where those were."""
-    warnings, run = [], torch.arange(len(lengths)).repeat_interleave(lengths)
-    opens = run.diff(prepend=run[:1] - 1) > 0
-    stuck, wild = map(torch.from_numpy, screening.faults(u.numpy(), y.numpy(), opens.numpy()))
-    y = y.masked_fill(stuck, math.nan)
-    if wild.any():
-        wild = _unexplained(wild, _dataset(u, dt, y, lengths, False))
-    for kind, faulty in ("is stuck", stuck), ("has wild values", wild):
-        for output in faulty.any(dim=0).nonzero().flatten().tolist():
-            affected = run[faulty[:, output]].unique().tolist()
-            places = [
-                screening.ranges(numbers[faulty[:, output] & (run == each)].numpy())
-                + (f" of recording {each}" if len(lengths) > 1 else "")
-                for each in affected[:_MOST_NAMED]
-            ]
-            others = f", and in {len(affected) - _MOST_NAMED} more recordings" if len(affected) > _MOST_NAMED else ""
-            warnings.append(
-                f"Output {output} of y {kind} in rows {'; '.join(places)}{others} (counted from 0). They are treated "
-                "as not measured; if they are real, identify with screen=False."
-            )
-    return y.masked_fill(wild, math.nan), warnings
-
-
-def _wraps(y: Tensor) -> list[str]:
-    turns = (screening.turn_of(column[~column.isnan()].numpy()) for column in y.T)
-    return [
-        f"Output {output} of y leaps by {turn:.4g}, as an angle does that wraps around. No model can follow that. "
-        f"Undo the wraps first, in each recording: numpy.unwrap(y[:, {output}], period={turn:.7g})."
-        for output, turn in enumerate(turns)
-        if turn
-    ]
+def _require_measurements(y: Tensor, advice: str) -> None:
+    counts = (~y.isnan()).sum(dim=0)
+    if counts.min() < _FEWEST_ROWS:
+        raise ValueError(
+            f"Output {int(counts.argmin())} of y has {int(counts.min())} measured values at steps of positive length; "
+            f"at least {_FEWEST_ROWS} are needed to fit and validate a model. {advice}"
+        )
 
 
 def _mean_and_scale(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,15 +93,12 @@ def prepare(batches: list[runs.Batch], shared_start: bool | None, screen: bool =
     if not batches or batches[0].y.shape[-1] == 0:
         raise ValueError("There is nothing to fit: u and y must hold at least one recording with at least one output.")
     u, dt, y, lengths, numbers = _recordings(batches)
-    counts = (~y.isnan()).sum(dim=0)
-    if counts.min() < _FEWEST_ROWS:
-        raise ValueError(
-            f"Output {int(counts.argmin())} of y has {int(counts.min())} measured values at steps of positive length; "
-            f"at least {_FEWEST_ROWS} are needed to fit and validate a model. Time must be the axis before the last."
-        )
-    warnings = _wraps(y)
+    _require_measurements(y, "Time must be the axis before the last.")
+    warnings: list[str] = []
     if screen:
-        y, faults = _screened(u, dt, y, lengths, numbers)
-        warnings += faults
+        recording = torch.arange(len(lengths)).repeat_interleave(lengths)
+        kept, warnings = screening.screened(u.numpy(), y.numpy(), screening.Origins(recording.numpy(), numbers.numpy()))
+        y = torch.from_numpy(kept)
+        _require_measurements(y, " ".join(warnings))
     data, poor = _if_poor(_dataset(u, dt, y, lengths, shared_start))
     return data, warnings + poor
