@@ -18,7 +18,7 @@ from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.course import course
 from sigbilinear.identification.data import preparation
 from sigbilinear.identification.data.dataset import Dataset
-from sigbilinear.identification.outcome import result
+from sigbilinear.identification.outcome import precision, result
 from sigbilinear.identification.race.workers import plain_cpu
 from sigbilinear.identification.task import Task
 from sigbilinear.layers.feedback import FeedbackSystem
@@ -84,11 +84,6 @@ def _found(
     return system
 
 
-def _moved(system: Result, dtype: torch.dtype, device: torch.device | str) -> Result:
-    with torch.inference_mode(False):
-        return system.to(dtype).to(device)
-
-
 def identify(
     u: ArrayLike,
     y: ArrayLike,
@@ -111,7 +106,8 @@ def identify(
     Linear and nonlinear models of growing size are fitted, and judged by free runs over held-out parts of the data.
     The best form a committee, and the smallest system that follows it is returned. Its `report` says how far to trust
     it, and its `simulate` does so for a given input.
-    Ctrl-C returns the best so far. The search runs on the CPU; the result has u's dtype and device.
+    Ctrl-C returns the best so far. The search runs on the CPU; the result has u's dtype and device, but
+    is in float64 if a narrower dtype would not hold its reported error.
 
     Args:
         u: (L, inputs), (runs, L, inputs) or a list of recordings. Row k is held over step k.
@@ -127,7 +123,8 @@ def identify(
             and options, it gives the same model bit for bit, for any `n_jobs`.
         sampled: True for a system that takes this dt only, False for one in continuous time, None to validate both.
         shared_start: whether all recordings start from one state. By default it is judged from their first outputs.
-        screen: whether wild and stuck outputs are left out, with a warning.
+        screen: whether wild, held and stuck outputs are left out with a warning, and wild inputs and angles that wrap
+            are refused. False takes the data as it is.
         progress: show a progress bar and the report on standard error.
         n_jobs: worker processes, as in joblib: -1 is one for each core, and None is one, or what
             `joblib.parallel_config` says. Each uses one thread.
@@ -146,7 +143,8 @@ def identify(
     system.input_names = dataframes.first_names(u)
     system.output_names = dataframes.first_names(y)
     precisions = [part.dtype for part in (batches[0].u, batches[0].y) if part.dtype in (torch.float32, torch.float64)]
-    return _moved(system, precisions[0] if precisions else torch.get_default_dtype(), runs.device_of(u))
+    wanted = precisions[0] if precisions else torch.get_default_dtype()
+    return precision.delivered(system, batches, wanted, runs.device_of(u))
 
 
 def refine(
@@ -196,4 +194,4 @@ def refine(
         refined.domain = replace(refined.domain, horizon=refined.domain.duration)
     if isinstance(system, Identified):
         refined.time_name, refined.table_options = system.time_name, copy.copy(system.table_options)
-    return _moved(refined, system.A.dtype, system.A.device)
+    return precision.delivered(refined, batches, system.A.dtype, system.A.device)

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import torch
 
+from sigbilinear import devices
 from sigbilinear.arguments import runs
 from sigbilinear.arguments.checks import ArrayLike, Steps
 from sigbilinear.estimation.survey import Survey
 from sigbilinear.identification.data import preparation
 from sigbilinear.identification.data.dataset import Dataset, Segments
+from sigbilinear.identification.outcome import precision
 from sigbilinear.identification.race.workers import plain_cpu
 from sigbilinear.identification.starts import closed_form
 from sigbilinear.identification.starts.designs import Design
@@ -52,7 +54,7 @@ def fit_signature(u: ArrayLike, y: ArrayLike, dt: Steps, *, progress: bool = Tru
     The inputs are standardised, and a linear model of the data lends the memory its poles. Deeper and wider
     signatures are tried for as long as they predict held-out rows better. `SignatureModel.fit` then chooses the ridge,
     and sets `domain`, whose `error` is that on held-out runs. The search runs on the CPU, and has nothing random in it.
-    The result has the data's precision and u's device.
+    The result has u's device and the data's precision, or float64 if that precision would not hold its error.
 
     Args:
         u: (runs, L, inputs), (L, inputs) or a list of recordings, which all start from one state of the plant. Row k
@@ -76,8 +78,10 @@ def fit_signature(u: ArrayLike, y: ArrayLike, dt: Steps, *, progress: bool = Tru
     centre = [mean if spread else low for mean, spread, (low, _) in statistics]
     # An orthonormal filter's gain goes with the root of the unit of time, so this unit keeps the features near 1.
     unit = (data.scaling.u_scale * step**0.5).tolist()
+    device = runs.device_of(u)
     with torch.inference_mode(False), torch.random.fork_rng(devices=[]):
         model = SignatureModel(inputs, outputs, **design.signature_options(step), input_centre=centre, input_unit=unit)
-        is_single = torch.promote_types(batches[0].u.dtype, batches[0].y.dtype) != torch.float64
-        model.to(torch.float32 if is_single else torch.float64).to(runs.device_of(u))
-    return model.fit(u, y, dt, progress=progress)
+        model.double().to(devices.for_float64(device))
+    model.fit(u, y, dt, progress=progress)
+    is_double = torch.float64 in (batches[0].u.dtype, batches[0].y.dtype)
+    return precision.delivered(model, batches, torch.float64 if is_double else torch.float32, device)
