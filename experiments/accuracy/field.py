@@ -4,11 +4,13 @@ A score is the free-run RMSE over the test output's standard deviation. Tables h
 """
 
 import argparse
+import itertools
 import statistics
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import sigbilinear as sb
 from experiments.accuracy import forecasts, peers
@@ -19,7 +21,20 @@ from experiments.timing import timed
 OURS = {"identify": False, "feedback": True}
 PEERS = {"N4SID": peers.n4sid, "SysIdentPy": peers.frols, "GRU": peers.gru, "jax-sysid": peers.jax_sysid}
 UNSEEDED = "N4SID", "SysIdentPy"
+HOLDS = 1, 3, 10, 30, 100, 300  # steps between two switches
 WORST = 3.0  # in a mean over sets, a score counts as this at most
+
+
+def escapes(model: sb.BilinearSystem, data: FieldSet, steps: int = 5000) -> bool:
+    """Whether a call refuses a run with the inputs held at the corners of their range, or switching between them."""
+    u, random = np.concatenate([u for u, _ in data.train]), np.random.default_rng(1)
+    is_high = [np.tile(corner, (steps, 1)) for corner in itertools.product([False, True], repeat=u.shape[1])]
+    is_high += [(random.random(u[0].shape + (steps,)).T < 0.5).repeat(hold, axis=0)[:steps] for hold in HOLDS]
+    try:
+        model(np.where(np.stack(is_high), u.max(axis=0), u.min(axis=0)), data.dt)
+    except ValueError:
+        return True
+    return False
 
 
 def identified(data: FieldSet, seed: int, **options) -> dict:
@@ -27,6 +42,9 @@ def identified(data: FieldSet, seed: int, **options) -> dict:
     u, y = map(list, zip(*data.train, strict=True))
     model, seconds = timed(sb.identify, u, y, data.dt, seed=seed, progress=False, **options)
     bands = []
+    with torch.no_grad():
+        runs_away = escapes(model, data)
+    model.domain = None  # a test run that would be refused gets its score, which is then far above the cap
 
     def predict(u: np.ndarray, first: np.ndarray) -> np.ndarray:
         mean, std = model.simulate(u, data.dt, start=first)
@@ -39,6 +57,7 @@ def identified(data: FieldSet, seed: int, **options) -> dict:
         "reported": data.score(np.array(model.report.chosen.rmse)),
         "model": f"{model.report.chosen.name} {model.order}",
         "seconds": seconds,
+        "escapes": runs_away,
         **forecasts.of_model(model, data),
     }
 
@@ -55,6 +74,7 @@ def medians(runs: list[dict], arx: dict) -> dict:
         found |= {key: statistics.median(run["score"] / run[key] for run in runs) for key in ("band", "reported")}
         found["forecasts"] = np.median([run["scores"] for run in runs], axis=0) / arx["scores"]
         found["covered"] = np.median([run["covered"] for run in runs], axis=0)
+        found["escapes"] = any(run["escapes"] for run in runs)
         found["seconds"] = max(run["seconds"] for run in runs)
     return found
 
@@ -72,9 +92,11 @@ def summarise(method: str, results: dict[str, dict], table: dict[str, dict[str, 
     baselines = {name: best_baseline(table[name]) for name in results}
     wins = sum(results[name]["score"] < baselines[name] for name in results)
     print(f"  {method}: {mean_ratio(baselines):.2f} times the best baseline, and below it on {wins}")
+    print(f"    above the cap on {[name for name, each in results.items() if not each['score'] <= WORST]}")
     if method not in OURS:
         return
     print(f"    {mean_ratio({name: float(table[name][method]) for name in results}):.2f} times the table's {method}")
+    print(f"    escapes within the inputs' range on {[name for name, each in results.items() if each['escapes']]}")
     for key in "band", "reported":
         off = {name: round(each[key], 1) for name, each in results.items() if not 0.5 <= each[key] <= 2}
         print(f"    error over {key}: within a factor of 2 on {len(results) - len(off)}, and not on {off}")

@@ -36,6 +36,7 @@ def show(label: str, order: object, values: list[float], note: str = "") -> None
 
 def measured(problem: Problem, **options) -> dict:
     system, seconds = timed(sb.identify, problem.u, problem.y, problem.dt, progress=False, **options)
+    system.domain = None  # so that a run which escapes shows as a number
     return {
         "seconds": seconds,
         "scores": scores(problem, system),

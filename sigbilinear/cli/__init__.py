@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Mapping, Sequence
 
+from sigbilinear.arguments.step_lengths import growing_steps
 from sigbilinear.cli import demo, export, fit, gpu, inspect, reduce, simulate
 from sigbilinear.cli.shared import discard_output, remark
 from sigbilinear.cli.tables import FORMAT_OPTIONS
@@ -61,7 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     def say(kind: str, message: object) -> None:
         remark(f"{kind}: {_with_flags(str(message), args.keywords)}")
 
-    with warnings.catch_warnings():
+    # A table's steps are differences of its times, so they cannot be time stamps by mistake.
+    with warnings.catch_warnings(), growing_steps():
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
             args.run(args)

@@ -29,7 +29,7 @@ def add_command(commands: Commands) -> None:
     parser.add_argument(
         "--effort", type=float, help="work in place of seconds: a report's effort gives its model again"
     )
-    parser.add_argument("--no-screen", action="store_true", help="keep outputs that look wild or stuck")
+    parser.add_argument("--no-screen", action="store_true", help="take the data as it is, though it looks faulty")
     parser.add_argument(
         "--jobs", type=int, metavar="N", help="worker processes, or -1 for one on each core (default: 1)"
     )

@@ -10,6 +10,7 @@ from sigbilinear.arguments.matrices import require_finite
 from sigbilinear.kernels.signals import substeps
 from sigbilinear.layers.dense import STEP_TOLERANCE, DenseSystem
 from sigbilinear.layers.feedback import FeedbackSystem
+from sigbilinear.layers.hooks import refresh_weights
 from sigbilinear.layers.model import SignatureModel
 from sigbilinear.layers.sparse import SparseSystem
 
@@ -21,6 +22,7 @@ def require_system(name: str, system: DenseSystem) -> None:
             f"{name} must be a BilinearSystem or a FeedbackSystem; got {type(system).__name__}."
             + (advice if isinstance(system, SignatureModel | SparseSystem) else " For other modules, use torch.export.")
         )
+    refresh_weights(system)
     require_finite({f"{name}.{key}": part for key, part in system.named_parameters()})
 
 

@@ -22,6 +22,7 @@ from sigbilinear.identification.outcome import precision, result
 from sigbilinear.identification.race.workers import plain_cpu
 from sigbilinear.identification.task import Task
 from sigbilinear.layers.feedback import FeedbackSystem
+from sigbilinear.layers.hooks import refresh_weights
 from sigbilinear.layers.identified import Identified, IdentifiedFeedbackSystem, IdentifiedSystem
 from sigbilinear.layers.system import BilinearSystem
 
@@ -104,10 +105,10 @@ def identify(
     """A small system that simulates the recorded plant, in the recordings' units.
 
     Linear and nonlinear models of growing size are fitted, and judged by free runs over held-out parts of the data.
-    The best form a committee, and the smallest system that follows it is returned. Its `report` says how far to trust
-    it, and its `simulate` does so for a given input.
-    Ctrl-C returns the best so far. The search runs on the CPU; the result has u's dtype and device, but
-    is in float64 if a narrower dtype would not hold its reported error.
+    The simplest system that follows the best of them is returned. Its `report` says how far to trust it and whether it
+    is bounded, and its `simulate` gives a band for a given input.
+    Ctrl-C returns the best so far. The search runs on the CPU. The result has u's dtype and device, but is in float64
+    if a narrower dtype would not hold its reported error.
 
     Args:
         u: (L, inputs), (runs, L, inputs) or a list of recordings. Row k is held over step k.
@@ -118,7 +119,8 @@ def identify(
         seed: for the random starts.
         feedback: whether the result may be a `FeedbackSystem`. Otherwise it is a `BilinearSystem`.
         closed_loop: whether u was set from the measured y. The system and its disturbance are then fitted together, to
-            the error of a forecast of one step, and the system may be unstable.
+            the error of a forecast of one step, and the system may be unstable. That is also done without this option,
+            where the data shows a controller that biases a fit to free runs.
         effort: a budget of work in place of `time_budget`, such as an earlier `report.effort`. With the same data
             and options, it gives the same model bit for bit, for any `n_jobs`.
         sampled: True for a system that takes this dt only, False for one in continuous time, None to validate both.
@@ -173,6 +175,7 @@ def refine(
         raise TypeError(
             f"system must be a BilinearSystem or a FeedbackSystem; got {type(system).__name__}. Reduce a model first."
         )
+    refresh_weights(system)
     require_finite({f"The system's {name}": value.detach() for name, value in system.named_parameters()})
     options = bool(feedback), bool(closed_loop), checks.whole_number("seed", seed, least=0), _workers(n_jobs)
     u = dataframes.each_in_order("u", u, system.input_names)

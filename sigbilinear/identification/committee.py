@@ -1,4 +1,4 @@
-"""The committee: the members that lead out of fold. Its prediction is their median."""
+"""The committee: the members that lead out of fold. They are averaged, or they teach."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -44,6 +44,16 @@ class Committee:
         return held_out if self.floor is None else held_out.maximum(self.floor)
 
 
+def _price_of_size(scored: Scored, values: int) -> float:
+    """A nonlinear model with about as many parameters as y has values may fit a few held-out rows by luck.
+
+    On other input it then goes much further wrong than a linear one can. A criterion has its own price on size.
+    """
+    if scored.candidate.is_linear or scored.criterion is not None:
+        return 0.0
+    return settings.SIZE_MARGIN * min(1.0, scored.candidate.size / values)
+
+
 def entrants(field: Field) -> list[Entrant]:
     """The best first. A member's own loss is partly chance, so it is shrunk towards that of its recipe.
 
@@ -53,39 +63,69 @@ def entrants(field: Field) -> list[Entrant]:
     """
     race, found = field.race, dict[tuple[int, float], Entrant]()
     of_recipe, of_fold = race.effects()
+    values = int(field.data.y.isfinite().sum())
     for (recipe, number), member in race.members.items():
         if (model := member.best) and recipe in of_recipe and (field.given is None or recipe in race.allowed):
             fold = number % len(race.folds)
             own = model.loss - of_fold[fold]
             expected = settings.OWN_WEIGHT * own + (1 - settings.OWN_WEIGHT) * of_recipe[recipe]
             expected = expected if member.is_finished else max(own, expected)
+            expected += _price_of_size(model, values)
             found.setdefault((fold, model.loss), Entrant(recipe, fold, model, expected))
     if field.given is not None and not found:
         return [Entrant(race.allowed[0], 0, field.given, field.given.loss)]
     return sorted(found.values(), key=lambda each: each.expected)
 
 
-def leading(ranked: Iterable[Entrant]) -> list[Entrant]:
-    """The first, and those that are close behind it.
+def returnable(field: Field) -> list[Entrant]:
+    return [each for each in entrants(field) if each.recipe in field.race.allowed]
 
-    A cheap recipe has many members. So that they cannot outvote a better one's, none has more seats than the first's.
-    """
+
+def best_of_each_recipe(field: Field) -> list[Scored]:
+    return list({each.recipe: each.scored for each in reversed(returnable(field))}.values())
+
+
+def leading(ranked: Iterable[Entrant], is_strict: bool = False) -> list[Entrant]:
+    """The first, and those that are not far behind it."""
     near: list[Entrant] = []
-    for entrant in islice(ranked, settings.MOST_MEMBERS):
-        if near and entrant.expected > near[0].expected + settings.NEAR:
-            break
+    for entrant in islice(ranked, settings.MOST_CONSIDERED):
+        if near:
+            window = settings.CLOSE if is_strict or near[0].scored.error < settings.PRECISE else settings.NEAR
+            if entrant.expected > near[0].expected + window:
+                break
         near.append(entrant)
-    recipes = [each.recipe for each in near]
-    return [each for i, each in enumerate(near) if recipes[:i].count(each.recipe) < recipes.count(recipes[0])]
+    return near
 
 
-def chosen(field: Field) -> Committee:
+def _may_join(other: Scored, first: Scored) -> bool:
+    """A mean is nonlinear if any of its models is, and runs away if any does."""
+    has_same_form = other.candidate.sampled == first.candidate.sampled
+    return has_same_form and not other.escapes and other.candidate.is_linear >= first.candidate.is_linear
+
+
+def side_by_side(near: list[Entrant], max_order: int) -> list[Entrant]:
+    """The first, and as many of the others as one system can hold beside it."""
+    held = near[:1]
+    order = near[0].scored.candidate.order
+    for entrant in near[1:]:
+        states = entrant.scored.candidate.order - 1  # the constant state is shared
+        if _may_join(entrant.scored, near[0].scored) and order + states <= max_order:
+            held.append(entrant)
+            order += states
+    return held[: settings.MOST_MEMBERS]
+
+
+def chosen(field: Field, to_teach: bool) -> Committee:
     """The leaders among those that also hold on all the data: there none may be far behind the first linear model."""
-    ranked = entrants(field)
-    if field.task.closed_loop:  # a system that may be unstable has no free runs to take a median of
+    ranked = entrants(field) if to_teach else returnable(field)
+    if field.task.closed_loop:  # a system that may be unstable has no free runs to take a mean of
         return Committee(ranked[:1])
     on_all = cache(Validation(everywhere(field.data)))
-    limit = on_all((field.given or simplest(field.race.first.found)).candidate).loss + settings.NEAR
-    members = leading(each for each in ranked if on_all(each.scored.candidate).loss <= limit) or ranked[:1]
+    limit = on_all((field.given or simplest(field.race.first.found)).candidate).loss + settings.BEHIND_ON_ALL
+    holding = (each for each in ranked if on_all(each.scored.candidate).loss <= limit)
+    near = leading(holding, is_strict=to_teach) or ranked[:1]
+    limit = on_all(near[0].scored.candidate).loss + settings.FAR_ON_ALL
+    near = [each for each in near if on_all(each.scored.candidate).loss <= limit]
+    members = near if to_teach else side_by_side(near, field.first_fold.max_order)
     floor = torch.stack([on_all(each.scored.candidate).rmse for each in members]).median(dim=0).values
     return Committee(members, floor.nan_to_num(0, 0))

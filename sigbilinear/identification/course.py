@@ -1,12 +1,18 @@
-"""The course of `identify` and of `refine`: recipes on folds, a race, a committee, and one student."""
+"""The course of `identify` and of `refine`: recipes on folds, a race, a committee, and one system."""
 
 from functools import partial
 
-from sigbilinear.identification import committee, entry, student
+from sigbilinear.identification import averaging, committee, entry, refitting, settings, teaching
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.entry import Field
 from sigbilinear.identification.outcome import closed_loop, finishing
 from sigbilinear.identification.task import Found, Task
+
+
+def _last_share(field: Field) -> float:
+    """Of the budget, that the work after the race will need."""
+    return settings.TEACHING if teaching.is_needed(field) else refitting.share(field)
 
 
 def course(data: Dataset, task: Task, warnings: list[str], budget: Budget) -> Found:
@@ -14,13 +20,16 @@ def course(data: Dataset, task: Task, warnings: list[str], budget: Budget) -> Fo
     field = entry.entered(data, task, warnings)
 
     # The recipes that lead out of fold get more work, and grow by it.
-    field.race.run(budget, task.n_jobs, reserve=partial(student.share, field))
+    field.race.run(budget, task.n_jobs, reserve=partial(_last_share, field))
 
-    # Each fold's leaders are the committee.
-    leaders = committee.chosen(field)
-    if task.closed_loop:
+    # The leading members are the committee.
+    must_teach = teaching.is_needed(field)
+    leaders = committee.chosen(field, must_teach)
+    if field.task.closed_loop:
         return closed_loop.concluded(field, leaders, budget)
 
-    # The student is the smallest system of the allowed form that follows the committee.
-    students = student.taught(field, leaders, budget)
-    return finishing.finished(field, leaders, students, budget)
+    if must_teach:
+        chosen = teaching.taught(field, leaders, budget)
+    else:
+        chosen = averaging.simplest_following(field, leaders, refitting.refitted(field, leaders, budget))
+    return finishing.finished(field, leaders, chosen, budget)

@@ -3,13 +3,14 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 
-from sigbilinear.arguments import checks
 from sigbilinear.identification import settings
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.closed_loop import loss as closed_loop
+from sigbilinear.identification.closed_loop.bias import Bias, bias_of_free_runs
 from sigbilinear.identification.data import control, delays, splitting
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.judging import stability
@@ -31,6 +32,7 @@ class Field:
     Attributes:
         given: the model that is refined, scored on the first fold.
         warnings: those that have been given.
+        bias: whether a controller biases free runs. If that is shown, `task` is one in a closed loop.
     """
 
     task: Task
@@ -41,6 +43,12 @@ class Field:
     race: Race
     given: Scored | None
     warnings: list[str]
+    bias: Bias
+
+    @property
+    def first_fold(self) -> FreeRuns:
+        """With what its linear models showed of the plant. A race in a closed loop has none of this kind."""
+        return cast(FreeRuns, self.race.first.fold)
 
 
 def _versions(given: Candidate, data: Dataset, closed_loop: bool) -> list[Candidate]:
@@ -53,17 +61,22 @@ def _versions(given: Candidate, data: Dataset, closed_loop: bool) -> list[Candid
     return [given] if A is given.A else [given, replace(given, A=A)]
 
 
+def _wants_teachers(data: Dataset, task: Task) -> bool:
+    """Whether a bilinear system could overfit the recordings, and there is room for many more rows of lessons."""
+    parameters = task.max_order**2 * (1 + data.u.shape[1])
+    could_overfit = int(data.y.isfinite().sum()) < settings.AMPLE * parameters
+    return could_overfit and 4 * len(data.y) <= settings.LESSON_ROWS[1] and not task.closed_loop
+
+
 def _recipes(data: Dataset, task: Task) -> list[Recipe]:
-    """The first is the linear one. Where only one form is possible, each recipe is entered once, in that form."""
+    """The first is the linear one."""
     if task.given is not None:
         table = recipes.for_refining(_versions(task.given, data, task.closed_loop), task.feedback)
         return closed_loop.for_refining(table) if task.closed_loop else table
     table = [*closed_loop.TABLE] if task.closed_loop else [recipes.LINEAR, *recipes.TABLE]
     if task.sampled is not None or not data.uniform:
-        table = [replace(each, sampled=bool(task.sampled)) for each in table if each.sampled]
-    # A teacher helps by giving many more rows than were recorded, which takes free runs and room for them.
-    can_teach = not task.closed_loop and 4 * len(data.y) <= settings.LESSON_ROWS[1]
-    unusable = set() if task.feedback or can_teach else {"feedback"}
+        table = recipes.in_one_form(table, bool(task.sampled))
+    unusable = set() if task.feedback or _wants_teachers(data, task) else {"feedback"}
     unusable |= {"refined", "feedback"} if data.poor or task.max_order == 1 else set()
     return [each for each in table if each.stage not in unusable]
 
@@ -124,15 +137,32 @@ def _given(race: Race, task: Task) -> Scored:
     )
 
 
+def _bias(recorded: Dataset, task: Task, loop: control.Loop) -> Bias:
+    """Raises if the data shows a controller, and not the plant."""
+    more = "Record more and larger changes of the set point, or add a test signal to u."
+    if loop.unexcited and (task.closed_loop or loop.closed):
+        raise ValueError(
+            f"Input {list(loop.unexcited)} of u follows from the outputs exactly, so nothing but a controller moves "
+            f"it, and a model would be that controller's inverse. {more}"
+        )
+    if task.closed_loop or not loop.closed:
+        return Bias.NONE
+    inputs = recorded.u.shape[1]
+    bias = bias_of_free_runs(delays.shifted(recorded, (1,) * inputs) if loop.same_row else recorded)
+    if bias is Bias.UNDETERMINED:
+        raise ValueError(
+            f"Input {list(loop.closed)} of u follows the outputs, as under a controller, and the data does not show "
+            f"the plant apart from it: a model's gain could even have the wrong sign. {more} With closed_loop=True "
+            "you get a model all the same, and its standard errors."
+        )
+    return bias
+
+
 def entered(recorded: Dataset, task: Task, warnings: list[str]) -> Field:
     loop = control.loop_of(recorded)
-    if loop.closed and not task.closed_loop:
-        warning = (
-            f"Input {list(loop.closed)} of u follows the outputs, as under a controller. A fit to free runs can then "
-            "get the gain wrong, even its sign. If u was set from the measured outputs, pass closed_loop=True."
-        )
-        checks.warn(warning)
-        warnings = [*warnings, warning]
+    bias = _bias(recorded, task, loop)
+    if bias is Bias.SHOWN:
+        task = replace(task, closed_loop=True)
     if task.given is None and not task.closed_loop:
         data, found, race = _with_dead_times(recorded, task)
     elif task.given is None and loop.same_row:
@@ -140,4 +170,4 @@ def entered(recorded: Dataset, task: Task, warnings: list[str]) -> Field:
     else:
         data, found, race = recorded, (0,) * recorded.u.shape[1], _race(recorded, task, task.max_order)
     given = None if task.given is None else _given(race, task)
-    return Field(task, recorded, data, found, loop, race, given, warnings)
+    return Field(task, recorded, data, found, loop, race, given, warnings, bias)

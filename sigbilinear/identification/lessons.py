@@ -1,10 +1,10 @@
-"""Lessons: the recorded input and new input like it, with the committee's median as the measurements.
+"""Lessons: the recorded input and new input like it, with the teachers' median as the measurements.
 
 They have no noise, and there can be any number of them. So a student can be fitted to them without overfitting.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,27 +12,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sigbilinear.identification import settings
-from sigbilinear.identification.candidate import Candidate, moments_of
+from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.dataset import Dataset
-from sigbilinear.identification.starts import growth
 
 _FEWEST_RUNS, _LONG_RUN = 16, 4000
 _JUDGED = slice(1, None, 4)  # the runs that are held out
 _ROW_EFFORT = 3e-7  # of making one row, beside running the members
 _MOST_COPIES = 20  # of the recordings: more shuffles of them show nothing new
 _HUGE = 1e6
-
-
-@dataclass(frozen=True)
-class Lessons:
-    """The held-out runs of `data` begin with recorded outputs, from which the `teachers` took their states too.
-
-    `starts` has those states (runs, ·) for each teacher.
-    """
-
-    data: Dataset
-    teachers: list[Candidate]
-    starts: list[Tensor]
 
 
 def _inputs(data: Dataset, rows: int, memory: int, random: np.random.Generator) -> tuple[Tensor, Tensor, int]:
@@ -59,8 +46,11 @@ def _inputs(data: Dataset, rows: int, memory: int, random: np.random.Generator) 
 
 def lessons(
     members: list[Candidate], error: float, data: Dataset, effort: float, memory: int, random: np.random.Generator
-) -> Lessons:
-    """As many rows as this effort pays for, from the members of a committee with this `error`."""
+) -> Dataset:
+    """As many rows as this effort pays for, from the members of a committee with this `error`.
+
+    The held-out runs begin with recorded outputs, from which the teachers took their states too.
+    """
     each_row = sum(each.step_effort(_FEWEST_RUNS) for each in members) + _ROW_EFFORT
     rows = int(np.clip(min(_MOST_COPIES * len(data.dt), effort / each_row), *settings.LESSON_ROWS))
     taken, u, recorded = _inputs(data, rows, memory, random)
@@ -82,28 +72,4 @@ def lessons(
     if not data.shared_start:
         y[_JUDGED, :window] = measured[_JUDGED, :window]
     u, dt, y = pad(u[inside], (0, 0, 0, 1)), pad(dt[inside], (0, 1)), pad(y[inside], (0, 0, 0, 1), value=math.nan)
-    taught = replace(data, u=u, dt=dt, y=y, lengths=lengths, fitted=fitted, held=fitted)
-    return Lessons(taught, members, [start.expand(len(taken), -1) for start in starts])
-
-
-def side_by_side(found: Lessons, max_order: int, feedback: bool) -> Candidate | None:
-    """The mean of as many of the teachers as one system of the allowed form can hold, if that is more than one."""
-    allowed = [
-        (each, start) for each, start in zip(found.teachers, found.starts, strict=True) if feedback or not each.signals
-    ]
-    joined, order = [], 1
-    for model, start in allowed:
-        if model.sampled == allowed[0][0].sampled and order + model.order - 1 <= max_order:
-            joined.append((model, start))
-            order += model.order - 1
-    if len(joined) < 2:
-        return None
-    data, count = found.data, _FEWEST_RUNS // 2
-    runs = data.stretches(data.starts[:count], data.lengths[:count].clamp(max=_LONG_RUN), data.y)
-    states = [
-        torch.cat([start[:count, None], model.run(runs.u, runs.dt, start[:count], None)[0]], dim=1)
-        for model, start in joined
-    ]
-    joint = pad(torch.cat([each[..., 1:] for each in states], dim=-1), (1, 0), value=1.0)
-    start = pad(torch.cat([model.start[1:] for model, _ in joined]), (1, 0), value=1.0)
-    return growth.mean_of([model for model, _ in joined], start, moments_of(joint, pad(runs.dt, (1, 0), value=1.0)))
+    return replace(data, u=u, dt=dt, y=y, lengths=lengths, fitted=fitted, held=fitted)

@@ -12,7 +12,7 @@ from sigbilinear.identification.data import preparation
 from sigbilinear.identification.data.dataset import Dataset, Segments
 from sigbilinear.identification.outcome import precision
 from sigbilinear.identification.race.workers import plain_cpu
-from sigbilinear.identification.starts import closed_form
+from sigbilinear.identification.starts import closed_form, truncation
 from sigbilinear.identification.starts.designs import Design
 from sigbilinear.identification.starts.memo import Memo
 from sigbilinear.layers.model import SignatureModel
@@ -34,7 +34,7 @@ def _poles(data: Dataset, pieces: Segments, memo: Memo) -> tuple[complex, ...]:
 def _best_design(data: Dataset) -> Design:
     """By the search that gives `identify` its signatures, in continuous time."""
     data = replace(data, shared_start=data.longest <= _LONGEST_PIECE)
-    pieces, memo = closed_form.pieces_of(data), Memo()
+    pieces, memo = truncation.pieces_of(data), Memo()
     linear = Design(_poles(data, pieces, memo), sampled=False, transients=True)
     best = closed_form.fitted(linear, data, pieces)
     *_, deepened = closed_form.fading_fits(linear, data, pieces, memo)

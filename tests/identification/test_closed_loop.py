@@ -1,6 +1,8 @@
 """Recordings that were made under a controller, against the plants that made them."""
 
+import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +12,10 @@ import torch
 import sigbilinear as sb
 from sigbilinear.arguments import runs
 from sigbilinear.cli import main
+from sigbilinear.identification.closed_loop import linear_fit
 from sigbilinear.identification.data import control, preparation
+from sigbilinear.identification.prediction.fit import Fit
+from sigbilinear.identification.starts.memo import Memo
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")
 UNSTABLE = {"pole": 1.05, "gains": (3, 0.1), "load": 0.0}
@@ -85,11 +90,46 @@ def test_its_file_its_effort_and_its_plot(unstable, tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, UNSTABLE])
-def test_without_the_option_a_warning_names_it(options):
-    with pytest.warns(UserWarning, match="closed_loop=True") as caught:
-        system = sb.identify(*logged(**options), 1.0, effort=0, progress=False)
-    assert "follows the outputs, as under a controller" in str(caught[0].message)
-    assert any("closed_loop=True" in note for note in system.report.notes)
+def test_without_the_option_the_controller_is_noticed_and_does_not_bias_the_gain(options):
+    system = identify(*logged(**options), closed_loop=False)
+    expected = true_response(options.get("pole", 0.9), 30)
+    assert system.report.closed_loop
+    assert any(note.startswith("Closed loop: input [0]") for note in system.report.notes)
+    assert np.abs(response(system, 30) - expected).max() < 0.1 * expected.max()
+
+
+def test_without_the_option_a_controller_that_biases_nothing_leaves_the_fit_to_free_runs():
+    u, y = logged(load=0.002)
+    system = identify(u, y, closed_loop=False)
+    assert loop_of(u, y).closed
+    assert not system.report.closed_loop
+    assert np.abs(response(system, 30) - true_response(0.9, 30)).max() < 0.05
+
+
+def test_without_the_option_data_that_shows_the_controller_and_not_the_plant_is_refused():
+    with pytest.raises(ValueError, match=r"as under a controller.*changes of the set point"):
+        identify(*logged(reach=0.05), closed_loop=False)
+
+
+def test_a_drift_does_not_bias_the_start_by_prediction_error():
+    random = np.random.default_rng(0)
+    u = random.normal(size=20).repeat(60)
+    y = scipy.signal.lfilter([0.1], [1, -0.9], u) + 0.06 * random.normal(size=1200).cumsum()
+    data = preparation.prepare(runs.read_batches(u, y, 1.0), None)[0]
+    fit = linear_fit.quick_fit(data, 10, True, 2000, Memo())
+    found = linear_fit.step_response(fit.predictor.model, 30)[0] * data.scaling.y_scale / data.scaling.u_scale
+    assert np.abs(found.numpy() - true_response(0.9, 30)).max() < 0.15
+
+
+def test_a_start_that_overflows_once_it_is_whitened_is_passed_over(monkeypatch):
+    def overflowing(fit):
+        return replace(fit, predictor=replace(fit.predictor, model=too_stiff(fit.predictor.model)))
+
+    def too_stiff(model):
+        return model if model.is_linear else replace(model, A=math.inf * model.A)
+
+    monkeypatch.setattr(Fit, "whitened", overflowing)
+    assert np.abs(response(identify(*logged(), effort=2), 30) - true_response(0.9, 30)).max() < 0.1
 
 
 @pytest.mark.parametrize("hold", [1, 20])
@@ -114,12 +154,15 @@ def test_a_log_whose_u_answers_its_own_row_gets_the_delay():
         identify(u[1:], y[:-1], sampled=False)
 
 
-@pytest.mark.parametrize(
-    ("reach", "message"), [(0, "may be the controller's inverse"), (0.1, "cannot support this model")]
-)
-def test_too_little_excitation_is_warned_of(reach, message):
-    with pytest.raises(UserWarning, match=message):
-        identify(*logged(reach=reach, rows=1500), effort=0.5)
+def test_too_little_excitation_is_warned_of():
+    with pytest.raises(UserWarning, match="cannot support this model"):
+        identify(*logged(reach=0.1, rows=1500), effort=0.5)
+
+
+@pytest.mark.parametrize("closed_loop", [False, True])
+def test_an_input_that_only_the_controller_moves_is_refused(closed_loop):
+    with pytest.raises(ValueError, match="that controller's inverse"):
+        identify(*logged(reach=0, rows=1500), closed_loop=closed_loop)
 
 
 def test_uneven_steps_and_gaps():
@@ -184,7 +227,7 @@ def test_from_the_command_line(tmp_path, capsys):
     sb.recordings.write_table(table, ["valve", "level"], list(logged(**UNSTABLE, rows=1500)))
     command = ["fit", str(table), "--inputs", "valve", "--outputs", "level", "--dt", "1", "--out", str(model)]
     assert main([*command, "--effort", "0"]) == 0
-    assert "pass --closed-loop" in capsys.readouterr().err
+    assert "Closed loop: input [0]" in capsys.readouterr().err
     assert main([*command, "--effort", "1", "--closed-loop"]) == 0
     assert "One-step error" in capsys.readouterr().out
     assert response(sb.load(model), 30)[-1] == pytest.approx(6.644, rel=0.02)

@@ -77,14 +77,14 @@ def test_it_stays_bounded_over_a_million_steps(nonlinear):
     y, state = nonlinear(noise(10**6, seed=2), 0.01, return_state=True)
     assert y.abs().max() < 3 * np.abs(quadratic(noise(10**6, seed=2))).max()
     assert state[0] == 1
-    assert "may drift or run away" not in " ".join(nonlinear.report.notes)
+    assert "may drift" not in " ".join(nonlinear.report.notes)
 
 
 def test_the_report_says_so_if_long_runs_could_not_be_tested():
     A = np.array([[[0, 0], [0, 0]], [[0, 0], [1.0, 0.01]]])  # an integrator whose gain grows with its level
     plant, u = sb.BilinearSystem(A, np.array([[0, 1.0]]), np.eye(2)[0]), noise(600)
     system = sb.refine(plant, u, plant(u, 1.0).detach().numpy(), 1.0, effort=1, progress=False)
-    assert "may drift or run away" in " ".join(system.report.notes)
+    assert "may drift" in " ".join(system.report.notes)
 
 
 def test_inputs_outside_the_training_range_are_warned_of(nonlinear, recwarn):
@@ -149,6 +149,18 @@ def test_an_integrating_plant():
     assert error_on(system, noise(1000, seed=1), plant(noise(1000, seed=1)), 0.5) < 0.05
 
 
+def test_a_motor_that_is_exactly_bilinear_is_found_with_its_six_states():
+    """Two currents that the speed turns, and a torque that is their product."""
+    A = np.zeros((4, 3, 3))
+    A[0, 1, 1], A[0, 2, 2], A[1, 1, 0], A[2, 2, 0] = -0.02, -0.01, 0.1, 0.05
+    A[3, 1, 2], A[3, 2, 1], A[3, 2, 0] = 0.2, -0.05, -0.1
+    u = np.random.default_rng(0).uniform([-1, 0, 0.5], [1, 1, 1.5], (24, 10, 3)).repeat(10, axis=1)
+    currents = sb.BilinearSystem(A, np.eye(3)[1:], np.eye(3)[0])(u, 1.0).detach().numpy()
+    y = np.concatenate([currents, (1 - currents[..., :1]) * currents[..., 1:]], axis=-1)
+    system = identify(u[:20], y[:20], 1.0, max_order=6, effort=15)
+    assert np.abs(system(u[20:], 1.0).detach().numpy() - y[20:]).max() < 1e-5 * y.std()
+
+
 def test_uneven_steps_give_a_system_in_continuous_time():
     truth = sb.BilinearSystem(
         np.array([[[0, 0], [0, -1.0]], [[0, 0], [1.0, -0.3]]]), np.array([[0, 1.0]]), np.eye(2)[0]
@@ -171,13 +183,22 @@ def test_many_short_runs_from_one_state_need_no_inferred_state():
 
 
 @pytest.mark.slow
-def test_short_slow_data_is_fitted_fold_by_fold():
+def test_short_slow_data_is_fitted_fold_by_fold(monkeypatch):
+    original, folds = Member.step, set()
+
+    def step(member):
+        if member.recipe.name == "small":
+            folds.add(tuple(member.fold.data.fitted.tolist()))
+        original(member)
+
+    monkeypatch.setattr(Member, "step", step)
+
     def plant(u):
         return np.tanh(scipy.signal.lfilter([0.05], [1, -0.95], u))
 
     u, new = noise(30).repeat(20), noise(30, seed=1).repeat(20)
     system = identify(u, plant(u) + 0.03 * noise(30, seed=2).repeat(20), 1.0, effort=14)
-    assert "averaged" in [stage.name for stage in system.report.stages]
+    assert len(folds) == 4
     assert error_on(system, new, plant(new), 1.0) < 0.25
 
 

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.signal
 import torch
 from oracles import randn, relative_error
@@ -13,10 +14,11 @@ from sigbilinear.arguments import runs
 from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data import preparation, splitting
-from sigbilinear.identification.fitting import marquardt
+from sigbilinear.identification.fitting import coordinates, marquardt
 from sigbilinear.identification.fitting.descent import Descent
 from sigbilinear.identification.fitting.shooting import Shooting
 from sigbilinear.identification.judging import stability
+from sigbilinear.identification.judging.boundedness import Boundedness
 from sigbilinear.identification.starts import arx, delay_lines, designs, growth, subspace
 
 
@@ -100,23 +102,44 @@ def test_growing_and_whitening_keep_the_outputs():
     torch.testing.assert_close(outputs(grown.whitened(), data.u)[100:-1], data.y[100:-1])
 
 
-def test_the_probe_refuses_a_model_that_grows_at_a_held_level():
-    u = randn(40, 1).repeat_interleave(50, dim=0)
-    data = prepared(u, scipy.signal.lfilter([0.2], [1, -0.8], u, axis=0))
-    linear = growth.with_couplings(arx.arx_models(data, 1, [2])[0], data)
-    probe, coupling = stability.Probe(data, linear, 15), torch.zeros_like(linear.A)
-    coupling[1, 1, 1] = 1 / data.u.max()
-    assert [probe.passes(replace(linear, A=linear.A + size * coupling)) for size in (0.1, 0.3)] == [True, False]
+def test_the_products_of_a_continuous_model_s_states_are_states_too():
+    (data, linear), random = resonator_and_its_arx(), np.random.default_rng(0)
+    model = growth.with_couplings(growth.in_continuous_time(linear), data).whitened()
+    model.A[1, 1:, 1:] += 0.1 * torch.from_numpy(random.standard_normal((2, 2)))
+    squared, u = growth.with_squares(model), data.u[None, :100]
+    states = squared.run(u, torch.ones_like(u[..., 0]), squared.start, None)[0][0]
+    a, b = states[:, 1], states[:, 2]
+    torch.testing.assert_close(states[:, 3:], torch.stack([a * a, a * b, b * b], dim=1))
+    torch.testing.assert_close(outputs(squared, u[0]), outputs(model, u[0]))
+
+
+def test_a_sampled_bilinear_model_goes_over_to_continuous_time():
+    A = 0.05 * randn(2, 4, 4) - 0.1 * torch.eye(4) * torch.tensor([1.0, 0.0])[:, None, None]
+    A[:, 0] = 0
+    ends = [torch.linalg.matrix_exp(A[0] + level * A[1]) - torch.eye(4) for level in (0, 1, -1)]
+    steps, start = torch.stack([ends[0], (ends[1] - ends[2]) / 2]), torch.eye(4, dtype=A.dtype)[0]
+    sampled = Candidate(steps, start[None], start, start.diag(), start[:1], True, (True, True))
+    assert (growth.in_continuous_time(sampled).A - A).norm() < 0.01 * A.norm() < (steps - A).norm() / 3
+
+
+def test_the_jacobian_s_steps_suit_a_drift_that_the_input_makes_stiff():
+    A, start = torch.zeros(2, 2, 2, dtype=torch.float64), torch.eye(2, dtype=torch.float64)[0]
+    A[0, 1, 1], A[1, 1, 1] = -1.0, 10.0
+    model = Candidate(A, start[None], start, start.diag(), start[:1], False, (True, True))
+    z = -11 * coordinates.jacobian_step(model)  # at an input of one standard deviation
+    assert 1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24 == pytest.approx(np.exp(z), rel=0.05)
 
 
 @pytest.mark.parametrize("method", ["Gauss–Newton", "descent"])
 def test_an_optimiser_finds_a_plant_again_from_unknown_states(method):
     (data, truth), random = resonator_and_its_arx(4000), np.random.default_rng(0)
     start = replace(truth, A=0.9 * truth.A, C=1.2 * truth.C)
-    probe = stability.Probe(data, truth, 20)
+    bounds = Boundedness(data, truth, 20)
     exact = method == "Gauss–Newton"
     optimiser = (
-        Shooting(start, data, 40, np.inf, 1.0, probe, random) if exact else Descent(start, data, 20, probe, 1.0, 1024)
+        Shooting(start, data, 40, np.inf, 1.0, bounds, 1.0, random)
+        if exact
+        else Descent(start, data, 20, bounds, 1.0, 1024)
     )
     *_, model = islice(filter(None, (optimiser.step(False) for _ in range(1000))), 4)
     assert (outputs(model, data.u) - data.y)[100:-1].abs().max() < (1e-4 if exact else 0.02)
@@ -145,6 +168,18 @@ def test_levenberg_marquardt_reaches_the_end_of_rosenbrock_s_valley():
     assert x.tolist() == pytest.approx([1, 1], abs=1e-6)
 
 
+def test_a_step_allows_for_hinges_that_are_slack_before_it():
+    root, gradient = randn(6, 6), 3 * randn(6, seed=1)
+    hinges = marquardt.Hinges(-0.1 * torch.ones(4, dtype=root.dtype), 5 * randn(4, 6, seed=2))
+    near = marquardt.Quadratic(root @ root.T + torch.eye(6), gradient, torch.ones_like(gradient), 1.0, None, hinges)
+    F, g, v, J = (part.numpy() for part in (near.curvature, gradient, hinges.values, hinges.slopes))
+    best = scipy.optimize.minimize(lambda d: 2 * g @ d + d @ F @ d + ((v + J @ d).clip(min=0) ** 2).sum(), np.zeros(6))
+    step = near.best_step(torch.linalg.cholesky(near.curvature))
+    assert hinges.cost(step) > 0
+    np.testing.assert_allclose(step, best.x, atol=1e-4)
+    assert near.fall(step) == pytest.approx(-best.fun)
+
+
 def test_models_side_by_side_give_the_mean_of_their_outputs():
     (data, linear), random = resonator_and_its_arx(), np.random.default_rng(0)
     models = [linear]
@@ -171,16 +206,3 @@ def test_a_clock_never_contradicts_itself_so_its_effort_gives_the_same_answers(m
     again = budget.Budget(0.0, timed.granted, False)
     assert set(answers.values()) == {True, False}
     assert {asked: again.reaches(asked) for asked in answers} == answers
-
-
-@pytest.mark.parametrize(("gated", "edge", "passes"), [(False, 2.6, True), (True, 2.6, False), (True, 4.0, True)])
-def test_a_model_with_gates_must_withstand_larger_input(gated, edge, passes):
-    """A lag that escapes once its state passes the edge. The recorded input reaches 1.8 at most."""
-    u = np.random.default_rng(0).uniform(-1, 1, 200).repeat(10)
-    A, one = torch.zeros(3, 2, 2, dtype=torch.float64), torch.ones(1, dtype=torch.float64)
-    A[0, 1, 1], A[1, 1, 0] = -0.5, 0.5
-    start, readout = torch.eye(2, dtype=torch.float64)
-    linear = Candidate(A[:2].clone(), readout[None], start, start.diag(), one, True, (True, False))
-    A[[0, 2], 1, int(gated)] += 10.0  # times 1 + tanh, which is 0 below the edge
-    model = replace(linear, A=A, coupled=(True, False, gated), K=100 * A.new_tensor([[-edge, 1, 0]]))
-    assert stability.Probe(prepared(u, u), linear, 5).passes(model) == passes

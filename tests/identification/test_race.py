@@ -4,6 +4,7 @@ import math
 from types import SimpleNamespace
 
 import pytest
+import torch
 
 from sigbilinear.identification import committee, settings
 from sigbilinear.identification.race.race import Race
@@ -12,12 +13,17 @@ from sigbilinear.identification.race.recipes import Recipe
 LINEAR, CHEAP, COSTLY = (Recipe(name, name, starts=None) for name in ("linear", "cheap", "costly"))
 
 
+def scored(loss, order=3, is_linear=True, escapes=False, sampled=True, size=10):
+    model = SimpleNamespace(order=order, is_linear=is_linear, sampled=sampled, size=size)
+    return SimpleNamespace(loss=loss, error=math.exp(loss), candidate=model, escapes=escapes, criterion=None)
+
+
 def race_of(losses, at_work=(), allowed=(LINEAR, CHEAP, COSTLY)):
     """`losses` has, for each recipe, those of its members in the order in which they entered."""
     race = Race.__new__(Race)
     race.recipes, race.allowed, race.folds = list(losses), list(allowed), [None] * 4
     race.members = {
-        (recipe, number): SimpleNamespace(best=SimpleNamespace(loss=loss), is_finished=(recipe, number) not in at_work)
+        (recipe, number): SimpleNamespace(best=scored(loss), is_finished=(recipe, number) not in at_work)
         for recipe, own in losses.items()
         for number, loss in enumerate(own)
     }
@@ -25,7 +31,7 @@ def race_of(losses, at_work=(), allowed=(LINEAR, CHEAP, COSTLY)):
 
 
 def seats(race):
-    ranked = committee.entrants(SimpleNamespace(race=race, given=None))
+    ranked = committee.entrants(SimpleNamespace(race=race, given=None, data=SimpleNamespace(y=torch.ones(100))))
     return [(each.recipe, each.fold) for each in committee.leading(ranked)]
 
 
@@ -39,7 +45,7 @@ def test_a_recipe_is_not_ranked_ahead_for_having_met_only_the_easy_fold():
 
 
 def test_a_member_at_work_does_not_count_against_its_recipe_nor_sit_on_its_merit():
-    race = race_of({LINEAR: [0.0] * 4, COSTLY: [-1.0, -0.7]}, at_work=[(COSTLY, 1)])
+    race = race_of({LINEAR: [0.0] * 4, COSTLY: [-1.0, -0.3]}, at_work=[(COSTLY, 1)])
     assert race.effects()[0][COSTLY] == pytest.approx(-1)
     assert seats(race) == [(COSTLY, 0)]
 
@@ -58,7 +64,19 @@ def test_the_leader_gets_most_work_and_so_does_the_best_recipe_that_may_be_retur
     assert shares[COSTLY, 0] == shares[CHEAP, 0] > shares[LINEAR, 1]
 
 
-def test_many_members_of_a_cheap_recipe_cannot_outvote_a_better_one():
-    behind = settings.NEAR / 2
-    race = race_of({LINEAR: [1.0] * 4, CHEAP: [behind] * 4, COSTLY: [0.0, 0.0]})
-    assert [recipe for recipe, _ in seats(race)] == [COSTLY, COSTLY, CHEAP, CHEAP]
+def test_a_recipe_that_has_had_many_members_makes_way_for_one_that_is_still_on_its_first():
+    race = race_of({LINEAR: [0.0] * 12, CHEAP: [-1.0] * 6, COSTLY: [-0.5]}, at_work=[(CHEAP, 5), (COSTLY, 0)])
+    assert race._shares()[COSTLY, 0] > race._shares()[CHEAP, 5]
+
+
+@pytest.mark.parametrize(("size", "first"), [(10, COSTLY), (100, LINEAR)])
+def test_a_nonlinear_model_with_a_parameter_for_each_value_must_win_clearly(size, first):
+    race = race_of({LINEAR: [0.0], COSTLY: [0.0]})
+    race.members[COSTLY, 0].best = scored(-settings.SIZE_MARGIN / 2, is_linear=False, size=size)
+    assert seats(race)[0] == (first, 0)
+
+
+def test_a_mean_takes_in_no_model_with_a_risk_that_the_first_has_not_nor_one_that_does_not_fit():
+    others = {"is_linear": False}, {"escapes": True}, {"sampled": False}, {"order": 9}, {"order": 8}
+    near = [SimpleNamespace(scored=scored(0.0, **options)) for options in ({}, *others)]
+    assert committee.side_by_side(near, max_order=10) == [near[0], near[-1]]

@@ -7,7 +7,6 @@ clearly better than the linear one.
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 
@@ -18,26 +17,23 @@ from torch.nn.functional import pad
 
 from sigbilinear.identification import settings
 from sigbilinear.identification.candidate import Candidate
-from sigbilinear.identification.closed_loop import starts
+from sigbilinear.identification.closed_loop import linear_fit, starts
+from sigbilinear.identification.closed_loop.linear_fit import criterion, fitter_of, started
 from sigbilinear.identification.data.dataset import Dataset
-from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.judging import stability
 from sigbilinear.identification.judging.validation import EXACT, Scored, Validation
 from sigbilinear.identification.prediction import calibration
 from sigbilinear.identification.prediction.fit import Fit
-from sigbilinear.identification.prediction.likelihood import Likelihood
 from sigbilinear.identification.prediction.predictor import Predictor
 from sigbilinear.identification.race import recipes
 from sigbilinear.identification.race.fold import Fold, Method, Optimiser
 from sigbilinear.identification.race.recipes import Recipe
-from sigbilinear.identification.starts import closed_form, growth, linear
+from sigbilinear.identification.starts import growth, linear, truncation
 from sigbilinear.identification.starts.memo import Memo
 
-_SEGMENT, _MOST_VALUES, _WARM_UP = 2500, 30_000, 32  # rows; values of y that are fitted; rows that only start a run
 _STEPS, _SETTLED = 8, 0.1  # between two checks; and a fall of the deviance that is not worth another step
-_LOAD, _MOST_LAGS = 0.98, 8  # the pole from which a load is fitted; and of a disturbance
+_MOST_LAGS = 8  # of a disturbance
 _MOST_FILTERED = 12  # outputs: the Kalman filter's work grows with their cube, and so many soon show the state
-_SPEEDS = 1e-3, 1.0  # the least and the most that a state is taken to change in a step
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,20 +68,6 @@ def predictor_of(model: Candidate) -> Predictor:
     return Predictor(system, model.gains, model.recurrence, model.recurrence[:, :0])
 
 
-def started(predictor: Predictor, data: Dataset) -> Fit:
-    """On a sample of the fitted rows."""
-    segments = data.segments(_SEGMENT, _MOST_VALUES / data.y.shape[1])
-    fit = Fit(predictor, segments, predictor.mean_state.expand(len(segments.u), -1))
-    return fit.after(min(_WARM_UP, segments.dt.shape[1] // 4))
-
-
-def fitter_of(fit: Fit, data: Dataset) -> Likelihood:
-    model = fit.predictor.model
-    changes = fit.run[1][..., 1 : model.order].diff(dim=1)[fit.segments.dt > 0]
-    speeds = changes.square().mean(dim=0).sqrt().nan_to_num(1).clamp(*_SPEEDS)
-    return Likelihood(fit, stability.slowest_rate(data), coordinates.scales(model, speeds)[: model.size])
-
-
 class _Optimiser:
     has_all_data, ridge, settled = True, 0.0, False
 
@@ -111,30 +93,28 @@ class OneStep:
 
     def __post_init__(self) -> None:
         data = self.data
-        self._validation, self.horizons = Validation(replace(data, shared_start=False)), [_SEGMENT]
+        self._validation, self.horizons = Validation(replace(data, shared_start=False)), [linear_fit.SEGMENT]
         self._held = (~data.y[data.is_held & ~data.is_fitted].isnan()).sum(dim=0).double()
-        self._held *= min(1.0, _MOST_VALUES / data.y.shape[1] / data.fitted_rows)  # as the fitted rows are thinned
+        self._held *= min(
+            1.0, linear_fit.MOST_VALUES / data.y.shape[1] / data.fitted_rows
+        )  # as the fitted rows are thinned
 
     def _best_of_each_order(self, predictors: Iterator[Predictor], sampled: bool) -> list[Scored]:
-        fits = []
-        for start in predictors:
-            with suppress(torch.linalg.LinAlgError):
-                start = start if sampled else replace(start, model=growth.in_continuous_time(start.model))
-                fits.append(started(start if start.radius < 1 else starts.stabilised(start.model), self.data))
-        by_order = {fit.predictor.model.order: fit for fit in sorted(fits, key=_criterion, reverse=True)}
-        return [self._scored(fit) for fit in sorted(by_order.values(), key=_criterion)[: settings.STARTS]]
+        fits = linear_fit.all_started(predictors, self.data, sampled)
+        by_order = {fit.predictor.model.order: fit for fit in sorted(fits, key=criterion, reverse=True)}
+        return [self._scored(fit) for fit in sorted(by_order.values(), key=criterion)[: settings.STARTS]]
 
     def linear_starts(self, sampled: bool, origins: set[str], memo: Memo) -> Iterator[list[Scored]]:
-        orders = closed_form.orders_up_to(self.max_order, 1.3)
+        orders = truncation.orders_up_to(self.max_order, 1.3)
         mean = memo("mean", partial(self.scored, linear.mean_model(self.data, sampled)))
         yield [mean, *memo("ARX", lambda: self._best_of_each_order(starts.linear(self.data, orders), sampled))]
-        yield self._best_of_each_order(starts.under_load(self.data, orders, _LOAD), sampled)
+        yield self._best_of_each_order(starts.under_load(self.data, orders, linear_fit.LOAD), sampled)
 
     def learn(self, model: Scored) -> None:
         """The poles are mirrored, since new states must fade."""
         self._linear, drift = model, model.candidate.A[0, 1:, 1:]
         poles = stability.continuous_poles(torch.linalg.eigvals(drift), model.candidate.sampled).tolist() or [-1 + 0j]
-        self.poles = tuple(complex(-max(abs(pole.real), _SPEEDS[0]), pole.imag) for pole in poles)
+        self.poles = tuple(complex(-max(abs(pole.real), linear_fit.SPEEDS[0]), pole.imag) for pole in poles)
 
     def _scored(self, fit: Fit) -> Scored:
         runs, fit = self._validation.runs, fit.with_moments()
@@ -146,7 +126,7 @@ class OneStep:
         scored = self._validation.of_outputs(Filtered.of(fit.predictor), outputs)
         held_out = float(2 * self._held @ scored.rmse.clamp(min=EXACT).log()) if scored.error < math.inf else math.inf
         # A system in continuous time takes any dt, which is worth a parameter. The price of one is a gain that counts.
-        in_parameters = (_criterion(fit) + held_out) / _price(fit) + fit.predictor.model.sampled
+        in_parameters = (criterion(fit) + held_out) / linear_fit.parameter_price(fit) + fit.predictor.model.sampled
         return replace(scored, criterion=settings.GAIN * in_parameters)
 
     def scored(self, model: Candidate) -> Scored:
@@ -155,30 +135,18 @@ class OneStep:
     def of_start(self, model: Candidate) -> Scored:
         return self.scored(model)
 
-    def admits(self, scored: Scored) -> bool:
-        return scored.candidate.is_linear or not self._linear.matches(scored)
+    def admitted(self, scored: Scored) -> Scored | None:
+        return scored if scored.candidate.is_linear or not self._linear.matches(scored) else None
 
     def optimiser(self, start: Candidate, method: Method, random: np.random.Generator) -> Optimiser:
         return _Optimiser(start, self.data)
-
-
-def _price(fit: Fit) -> float:
-    """Of one parameter."""
-    return math.log(max(2.0, float(fit.counts.sum())))
-
-
-def _criterion(fit: Fit) -> float:
-    """On the fitted rows. Parameters that only choose coordinates are not counted."""
-    predictor, n = fit.predictor, fit.predictor.model.order - 1
-    exact = 2 * float(fit.counts.sum()) * math.log(EXACT)
-    return max(exact, fit.deviance) + _price(fit) * (predictor.size + predictor.model.size - n * (n + 1))
 
 
 def _more_lags(model: Candidate, fold: Fold, random: np.random.Generator) -> Candidate:
     """The disturbance gets a state of its own on each output, a slow load, and then longer memories."""
     predictor = predictor_of(model)
     if not predictor.lags:
-        return Filtered.of(predictor.with_pole(_LOAD, 0.0))
+        return Filtered.of(predictor.with_pole(linear_fit.LOAD, 0.0))
     return Filtered.of(predictor.with_lags(min(_MOST_LAGS, 2 * predictor.lags)))
 
 

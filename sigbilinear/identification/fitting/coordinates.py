@@ -16,6 +16,8 @@ from sigbilinear.identification.data.dataset import Dataset, Segments
 
 _REACH = 1.0  # of a Runge–Kutta step times the fastest pole: well inside its stable region, and accurate to 1%
 _MOST_SUBSTEPS = 8
+_JACOBIAN_REACH, _MOST_JACOBIAN_SUBSTEPS = 0.7, 32
+_LARGE_INPUT = 1.5  # standard deviations
 _MOST_STARTS = 32
 _OLD_SHARE = 0.02
 _SPEEDS = 1e-4, 1.0  # the least and the most that a state is taken to change in a step
@@ -50,13 +52,33 @@ def starting_states(model: Candidate, data: Dataset, segments: Segments) -> Tens
     return torch.where(states.isnan(), model.moments[0], states)
 
 
+def _step_for(drifts: Tensor, reach: float, most: int) -> float:
+    """One step over a whole number, of at most `most`, for Runge–Kutta steps with these drifts."""
+    poles = torch.linalg.eigvals(drifts)
+    fastest = float(torch.hypot(poles.real / 2, poles.imag).max())  # what fades at once needs less care than what turns
+    return 1 / min(most, max(1, math.ceil(fastest / reach)))
+
+
 def _max_step(model: Candidate) -> float:
-    """One step over a whole number. It stays as it is once there is feedback, of whose definition it is then part."""
+    """It stays as it is once there is feedback, of whose definition it is then part."""
     if model.sampled or model.signals:
         return model.max_step
-    poles = torch.linalg.eigvals(model.A[0])
-    fastest = float(torch.hypot(poles.real / 2, poles.imag).max())  # what fades at once needs less care than what turns
-    return 1 / min(_MOST_SUBSTEPS, max(1, math.ceil(fastest / _REACH)))
+    return _step_for(model.A[0], _REACH, _MOST_SUBSTEPS)
+
+
+def jacobian_step(model: Candidate) -> float:
+    """The Runge–Kutta step whose Jacobian stands in for that of a bilinear system's exact step.
+
+    A fit stalls where the two differ. So the step follows the fit, and suits the drift under large inputs too.
+    """
+    if model.sampled or model.signals:
+        return model.max_step
+    drifts = model.A[:1]
+    if not model.is_linear:
+        swings = _LARGE_INPUT * model.A[1:]
+        drifts = torch.cat([drifts + swings, drifts - swings])
+    budget.spend_on_algebra(100 * len(drifts) * model.order**3, 10)
+    return _step_for(drifts, _JACOBIAN_REACH, _MOST_JACOBIAN_SUBSTEPS)
 
 
 def natural(model: Candidate, data: Dataset, segments: Segments) -> tuple[Candidate, Tensor, Tensor]:

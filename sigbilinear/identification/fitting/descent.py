@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sigbilinear.identification import budget
+from sigbilinear.identification import budget, settings
 from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of, steps_in
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.fitting.soap import Soap
 from sigbilinear.identification.judging import stability
+from sigbilinear.identification.judging.boundedness import Boundedness
 from sigbilinear.kernels import ops
 from sigbilinear.kernels.cpu.feedback.operators import feedback_backward
 
@@ -21,7 +22,7 @@ _LEAST_REACH = 128  # steps that a gradient reaches back
 _SAMPLE = 20_000  # rows on which the states are measured
 _RATE, _WARM_UP = 0.12, 50  # the first step size, and the steps in which it is reached
 _ROUND, _ROUND_SHARE = 100, 0.15  # a round's steps, at least, and as a share of those before it
-_GROWTH_EVERY = 10  # steps between two looks at the modes that grow at held levels
+_GROWTH_EVERY = 10  # steps between two looks at the modes that grow
 _STEEPEST = 1e12  # a gradient whose square still fits float32
 _BLOW_UP, _AFTER_BLOW_UP = 20.0, 0.7  # times the usual loss; and the share of the step size that is then kept
 
@@ -80,13 +81,13 @@ class Descent:
     has_all_data, ridge, settled = True, 0.0, False
 
     def __init__(
-        self, start: Candidate, data: Dataset, memory: int, probe: stability.Probe, rate: float, reach: int
+        self, start: Candidate, data: Dataset, memory: int, boundedness: Boundedness, rate: float, reach: int
     ) -> None:
         self._data, self._memory, self._reach = data, memory, reach
         self._sample = data.segments(data.longest if data.shared_start else _SAMPLE // _LANES, _SAMPLE)
         self._safe = coordinates.natural(start, data, self._sample)[0]
         self._rate, self._steps, self._averaged = _RATE * rate, 0, 0
-        self._probe = probe
+        self._boundedness = boundedness
         self._allowed = (torch.tensor(start.coupled)[:, None, None] | (torch.arange(start.order) == 0)).float()
         self._coupled = 1 + max(letter for letter, coupled in enumerate(start.coupled) if coupled)
         self._shapes = _step_shapes(self._safe, data, memory).float()
@@ -131,8 +132,9 @@ class Descent:
         """The gradient of the price on growing modes, no larger than that of the error."""
         A = self._parts[0]
         if self._age % _GROWTH_EVERY == 1:
-            excess, slopes = (part.float() for part in self._probe.excess_growth(replace(self._safe, A=A)))
-            self._growth = excess - slopes.flatten(1) @ A.flatten(), slopes.flatten(1)
+            price = self._boundedness.price(replace(self._safe, A=A), settings.DESCENT_RANGE_PRICE)
+            slopes = price.gradients.flatten(1).float() / 2
+            self._growth = price.values.float() / 2 - slopes @ A.flatten(), slopes
         offsets, slopes = self._growth
         push = (self._usual * (offsets + slopes @ A.flatten()).clamp(min=0) @ slopes).view_as(A) * self._allowed
         sizes = [(self._shapes @ part[:, 1:]).norm() for part in (gradient, push)]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sigbilinear.identification import settings
 from sigbilinear.identification.candidate import STIFFEST, Candidate
 from sigbilinear.identification.data.dataset import Dataset
 
@@ -26,6 +27,11 @@ def overall(rmse: Tensor) -> float:
     return float(rmse.square().mean().sqrt().nan_to_num(math.inf, math.inf))
 
 
+def escape_margin(error: float) -> float:
+    """Of the loss. A small error owes little to chance, so there a smaller gain is clear."""
+    return max(settings.GAIN, settings.ESCAPE_MARGIN * min(1.0, error / settings.PRECISE))
+
+
 @dataclass(frozen=True, eq=False)
 class Scored:
     """A candidate with its held-out RMSE (p,), and the sum of its squared errors in each block of held-out rows.
@@ -34,6 +40,7 @@ class Scored:
         origin: in words, where it came from.
         horizon, ridge, sample: those of the `Method` by which it was last fitted. The first two are zero if it was not.
         criterion: what it is ranked by, if not by its error.
+        escapes: whether it was seen to run away under some input within the recorded range.
     """
 
     candidate: Candidate
@@ -44,14 +51,21 @@ class Scored:
     ridge: float = 0.0
     sample: int = 1
     criterion: float | None = None
+    escapes: bool = False
 
     def with_errors(self, other: "Scored") -> "Scored":
         """Its history with another's model and errors."""
         return replace(other, origin=self.origin, horizon=self.horizon, ridge=self.ridge, sample=self.sample)
 
     @property
-    def loss(self) -> float:
+    def misfit(self) -> float:
+        """The logarithm of its error, or its criterion."""
         return math.log(max(EXACT, self.error)) if self.criterion is None else self.criterion
+
+    @property
+    def loss(self) -> float:
+        """What models are chosen by: one that escapes must fit better by a clear margin."""
+        return self.misfit + self.escapes * escape_margin(self.error)
 
     @cached_property
     def error(self) -> float:

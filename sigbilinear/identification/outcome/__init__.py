@@ -1,1 +1,1 @@
-"""From the student to what users get: the module, its bands and its report."""
+"""From the chosen system to what users get: the module, its bands and its report."""

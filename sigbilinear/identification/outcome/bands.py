@@ -1,7 +1,6 @@
 """What a model keeps for its bands, and the warnings that follow from it."""
 
 import math
-from itertools import islice
 
 import torch
 from torch import Tensor
@@ -30,9 +29,13 @@ def ensemble_member(model: Candidate, usual: float = EXACT) -> EnsembleMember:
 def ensemble(model: Candidate, error: float, field: Field) -> tuple[EnsembleMember, ...]:
     """The leading members, other than the model itself, which has this `error`."""
     recordings = Validation(everywhere(field.data))
-    others = (each.scored.candidate for each in entrants(field) if each.scored.error < math.inf)
+    # One recipe's members tend to err alike, so each recipe's best comes before any one's second.
+    ranked = entrants(field)[: settings.MOST_CONSIDERED]
+    recipes = [each.recipe for each in ranked]
+    places = sorted(range(len(ranked)), key=lambda place: recipes[:place].count(recipes[place]))
+    others = (ranked[place].scored.candidate for place in places if ranked[place].scored.error < math.inf)
     ours, found, numbers = recordings.outputs(model), list[EnsembleMember](), 0
-    for other in islice(others, 2 * settings.KEPT):
+    for other in others:
         distance = float((recordings.outputs(other) - ours)[recordings.runs.dt > 0].square().mean().sqrt())
         size = other.size + other.order**2
         if error / 20 < distance < math.inf and numbers + size <= _MOST_NUMBERS:

@@ -10,11 +10,12 @@ from torch import Tensor
 from sigbilinear.identification import settings
 from sigbilinear.identification.budget import Budget, Exhausted, Meter
 from sigbilinear.identification.candidate import Candidate
-from sigbilinear.identification.closed_loop import starts
-from sigbilinear.identification.closed_loop.loss import fitter_of, predictor_of, started
+from sigbilinear.identification.closed_loop import linear_fit, starts
+from sigbilinear.identification.closed_loop.bias import Bias
+from sigbilinear.identification.closed_loop.linear_fit import fitter_of, started
+from sigbilinear.identification.closed_loop.loss import predictor_of
 from sigbilinear.identification.committee import Committee, entrants, leading
-from sigbilinear.identification.data.control import Loop
-from sigbilinear.identification.data.dataset import Dataset, Segments
+from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.judging import stability
@@ -23,12 +24,9 @@ from sigbilinear.identification.outcome import bands, reporting
 from sigbilinear.identification.prediction import calibration
 from sigbilinear.identification.prediction.fit import Fit
 from sigbilinear.identification.prediction.likelihood import Likelihood
-from sigbilinear.identification.prediction.predictor import Predictor
 from sigbilinear.identification.task import Found
 
 _STEPS, _SETTLED = 10, 0.1
-_TIME_CONSTANTS, _RESPONSE = 3, (10, 500)  # the length of the step response that is judged, and its limits in steps
-_MOST_STEPPED = 16  # inputs
 _VAGUE = 0.25  # of the step response: two standard errors that are worth a warning
 _SHARE, _LEAST_EFFORT = 0.04, 0.2  # of the race's effort, for the last fit and again for its covariance
 _VALUES_PER_PARAMETER, _CUBE = 4, 1e10  # that this takes at least; and their number cubed for a unit of effort
@@ -36,33 +34,18 @@ _LEAST_MARGIN = 1e-6
 _GROWS = 1e-3  # in a step
 
 
-def _growth(predictor: Predictor) -> float:
-    """The rate at which the system's slowest mode grows, at the mean state and input."""
-    return math.log(max(Predictor.free_running(predictor.model).radius, 1e-9))
-
-
 def _covariance(fit: Fit, data: Dataset, effort: float) -> Tensor | None:
     """Of the parameters, from as many rows as this effort pays for. None if those are too few."""
     size = fit.predictor.size + fit.predictor.model.size
     sample = fit.first(1 + int(effort / fit.predictor.step_effort(size)))
     share = float(sample.counts.sum() / fit.counts.sum().clamp(min=1))
-    if size**3 > _CUBE * effort or (share < 1 and sample.counts.sum() < _VALUES_PER_PARAMETER * size):
+    if (
+        not math.isfinite(sample.deviance)
+        or size**3 > _CUBE * effort
+        or (share < 1 and sample.counts.sum() < _VALUES_PER_PARAMETER * size)
+    ):
         return None
     return share * fitter_of(sample, data).covariance()
-
-
-def _margin_of_response(predictor: Predictor, covariance: Tensor, steps: int) -> float:
-    """Two standard errors of the response to a step of one standard deviation in each input, as a share of it."""
-    inputs, outputs = predictor.model.inputs, len(predictor.model.C)
-    levels = torch.eye(1 + inputs, dtype=covariance.dtype)[: 1 + _MOST_STEPPED, 1:]
-    u = levels.unsqueeze(1).expand(-1, steps, -1)
-    runs = Segments(u[:, 0, 0], u[:, 0, 0], u, torch.ones_like(u[..., 0]), u.new_zeros(len(u), steps, outputs))
-    # Measurements that nothing heeds, since without any there are no derivatives.
-    free = Predictor.free_running(predictor.model)
-    y, J, _ = free.observed(runs, free.mean_state.expand(len(u), -1), "all")
-    J = (J[1:] - J[0])[..., free.size : free.size + free.model.size].flatten(0, 2)
-    variance = ((J @ covariance[predictor.size :, predictor.size :]) * J).sum()
-    return float((2 * variance.sqrt() / (y[1:] - y[0]).norm()).nan_to_num(math.inf, math.inf))
 
 
 def _last(fitter: Likelihood, effort: float) -> Fit:
@@ -71,13 +54,7 @@ def _last(fitter: Likelihood, effort: float) -> Fit:
     return fitter.fit
 
 
-def _warnings(loop: Loop, steps: int, margin: float | None) -> list[str]:
-    if loop.unexcited:
-        return [
-            f"Input {list(loop.unexcited)} of u follows from the outputs exactly. Unless the plant is free of noise, "
-            "nothing but the controller moves it, and the model may be the controller's inverse. Record changes of "
-            "the set point, or add a test signal to u."
-        ]
+def _warnings(steps: int, margin: float | None) -> list[str]:
     if margin is None:
         return [
             "This model is too large for the budget to tell how well the data determines it, so do not rely on its "
@@ -124,18 +101,19 @@ def _started_model(fit: Fit, data: Dataset) -> Candidate:
 
 
 def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
-    """A system that may be unstable can give no lessons. So the student is the leading member, fitted to all rows."""
+    """The leading member, fitted to all rows."""
     data, recorded, effort = field.data, field.recorded, max(_LEAST_EFFORT, _SHARE * budget.spent)
     rows, leader = reporting.rows(field, leaders), leaders.members[0].scored
     fit, margin = started(predictor_of(leader.candidate), data), None
     if leader.candidate.order > 1:
-        fit = _last(fitter_of(fit.with_moments().whitened(), data), effort)
-    growth = _growth(fit.predictor)
-    steps = int(max(_RESPONSE[0], min(_RESPONSE[1], data.longest / 10, _TIME_CONSTANTS / (abs(growth) + 1e-9))))
+        with suppress(torch.linalg.LinAlgError):  # whitening can make a predictor overflow
+            fit = _last(fitter_of(fit.with_moments().whitened(), data), effort)
+    growth = linear_fit.growth_rate(fit.predictor.model)
+    steps = linear_fit.response_steps(fit.predictor.model, data)
     if leader.candidate.order == 1:
         margin = math.inf
     elif (covariance := _covariance(fit, data, effort)) is not None:
-        margin = _margin_of_response(fit.predictor, covariance, steps)
+        margin = linear_fit.margin_of_response(fit.predictor, covariance, steps)
     if any(field.delays):
         fit = started(starts.delayed(fit.predictor), recorded)
         fit = fit if leader.candidate.is_linear else _last(Likelihood(fit, stability.slowest_rate(data)), effort)
@@ -148,10 +126,16 @@ def concluded(field: Field, leaders: Committee, budget: Budget) -> Found:
     nearest = leading(entrants(field))[: settings.KEPT]
     others = [replace(each.scored.candidate, noise=model.noise) for each in nearest]
     kept = bands.uncertainty_of(data, field.delays, error, tuple(map(bands.ensemble_member, others)), 3 * steps)
-    warnings = _warnings(field.loop, steps, margin)
+    warnings = _warnings(steps, margin)
     has_order = field.race.first.is_finished or field.given is not None
     trust = _trust(data, overall(free_run), steps, margin if has_order and not warnings else None)
     notes = [_why(model, growth, any(field.delays)), trust, *(f"Warning: {each}" for each in field.warnings + warnings)]
+    if field.bias is Bias.SHOWN:
+        notes.insert(
+            1,
+            f"Closed loop: input {list(field.loop.closed)} of u follows the outputs, as under a controller, and that "
+            "biased a fit to free runs. So the data was fitted as with closed_loop=True.",
+        )
     if not field.race.is_over:
         notes.append(
             f"Next: allow more time, since the search was cut{' before the order was settled' * (not has_order)}."

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 import torch
 
 from sigbilinear.estimation.report import Report, Stage
+from sigbilinear.identification import settings
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.committee import Committee
@@ -18,22 +20,30 @@ _STAGES = "given", "linear", "fading memory", "reduced", "refined", "feedback", 
 _USELESS = 0.95  # of the outputs' spread
 
 
+class Bounds(Enum):
+    """What is known of a model under the inputs within the recorded range, as the report says it."""
+
+    PROVED = "Bounded: a quadratic Lyapunov function proves that no input within the recorded range makes it run away."
+    TESTED = (
+        "Bounded: it did not run away under held or switching inputs at the ends of the recorded range. That is a "
+        "test, and no proof was found."
+    )
+    ESCAPES = (
+        "Not bounded: some held or switching inputs at the ends of the recorded range make it run away, and such a "
+        "run raises an error. No bounded model came near it."
+    )
+
+
 @dataclass(frozen=True)
 class Outcome:
-    """`chosen` has so many states of delay `lines`.
-
-    Attributes:
-        grows: whether it runs away if an input is held at the end of its range.
-        is_untested: whether the data gave no way to test its boundedness on long runs.
-    """
+    """`chosen` has so many states of delay `lines`. One from a closed loop may be unstable, and has no `bounds`."""
 
     field: Field
     leaders: Committee
     rows: dict[str, Scored]
     chosen: Scored
     lines: int
-    grows: bool = False
-    is_untested: bool = False
+    bounds: Bounds | None = None
 
 
 def percent(share: float) -> str:
@@ -62,7 +72,8 @@ def rows(field: Field, leaders: Committee) -> dict[str, Scored]:
         team, first = race.team(recipe), race.members[recipe, 0]
         if recipe.stage == "linear" or not all(each.candidate.is_linear for each in team.values()):
             found.setdefault(recipe.stage, comparable(team))
-        if truncations := [each for each in first.starts if "signature" in each.origin]:
+        truncations = [each for each in first.starts if "signature" in each.origin]
+        if truncations and recipe.name == "signature":
             *reduced, whole = truncations
             found |= {"fading memory": comparable({0: whole}), "reduced": comparable({0: best(reduced or [whole])})}
     return found
@@ -102,20 +113,22 @@ def _trust(outcome: Outcome) -> str:
     text = f"Trust: the error {source}. It holds for input like the recorded one; for other input, simulate has a band."
     if any(field.delays):
         text += f" To set the state, pass well over {max(field.delays)} rows, the longest dead time."
-    if outcome.grows:
-        text += " It runs away if an input is held at the end of its range, which the data only touched."
-    if outcome.is_untested:
-        text += " No recording shows the plant forget its start, so a longer run than these may drift or run away."
+    if 2 * field.first_fold.dynamics.memory >= field.data.longest and not outcome.chosen.candidate.is_linear:
+        text += " No recording shows the plant forget its start, so a longer run than these may drift."
     return text
 
 
 def _next(outcome: Outcome) -> str:
-    field, ideas, teacher = outcome.field, [], outcome.rows.get("feedback")
+    field = outcome.field
+    ideas = []
+    teacher = outcome.rows.get("feedback")
     if not field.task.feedback and teacher is not None and 1.25 * teacher.error < outcome.chosen.error:
         ideas.append(f"pass feedback=True, since a feedback system reached {percent(teacher.error)}")
+    elif not (field.task.feedback or field.data.poor or teacher) and outcome.chosen.error > settings.PRECISE:
+        ideas.append("pass feedback=True, which can hold saturation, friction and hysteresis")
     if len(field.race.team(outcome.leaders.members[0].recipe)) < len(field.race.folds):
         ideas.append("allow more time, since the leading recipe had not finished every fold")
-    if field.data.poor or outcome.grows:
+    if field.data.poor or outcome.bounds is Bounds.ESCAPES:
         ideas.append("record for longer, with steps of several sizes and lengths")
     ideas.append("look at the residuals with sigbilinear.plots.plot_identification")
     return f"Next: {'; '.join(ideas)}."
@@ -158,5 +171,12 @@ def report(outcome: Outcome, notes: list[str], budget: Budget) -> Report:
 
 
 def report_of(outcome: Outcome, warnings: list[str], budget: Budget) -> Report:
-    notes = [_why(outcome), _trust(outcome), *(f"Warning: {warning}" for warning in warnings), _next(outcome)]
+    assert outcome.bounds is not None
+    notes = [
+        _why(outcome),
+        _trust(outcome),
+        outcome.bounds.value,
+        *(f"Warning: {warning}" for warning in warnings),
+        _next(outcome),
+    ]
     return report(outcome, notes, budget)

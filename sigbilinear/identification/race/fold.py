@@ -18,15 +18,17 @@ class Method:
 
     Attributes:
         horizon, ridge, sample: for Levenberg–Marquardt: a segment's rows, the first ridge, and a factor on all rows.
-        descends: whether descent is used even if the model is small. Its gradients then reach back less far.
+        descends: whether descent is used, by default if the model is large. If True, gradients reach back less far.
         rate: for descent, a factor on the step size.
+        price: the most weight that Levenberg–Marquardt gives to growth at the corners of the inputs' range.
     """
 
     horizon: int = 0
     ridge: float = 0.0
     sample: int = 1
-    descends: bool = False
+    descends: bool | None = None
     rate: float = 1.0
+    price: float = 1.0
 
 
 class Optimiser(Protocol):
@@ -61,7 +63,7 @@ class Fold(Protocol):
     def of_start(self, model: Candidate) -> Scored:
         """The same for a model of which only the matrices are known."""
 
-    def admits(self, scored: Scored) -> bool:
-        """Whether it could be returned."""
+    def admitted(self, scored: Scored) -> Scored | None:
+        """The model, marked if it escapes within the inputs' range; or None if it could not be returned."""
 
     def optimiser(self, start: Candidate, method: Method, random: np.random.Generator) -> Optimiser: ...

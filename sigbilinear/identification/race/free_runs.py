@@ -11,8 +11,8 @@ from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.fitting.descent import Descent
 from sigbilinear.identification.fitting.shooting import Shooting
-from sigbilinear.identification.judging.stability import Probe
-from sigbilinear.identification.judging.validation import Scored, Validation
+from sigbilinear.identification.judging.boundedness import Boundedness
+from sigbilinear.identification.judging.validation import Scored, Validation, overall
 from sigbilinear.identification.race.fold import Method, Optimiser
 from sigbilinear.identification.starts import linear
 from sigbilinear.identification.starts.memo import Memo
@@ -35,10 +35,12 @@ class FreeRuns:
     def __post_init__(self) -> None:
         self.validation = Validation(self.data)
 
-    def on_lessons(self, lessons: Dataset, noise: Tensor) -> "FreeRuns":
-        """What it knows of the plant stays that of the recordings."""
-        fold = FreeRuns(lessons, self.max_order, noise)
-        fold.linear, fold.dynamics, fold.probe = self.linear, self.dynamics, self.probe
+    def on(self, data: Dataset, noise: Tensor | None = None) -> "FreeRuns":
+        """The same with other rows fitted and judged. What it knows of the plant stays."""
+        fold = FreeRuns(data, self.max_order, noise)
+        fold.linear = self.linear
+        fold.dynamics = self.dynamics
+        fold.boundedness = self.boundedness
         return fold
 
     def linear_starts(self, sampled: bool, origins: set[str], memo: Memo) -> Iterator[list[Scored]]:
@@ -49,7 +51,7 @@ class FreeRuns:
             return
         self.linear = model
         self.dynamics = linear.dynamics_of(model, self.data)
-        self.probe = Probe(self.data, model.candidate, self.dynamics.memory)
+        self.boundedness = Boundedness(self.data, model.candidate, self.dynamics.memory)
 
     @property
     def poles(self) -> tuple[complex, ...]:
@@ -59,7 +61,7 @@ class FreeRuns:
     def horizons(self) -> list[int]:
         """Those shorter than the plant's memory keep a drift from pulling the fit."""
         longest, memory = self.data.longest, self.dynamics.memory
-        if self.data.shared_start or self.data.in_sample:
+        if self.data.shared_start or self.data.poor:
             return [longest]
         top = min(longest, max(_ENOUGH, min(4 * memory, _LONGEST_WORK // self.linear.candidate.size)))
         return [horizon for horizon in (top // 64, top // 16, top // 4) if _SHORTEST <= horizon < 2 * memory] + [top]
@@ -73,24 +75,28 @@ class FreeRuns:
             model = replace(model, moments=moments_of(model.run(runs.u, runs.dt, model.start, None)[0], runs.dt))
         return self.validation.of_start(model)
 
-    def admits(self, scored: Scored) -> bool:
-        """Whether it stays bounded, and does not owe its fit to the error of its Runge–Kutta steps."""
+    def admitted(self, scored: Scored) -> Scored | None:
+        """It must withstand the data, and not owe its fit to the error of its Runge–Kutta steps."""
         model = scored.candidate
-        if not self.probe.passes(model):
-            return False
-        finer = replace(model, max_step=model.max_step / 2)
-        return model.sampled or not model.signals or self.validation(finer).matches(scored)
+        if not self.boundedness.withstands_the_data(model):
+            return None
+        if model.signals and not model.sampled:
+            finer = self.validation(replace(model, max_step=model.max_step / 2))
+            if not finer.matches(scored):
+                return None
+        return replace(scored, escapes=self.boundedness.escapes(model))
 
     def _is_large(self, model: Candidate) -> bool:
         long = self.data.fitted_rows > settings.LONG_DATA
         if not (model.signals or model.is_linear) and (long or not model.sampled):
-            return model.size > settings.MOST_BILINEAR
+            is_precise = overall(model.noise) < settings.PRECISE
+            return model.size > (settings.MOST_PARAMETERS if is_precise else settings.MOST_BILINEAR)
         return model.size > settings.MOST_PARAMETERS * (1 if long else 2)
 
     def optimiser(self, start: Candidate, method: Method, random: np.random.Generator) -> Optimiser:
-        if method.descends or self._is_large(start):
+        if self._is_large(start) if method.descends is None else method.descends:
             reach = _WIDE_REACH if method.descends else _REACH
-            return Descent(start, self.data, self.dynamics.memory, self.probe, method.rate, reach)
+            return Descent(start, self.data, self.dynamics.memory, self.boundedness, method.rate, reach)
         needed = _ROWS_PER_PARAMETER * start.size // len(start.C), _LEAST_SEGMENTS * method.horizon
         rows = method.sample * max(settings.LONG_DATA, *needed)
-        return Shooting(start, self.data, method.horizon, rows, method.ridge, self.probe, random)
+        return Shooting(start, self.data, method.horizon, rows, method.ridge, self.boundedness, method.price, random)

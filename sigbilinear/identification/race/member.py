@@ -30,16 +30,20 @@ class Member:
         starts: the models that the recipe offers.
         found: those that it could return: the starts that the fold admits, and each fit's best.
         credit: the effort that it has been given and not used.
+        handed_on: what its search for starts found out, for the recipe's later members.
     """
 
-    def __init__(self, recipe: Recipe, fold: Fold, known: list[Scored], rank: int, random: np.random.Generator) -> None:
+    def __init__(
+        self, recipe: Recipe, fold: Fold, known: list[Scored], rank: int, random: np.random.Generator, memo: Memo
+    ) -> None:
         self.recipe, self.fold = recipe, copy.copy(fold)  # a worker would change its own copy too
         self.starts: list[Scored] = []
         self.found: list[Scored] = []
         self.credit = 0.0
         self.is_finished = False
         self._known, self._rank, self._random = known, rank, random
-        self._memo: Memo | None = Memo()
+        self._memo: Memo | None = memo
+        self.handed_on = memo.handed_on
         self._batches = 0
         self._trial: Trial | None = None
         self._growths = deque(recipe.growths)
@@ -49,8 +53,8 @@ class Member:
     def best(self) -> Scored | None:
         """A linear start has had no ridge against overfitting, so of linear models the simplest good one is taken."""
         models = [each for each in self.found if each.candidate.order <= self.fold.max_order]
-        if self._trial and self._trial.has_gained:
-            models.append(self._trial.best)
+        if self._trial:
+            models += self._trial.found
         if not models:
             return None
         return simplest(models) if all(each.candidate.is_linear for each in models) else best(models)
@@ -88,13 +92,17 @@ class Member:
             self._memo, self._known = None, []
             self._choose_start()
             return
-        self.found += [each for each in batch if self._is_admitted(each)]
+        self.found += list(filter(None, map(self._admitted, batch)))
         self.starts += batch
         self._batches += 1
         self._survey()
 
-    def _is_admitted(self, start: Scored) -> bool:
-        return self.recipe.surveys or (start.error < math.inf and (start in self._known or self.fold.admits(start)))
+    def _admitted(self, start: Scored) -> Scored | None:
+        if self.recipe.surveys:
+            return start
+        if start.error == math.inf:
+            return None
+        return start if start in self._known else self.fold.admitted(start)
 
     def _survey(self) -> None:
         if self.recipe.surveys:
@@ -134,6 +142,8 @@ class Member:
             return replace(method, ridge=ridge)
         if parent.ridge > 0:
             ridge = min(ridge, settings.BACK_UP**2 * parent.ridge)
+            # The data has outweighed a higher price, which would only undo the parent's fit.
+            method = replace(method, price=min(1.0, settings.RANGE_PRICE * parent.ridge))
         rate = settings.GENTLE_RATE if self._polishing or start.signals else method.rate
         return replace(method, ridge=ridge, sample=parent.sample, rate=rate)
 
@@ -147,14 +157,14 @@ class Member:
 
     def _end_trial(self) -> None:
         parent = self._parent
-        if self._trial and self._trial.has_gained:
+        if self._trial:
             self._parent = self._trial.best
-            self.found.append(self._parent)
+            self.found += self._trial.found
         self._trial = None
         if self._polishing:
             self._polishing = self._polishing[1:]
             self._horizon = self._parent.horizon or self._horizon
-        elif self._parent.loss < parent.loss - settings.GAIN:
+        elif self._parent.misfit < parent.misfit - settings.GAIN:
             self._misses = 0
         else:
             self._misses += 1

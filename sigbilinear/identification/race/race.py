@@ -6,15 +6,18 @@ members soon stop gaining, gets many of them, and on long data one member grows 
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from sigbilinear.identification import settings
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.judging.validation import EXACT, Scored, best
 from sigbilinear.identification.race import workers
 from sigbilinear.identification.race.fold import Fold
 from sigbilinear.identification.race.member import Member
 from sigbilinear.identification.race.recipes import Recipe
+from sigbilinear.identification.starts.memo import Memo
 
 Place = tuple[Recipe, int]  # of a member: its recipe, and its number there, which counts round and round the folds
 _HOPELESS = 1e6  # for a loss that is infinite
@@ -29,7 +32,11 @@ class Race:
     def __init__(
         self, recipes: list[Recipe], allowed: list[Recipe], folds: list[Fold], seed: int, goal: float = EXACT
     ) -> None:
-        self.recipes, self.allowed, self.folds, self._seed, self._goal = recipes, allowed, folds, seed, goal
+        self.recipes = recipes
+        self.allowed = allowed
+        self.folds = folds
+        self._seed = seed
+        self._goal = goal
         self.members: dict[Place, Member] = {}
         self._enter(recipes[0], 0)
         self.first.step()
@@ -65,6 +72,13 @@ class Race:
         """The recipes that have a model, the best first."""
         return list(self.effects()[0])
 
+    def _varied(self, recipe: Recipe, number: int) -> Recipe:
+        """The first growth takes the plant's main nonlinearity, and the other may hold that more exactly."""
+        first = self.members[recipe, 0].best if recipe.alternates and number % 2 else None
+        if first is None or first.error > settings.PRECISE:
+            return recipe
+        return replace(recipe, growths=recipe.growths[::-1])
+
     def _enter(self, recipe: Recipe, number: int) -> None:
         lap, k = divmod(number, len(self.folds))
         linear = [
@@ -76,7 +90,9 @@ class Race:
         known = [each for member in linear for each in member.found] or (self.first.found if number else [])
         fold = linear[0].fold if linear else self.folds[k]
         random = np.random.default_rng([self._seed, number, *recipe.name.encode()])
-        self.members[recipe, number] = Member(recipe, fold, list(known), number if recipe.growths else lap, random)
+        memo = Memo(self.members[recipe, 0].handed_on) if number else Memo()
+        rank = number if recipe.growths else lap
+        self.members[recipe, number] = Member(self._varied(recipe, number), fold, list(known), rank, random, memo)
 
     def _finished(self, recipe: Recipe) -> int:
         return sum(member.is_finished for (its, _), member in self.members.items() if its == recipe)
@@ -102,17 +118,20 @@ class Race:
     def _shares(self) -> dict[Place, float]:
         """In proportion to 1 / rank, as successive halving gives them. A recipe without a model yet comes last.
 
-        Once a member has finished, it has shown what its recipe can do. The share then also falls with its error.
-        The best of those that may be returned gets as much as the leader, since the student will start from it.
+        Once a member has finished, it has shown what its recipe can do. The share then also falls with its error, and
+        with the number of such members: one more is less and less likely to do better.
+        The best of those that may be returned ranks as the leader, since a student would start from it.
         """
         losses = self.effects()[0]
         going = [recipe for recipe in dict.fromkeys([*losses, *self.recipes]) if recipe in self._going()]
         shares: dict[Place, float] = {}
         best_allowed = next((recipe for recipe in going if recipe in self.allowed), None)
         for rank, recipe in enumerate(going, start=1):
-            behind = losses[recipe] - losses[going[0]] if recipe in losses and self._finished(recipe) else 0.0
+            finished = self._finished(recipe)
+            behind = losses[recipe] - losses[going[0]] if recipe in losses and finished else 0.0
+            promise = 1.0 if recipe == best_allowed else math.exp(-behind) / rank
             place = self._at_work(recipe)
-            shares[place] = shares.get(place, 0.0) + (1.0 if recipe == best_allowed else math.exp(-behind) / rank)
+            shares[place] = shares.get(place, 0.0) + promise / math.sqrt(1 + finished)
         return {place: share / math.fsum(shares.values()) for place, share in shares.items()}
 
     def run(self, budget: Budget, n_jobs: int | None, reserve: Callable[[], float] = lambda: 0.0) -> None:

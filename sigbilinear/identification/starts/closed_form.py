@@ -9,23 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear.arguments import runs
 from sigbilinear.estimation import regression
 from sigbilinear.identification import budget
-from sigbilinear.identification.candidate import STIFFEST, Candidate, moments_of, steps_in
+from sigbilinear.identification.candidate import Candidate, steps_in
 from sigbilinear.identification.data.dataset import Dataset, Segments
 from sigbilinear.identification.judging import stability
 from sigbilinear.identification.judging.validation import overall
-from sigbilinear.identification.starts import designs, subspace
+from sigbilinear.identification.starts import designs, subspace, truncation
 from sigbilinear.identification.starts.designs import KINDS, Design
 from sigbilinear.identification.starts.memo import Memo
 from sigbilinear.kernels import ops
 from sigbilinear.reduction.realisation import Realisation, of_words
-from sigbilinear.reduction.square_root import balanced_on_data
 
 STRIDES = 1, 4, 16, 64, 256
 _LINEAR_ORDERS = 1, 2, 3, 4, 6, 8, 12, 16, 20, 24, 28, 32, 40, 48, 64
-_ROWS, _HORIZON = 20_000, 2500  # that a regression looks at, and in one piece
 _FOLDS = 5  # one part in so many of each piece judges a design and its ridge
 _MAX_FEATURES, _ROWS_PER_FEATURE = 500, 4
 _GAIN = 0.97  # to which a larger design must cut the error
@@ -48,10 +45,6 @@ class Fit:
 
     def beats(self, other: "Fit") -> bool:
         return self.error * _GAIN ** np.sign(len(other.system.s0) - len(self.system.s0)) < other.error
-
-
-def pieces_of(data: Dataset, rows: int = _ROWS) -> Segments:
-    return data.segments(data.longest if data.shared_start else _HORIZON, rows)
 
 
 def _step_effort(system: Realisation, sampled: bool) -> float:
@@ -159,11 +152,6 @@ def fading_fits(base: Design, data: Dataset, pieces: Segments, memo: Memo) -> It
         alive = dict(ranked[: len(ranked) // 2 + 1])
 
 
-def orders_up_to(limit: int, growth: float) -> list[int]:
-    """Orders from 2 to `limit` in about geometric steps."""
-    return sorted({min(limit, round(2 * growth**k)) for k in range(2 + math.ceil(math.log(limit, growth)))})
-
-
 def truncations(fit: Fit, data: Dataset, pieces: Segments, orders: list[int]) -> list[Candidate]:
     """The fit balanced on the data and cut to `orders`, up to its rank, with unstable modes damped."""
     # Inference mode cannot transpose a sparse tensor that was made outside it, as one from another process is.
@@ -172,14 +160,5 @@ def truncations(fit: Fit, data: Dataset, pieces: Segments, orders: list[int]) ->
     budget.spend(
         0.02 + 3 * steps_in(pieces.dt) * (_step_effort(fit.system, sampled) + 5e-11 * size**2) + 3e-9 * size**3
     )
-    balanced = balanced_on_data(fit.system, [runs.Batch(pieces.u, pieces.u[..., :0], pieces.dt)], True)
-    coupled, results = (True, *[fit.design.depth > 1] * data.u.shape[1]), []
-    for order in sorted({min(order, len(balanced.values) + 1) for order in orders}):
-        small = balanced.truncated(order)
-        A = stability.damped(small.A, sampled, stability.slowest_rate(data))
-        A[1:, :, 1:] *= coupled[1]
-        model = Candidate(A, small.C, small.s0, A[0], fit.rmse.clamp(min=1e-9), sampled, coupled)
-        if model.stiffness <= STIFFEST:
-            states = model.run(pieces.u, pieces.dt, model.start, None)[0]
-            results.append(replace(model, moments=moments_of(states, pieces.dt)))
-    return results
+    coupled = (True, *[fit.design.depth > 1] * data.u.shape[1])
+    return truncation.of_system(fit.system, coupled, fit.rmse.clamp(min=1e-9), data, pieces, orders)

@@ -81,17 +81,43 @@ def with_signals(model: Candidate, count: int, coupled: bool, random: np.random.
     return replace(model, A=A, K=K, coupled=letters, rectifying=model.rectifying + rectifying)
 
 
-def in_continuous_time(linear: Candidate) -> Candidate:
-    """A sampled linear model by three terms of log Z = 2 artanh S, S = (Z − I)(Z + I)⁻¹.
+def _logarithm(change: Tensor) -> Tensor:
+    """Of the steps Z = I + change, (..., r, r), by three terms of log Z = 2 artanh S with S = (Z − I)(Z + I)⁻¹.
 
-    They keep its steady state and its slow poles, and give a finite pole for one that forgets at once.
+    They keep the steady state and the slow poles, and give a finite pole for one that forgets at once.
     """
-    drift = linear.A[0, 1:, 1:]
-    identity = torch.eye(len(drift), dtype=drift.dtype)
-    inverse = torch.linalg.pinv(2 * identity + drift)
-    square = torch.linalg.matrix_power(drift @ inverse, 2)
-    factor = 2 * (identity + square / 3 + square @ square / 5) @ inverse
-    return replace(linear, A=pad(factor @ linear.A[:, 1:], (0, 0, 1, 0)), sampled=False)
+    identity = torch.eye(change.shape[-1], dtype=change.dtype)
+    S = change @ torch.linalg.pinv(2 * identity + change)
+    square = S @ S
+    logarithm = 2 * (identity + square / 3 + square @ square / 5) @ S
+    return pad(logarithm[..., 1:, :], (0, 0, 1, 0))  # the constant state stays exactly so
+
+
+def in_continuous_time(model: Candidate) -> Candidate:
+    """A sampled model without feedback, with about the same steps for inputs within a standard deviation."""
+    drift, inputs = model.A[:1], model.A[1:]
+    slopes = (_logarithm(drift + inputs) - _logarithm(drift - inputs)) / 2
+    A = torch.cat([_logarithm(drift), slopes])
+    A[:, :, 1:] *= A.new_tensor(model.coupled)[:, None, None]
+    return replace(model, A=A, sampled=False)
+
+
+def with_squares(model: Candidate) -> Candidate:
+    """A continuous model without feedback, with the products of its states as further states, which nothing reads.
+
+    They obey a bilinear system too: (x ⊗ x)' = (A ⊗ I + I ⊗ A)(x ⊗ x). Those with the constant state are x itself.
+    """
+    model = model.whitened()
+    r = model.order
+    first, second = torch.triu_indices(r, r)
+    place = torch.zeros(r, r, dtype=torch.long)  # of each product among the new states
+    place[first, second] = place[second, first] = torch.arange(len(first))
+    larger = model.padded(len(first) - r)
+    A = torch.zeros_like(larger.A)
+    for i, j in (first, second), (second, first):
+        A.scatter_add_(2, place[j].expand(len(A), -1, -1), model.A[:, i])
+    larger.moments.diagonal()[r:] = 1
+    return replace(larger, A=A, start=model.start[first] * model.start[second])
 
 
 def mean_of(models: list[Candidate], start: Tensor, moments: Tensor) -> Candidate:

@@ -10,7 +10,7 @@ from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.judging import stability
 from sigbilinear.identification.judging.validation import Scored, Validation
-from sigbilinear.identification.starts import arx, closed_form, designs, growth, subspace
+from sigbilinear.identification.starts import arx, closed_form, designs, growth, subspace, truncation
 from sigbilinear.identification.starts.memo import Memo
 
 _ARX, _SUBSPACE = "from ARX({})", "from the subspace method at stride {}"
@@ -36,7 +36,7 @@ def starts(
 
     If there are `origins`, the later batches have only models of those.
     """
-    lowest, errors, orders = math.inf, {}, closed_form.orders_up_to(max_order, _ORDER_GROWTH)
+    lowest, errors, orders = math.inf, {}, truncation.orders_up_to(max_order, _ORDER_GROWTH)
 
     def scored(models: list[Candidate], origin: str) -> list[Scored]:
         models = [model if model.sampled == sampled else growth.in_continuous_time(model) for model in models]
@@ -57,7 +57,7 @@ def starts(
         yield [] if lags in _FIRST_LAGS else found
     for lags in sorted(errors, key=errors.__getitem__)[:2]:
         yield of_arx(lags, orders, slice(-1))
-    pieces, strides = closed_form.pieces_of(data, _ROWS), wanted(_SUBSPACE, closed_form.STRIDES)
+    pieces, strides = truncation.pieces_of(data, _ROWS), wanted(_SUBSPACE, closed_form.STRIDES)
     best = None
     for best in closed_form.linear_fits(data, pieces, strides, max_order, sampled, memo):  # noqa: B007
         yield []

@@ -7,8 +7,11 @@ Value = TypeVar("Value")
 
 
 class Memo:
-    def __init__(self) -> None:
+    """`handed_on` is what a recipe's first member found out, so that its later members need not search again."""
+
+    def __init__(self, handed_on: dict[str, Any] | None = None) -> None:
         self._values: dict[Hashable, Any] = {}
+        self.handed_on = dict(handed_on or {})
 
     def __call__(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         if key not in self._values:
