@@ -29,7 +29,7 @@ def escapes(model: sb.BilinearSystem, data: FieldSet, steps: int = 5000) -> bool
     """Whether a call refuses a run with the inputs held at the corners of their range, or switching between them."""
     u, random = np.concatenate([u for u, _ in data.train]), np.random.default_rng(1)
     is_high = [np.tile(corner, (steps, 1)) for corner in itertools.product([False, True], repeat=u.shape[1])]
-    is_high += [(random.random(u[0].shape + (steps,)).T < 0.5).repeat(hold, axis=0)[:steps] for hold in HOLDS]
+    is_high += [(random.random((steps, u.shape[1])) < 0.5).repeat(hold, axis=0)[:steps] for hold in HOLDS]
     try:
         model(np.where(np.stack(is_high), u.max(axis=0), u.min(axis=0)), data.dt)
     except ValueError:

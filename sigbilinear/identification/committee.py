@@ -98,9 +98,13 @@ def leading(ranked: Iterable[Entrant], is_strict: bool = False) -> list[Entrant]
 
 
 def _may_join(other: Scored, first: Scored) -> bool:
-    """A mean is nonlinear if any of its models is, and runs away if any does."""
+    """A mean is nonlinear if any of its models is, and runs away if any does.
+
+    A rough model that escapes may do so close to the data, so no more than one is risked.
+    """
     has_same_form = other.candidate.sampled == first.candidate.sampled
-    return has_same_form and not other.escapes and other.candidate.is_linear >= first.candidate.is_linear
+    is_safe = not other.escapes or (first.escapes and first.error < settings.PRECISE)
+    return has_same_form and is_safe and other.candidate.is_linear >= first.candidate.is_linear
 
 
 def side_by_side(near: list[Entrant], max_order: int) -> list[Entrant]:

@@ -107,7 +107,7 @@ def test_a_model_that_escapes_must_win_by_a_clear_margin(gain, is_chosen):
     assert (best([bounded, escaping]) is escaping) == is_chosen
 
 
-@pytest.mark.parametrize(("gated", "edge", "passes"), [(False, 2.4, True), (True, 2.4, False), (True, 3.0, True)])
+@pytest.mark.parametrize(("gated", "edge", "passes"), [(False, 2.6, True), (True, 2.6, False), (True, 4.0, True)])
 def test_a_model_with_gates_must_withstand_larger_input(gated, edge, passes):
     """A lag that escapes once its state passes the edge. The recorded input reaches 1.8 at most."""
     u = np.random.default_rng(0).uniform(-1, 1, (200, 1)).repeat(10, axis=0)

@@ -34,7 +34,7 @@ _STRETCH = 500  # rows of the recordings that stay together when they are shuffl
 _HELD_STEPS = 20  # an input that keeps a level for so long, or for the plant's time constant, has held it
 _HELD_INPUTS = 4  # the first so many are looked at
 _ENLARGED = 1.25  # times the recorded input
-_ENLARGED_FOR_GATES = 1.5  # signals that multiply the states can make a run escape all at once
+_ENLARGED_FOR_GATES = 2.0  # signals that multiply the states can make a run escape all at once
 
 # Rates of growth, times the plant's memory. The plant's own slowest mode has about −3.
 _CLEAR = 0.3  # a fit aims at modes that fade so fast, to stay clear of growth

@@ -6,11 +6,9 @@ members soon stop gaining, gets many of them, and on long data one member grows 
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from sigbilinear.identification import settings
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.judging.validation import EXACT, Scored, best
 from sigbilinear.identification.race import workers
@@ -72,13 +70,6 @@ class Race:
         """The recipes that have a model, the best first."""
         return list(self.effects()[0])
 
-    def _varied(self, recipe: Recipe, number: int) -> Recipe:
-        """The first growth takes the plant's main nonlinearity, and the other may hold that more exactly."""
-        first = self.members[recipe, 0].best if recipe.alternates and number % 2 else None
-        if first is None or first.error > settings.PRECISE:
-            return recipe
-        return replace(recipe, growths=recipe.growths[::-1])
-
     def _enter(self, recipe: Recipe, number: int) -> None:
         lap, k = divmod(number, len(self.folds))
         linear = [
@@ -92,7 +83,7 @@ class Race:
         random = np.random.default_rng([self._seed, number, *recipe.name.encode()])
         memo = Memo(self.members[recipe, 0].handed_on) if number else Memo()
         rank = number if recipe.growths else lap
-        self.members[recipe, number] = Member(self._varied(recipe, number), fold, list(known), rank, random, memo)
+        self.members[recipe, number] = Member(recipe, fold, list(known), rank, random, memo)
 
     def _finished(self, recipe: Recipe) -> int:
         return sum(member.is_finished for (its, _), member in self.members.items() if its == recipe)

@@ -30,7 +30,6 @@ class Recipe:
     Attributes:
         stage: the row of the report that it stands in.
         growths: the ways in which a model grows. A precise one turns to the next when one gains nothing.
-        alternates: whether every second member takes them in reverse, once the first has become precise.
         polishes: whether a start is fitted as it is before it grows.
         misses: growths in a row that gain nothing, after which a member is finished.
         laps: the most members on each fold.
@@ -47,7 +46,6 @@ class Recipe:
     laps: int = settings.STARTS
     surveys: bool = False
     sampled: bool = True
-    alternates: bool = False
 
 
 def by_promise(models: list[Scored]) -> list[Scored]:
@@ -197,7 +195,7 @@ _GENTLE_DESCENT = Method(descends=True, rate=settings.GENTLE_RATE)
 
 LINEAR = Recipe("linear", "linear", _least_squares, polishes=True, surveys=True)
 TABLE = (
-    Recipe("small", "feedback", _small_linear, (more_signals, more_gates), alternates=True),
+    Recipe("small", "feedback", _small_linear, (more_signals, more_gates)),
     Recipe("wide", "feedback", _small_linear, (_widened,), _GENTLE_DESCENT, misses=1),
     Recipe("signature", "refined", _signature, _BILINEAR, polishes=True),
     Recipe("bilinear, continuous", "refined", _linear_then_signature, _BILINEAR, polishes=True, sampled=False),
@@ -231,7 +229,7 @@ def for_refining(given: list[Candidate], add_signals: bool) -> list[Recipe]:
     table = [
         Recipe("linear", "linear", _cheapest, laps=1, surveys=True),
         Recipe("given", stage, starts, (_with_new_states,), polishes=True),
-        Recipe("signals", "feedback", starts, (more_signals, more_gates), alternates=True),
+        Recipe("signals", "feedback", starts, (more_signals, more_gates)),
     ]
     return [replace(recipe, sampled=given[0].sampled) for recipe in table[: None if add_signals else 2]]
 
