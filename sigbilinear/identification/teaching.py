@@ -43,11 +43,14 @@ def taught(field: Field, teachers: Committee, budget: Budget) -> Scored:
     )
     fold = real.on(taught_on, noise=torch.stack([each.noise for each in models]).median(dim=0).values)
 
-    starts: dict[recipes.Recipe, Scored] = {}
-    for entrant in committee.returnable(field):
-        if entrant.recipe not in starts:
-            start = entrant.scored.with_errors(fold.scored(entrant.scored.candidate))
-            starts[entrant.recipe] = replace(start, escapes=entrant.scored.escapes)
+    # A recipe that has not yet grown shares its model with the linear one, and is no entrant. It may still learn.
+    own = {recipe: race.team(recipe).get(0) for recipe in race.ranking() if recipe in race.allowed}
+    own |= {each.recipe: each.scored for each in reversed(committee.returnable(field))}
+    starts = {
+        recipe: replace(model.with_errors(fold.scored(model.candidate)), escapes=model.escapes)
+        for recipe, model in own.items()
+        if model is not None
+    }
     table = recipes.for_lessons(race.recipes[0], starts)
     students = Race(table, table, [fold], field.task.seed, goal=error * math.sqrt(math.expm1(settings.FOLLOWS)))
     students.run(budget, field.task.n_jobs)

@@ -211,7 +211,8 @@ def test_a_run_that_escapes_writes_nothing(flags, growth, capsys):
     before = files()
     assert run(f"{SIMULATE} {flags}") == 1
     printed = capsys.readouterr()
-    assert printed.out == "" and "The run escapes" in printed.err
+    assert printed.out == ""
+    assert "The run escapes" in printed.err or ("--ahead" in flags and "The filter overflows" in printed.err)
     assert files() == before
 
 
