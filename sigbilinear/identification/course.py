@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from sigbilinear.identification import averaging, committee, entry, refitting, settings, teaching
+from sigbilinear.identification import averaging, committee, entry, refitting, teaching
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.entry import Field
@@ -12,7 +12,7 @@ from sigbilinear.identification.task import Found, Task
 
 def _last_share(field: Field) -> float:
     """Of the budget, that the work after the race will need."""
-    return settings.TEACHING if teaching.is_needed(field) else refitting.share(field)
+    return teaching.share(field) or refitting.share(field)
 
 
 def course(data: Dataset, task: Task, warnings: list[str], budget: Budget) -> Found:
@@ -23,7 +23,7 @@ def course(data: Dataset, task: Task, warnings: list[str], budget: Budget) -> Fo
     field.race.run(budget, task.n_jobs, reserve=partial(_last_share, field))
 
     # The leading members are the committee.
-    must_teach = teaching.is_needed(field)
+    must_teach = teaching.share(field) > 0
     leaders = committee.chosen(field, must_teach)
     if field.task.closed_loop:
         return closed_loop.concluded(field, leaders, budget)

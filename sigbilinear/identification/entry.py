@@ -61,7 +61,7 @@ def _versions(given: Candidate, data: Dataset, closed_loop: bool) -> list[Candid
     return [given] if A is given.A else [given, replace(given, A=A)]
 
 
-def _wants_teachers(data: Dataset, task: Task) -> bool:
+def has_use_for_lessons(data: Dataset, task: Task) -> bool:
     """Whether a bilinear system could overfit the recordings, and there is room for many more rows of lessons."""
     parameters = task.max_order**2 * (1 + data.u.shape[1])
     could_overfit = int(data.y.isfinite().sum()) < settings.AMPLE * parameters
@@ -76,7 +76,7 @@ def _recipes(data: Dataset, task: Task) -> list[Recipe]:
     table = [*closed_loop.TABLE] if task.closed_loop else [recipes.LINEAR, *recipes.TABLE]
     if task.sampled is not None or not data.uniform:
         table = recipes.in_one_form(table, bool(task.sampled))
-    unusable = set() if task.feedback or _wants_teachers(data, task) else {"feedback"}
+    unusable = set() if task.feedback or has_use_for_lessons(data, task) else {"feedback"}
     unusable |= {"refined", "feedback"} if data.poor or task.max_order == 1 else set()
     return [each for each in table if each.stage not in unusable]
 

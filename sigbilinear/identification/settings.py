@@ -50,7 +50,8 @@ FOLLOWS = 0.01  # the most that a simpler system may add to the loss of the mean
 # Teaching
 AMPLE = 30  # values of y for each parameter of the largest bilinear system: with more, it needs no teacher
 TEACHERS_LEAD = 0.25  # by which a feedback system must be ahead to teach. The margin for an escape alone is less
-TEACHING = 0.55  # its share of the budget
+TO_FOLLOW = 0.25  # the student's share of the budget, if it can start from a leading member
+TO_CHANGE_FORM = 0.55  # the same if it cannot, since the leaders have feedback and it may have none
 LESSON_SHARE = 0.07  # of that, for running the teachers on new input
 LESSON_ROWS = 8000, 400_000  # the fewest that settle a student, and the most that are worth their memory
 LESSON_GAIN = 1.4  # the most by which their input is enlarged, so that a student does not go wild just beyond the data

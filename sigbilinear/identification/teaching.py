@@ -1,7 +1,6 @@
-"""Distillation: where feedback systems lead but none may be returned, a system without feedback learns from them.
+"""Distillation: one system learns the median of a committee that no system of the allowed form can hold.
 
-A bilinear system needs many parameters to do what a few signals do, and so overfits the recordings. The teachers'
-predictions have no noise and can be as long as it needs.
+The teachers' predictions have no noise and can be as long as the student needs, so it cannot overfit them.
 """
 
 import math
@@ -14,15 +13,23 @@ from sigbilinear.identification import committee, lessons, settings
 from sigbilinear.identification.averaging import simplicity
 from sigbilinear.identification.budget import Budget
 from sigbilinear.identification.committee import Committee
-from sigbilinear.identification.entry import Field
+from sigbilinear.identification.entry import Field, has_use_for_lessons
 from sigbilinear.identification.judging.validation import EXACT, Scored, escape_margin, overall
 from sigbilinear.identification.race import recipes
 from sigbilinear.identification.race.race import Race
 
 
-def is_needed(field: Field) -> bool:
-    """Whether a model that may not be returned is clearly ahead of all those that may."""
-    return committee.returnable(field)[0].expected > committee.entrants(field)[0].expected + settings.TEACHERS_LEAD
+def share(field: Field) -> float:
+    """Of the budget, that a student needs. It is zero if the leaders can be averaged instead."""
+    ranked = committee.entrants(field)
+    if committee.returnable(field)[0].expected > ranked[0].expected + settings.TEACHERS_LEAD:
+        return settings.TO_CHANGE_FORM
+    if not (field.task.feedback and field.task.given is None and has_use_for_lessons(field.data, field.task)):
+        return 0.0
+    # Only a student with feedback follows a mixed committee closely enough to gain from it.
+    close = committee.leading(ranked, is_strict=True)
+    held = committee.side_by_side(close, field.first_fold.max_order)
+    return settings.TO_FOLLOW if len(close) > max(2, len(held)) else 0.0
 
 
 def _best(students: list[Scored], error: float) -> Scored:
@@ -37,7 +44,7 @@ def taught(field: Field, teachers: Committee, budget: Budget) -> Scored:
     race, real = field.race, field.first_fold
     models = [each.scored.candidate for each in teachers.members]
     error = max(EXACT, overall(teachers.rmse))
-    effort = settings.LESSON_SHARE * settings.TEACHING * budget.spent
+    effort = settings.LESSON_SHARE * share(field) * budget.spent
     taught_on = lessons.lessons(
         models, error, field.data, effort, real.dynamics.memory, np.random.default_rng(field.task.seed)
     )
