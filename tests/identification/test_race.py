@@ -23,7 +23,9 @@ def race_of(losses, at_work=(), allowed=(LINEAR, CHEAP, COSTLY)):
     race = Race.__new__(Race)
     race.recipes, race.allowed, race.folds = list(losses), list(allowed), [None] * 4
     race.members = {
-        (recipe, number): SimpleNamespace(best=scored(loss), is_finished=(recipe, number) not in at_work)
+        (recipe, number): SimpleNamespace(
+            best=scored(loss), best_fitting=scored(loss), is_finished=(recipe, number) not in at_work
+        )
         for recipe, own in losses.items()
         for number, loss in enumerate(own)
     }

@@ -23,6 +23,10 @@ from sigbilinear.identification.race.trial import Trial
 from sigbilinear.identification.starts.memo import Memo
 
 
+def _is_too_large(model: Candidate) -> bool:
+    return len(model.A) * model.order > settings.MOST_TERMS
+
+
 class Member:
     """`known` are the linear models that its recipe may use. It takes the start of this `rank`, counted from 0.
 
@@ -48,16 +52,24 @@ class Member:
         self._trial: Trial | None = None
         self._growths = deque(recipe.growths)
         self._misses = 0
+        self._is_full = False
+
+    def _models(self) -> list[Scored]:
+        models = [each for each in self.found if each.candidate.order <= self.fold.max_order]
+        return models + self._trial.found if self._trial else models
 
     @property
     def best(self) -> Scored | None:
         """A linear start has had no ridge against overfitting, so of linear models the simplest good one is taken."""
-        models = [each for each in self.found if each.candidate.order <= self.fold.max_order]
-        if self._trial:
-            models += self._trial.found
-        if not models:
+        if not (models := self._models()):
             return None
         return simplest(models) if all(each.candidate.is_linear for each in models) else best(models)
+
+    @property
+    def best_fitting(self) -> Scored | None:
+        """The same, as if no model escaped. One that is ahead but for that may yet win by a clear margin."""
+        escaping = [replace(each, escapes=False) for each in self._models() if each.escapes]
+        return best([*filter(None, [self.best]), *escaping]) if escaping else self.best
 
     def work(self, meter: Meter) -> None:
         """Use the credit. A step that the meter refuses is tried again in the next turn."""
@@ -128,7 +140,7 @@ class Member:
     def _should_grow(self, trial: Trial) -> bool:
         """Whether a larger model would gain faster than this fit still does."""
         model = trial.best.candidate
-        has_room = model.signals > 0 or model.order < self.fold.max_order
+        has_room = not self._is_full and (model.signals > 0 or model.order < self.fold.max_order)
         return trial.is_flat and bool(self.recipe.growths) and not model.is_linear and has_room
 
     def _method(self, start: Candidate) -> Method:
@@ -150,8 +162,12 @@ class Member:
     def _next_trial(self) -> Trial | None:
         start = self._parent.candidate
         if not self._polishing:
-            start = self._growths[0](start, self.fold, self._random)
-        if start.order == 1 or len(start.A) * start.order > settings.MOST_TERMS:
+            grown = self._growths[0](start, self.fold, self._random)
+            # The last fit may have been cut short to grow. If there is no room for that, it is taken up again.
+            self._is_full = _is_too_large(grown)
+            if not self._is_full or start.is_linear:
+                start = grown
+        if start.order == 1 or _is_too_large(start):
             return None
         return Trial(self.fold, self._parent, start, self._method(start), self._random)
 

@@ -44,21 +44,22 @@ class Race:
         """The linear member on the first fold."""
         return self.members[self.recipes[0], 0]
 
-    def team(self, recipe: Recipe) -> dict[int, Scored]:
+    def team(self, recipe: Recipe, by_fit: bool = False) -> dict[int, Scored]:
         """By fold, the recipe's best model. A member that is still at work counts only if it is the first."""
         found: dict[int, Scored] = {}
         for (its, number), member in self.members.items():
-            if its == recipe and (member.is_finished or number == 0) and (model := member.best):
+            counts = its == recipe and (member.is_finished or number == 0)
+            if counts and (model := member.best_fitting if by_fit else member.best):
                 fold = number % len(self.folds)
                 found[fold] = best([found.get(fold, model), model])
         return found
 
-    def effects(self) -> tuple[dict[Recipe, float], np.ndarray]:
+    def effects(self, by_fit: bool = False) -> tuple[dict[Recipe, float], np.ndarray]:
         """Each recipe's loss on the first fold, the best first; and by how much each fold is harder than that one.
 
         Recipes have entered different folds. So each loss is explained, by least squares, as the sum of the two.
         """
-        teams = {recipe: team for recipe in self.recipes if (team := self.team(recipe))}
+        teams = {recipe: team for recipe in self.recipes if (team := self.team(recipe, by_fit))}
         of_recipe, of_fold = np.eye(len(teams)), np.eye(len(self.folds))[:, 1:]
         design = [[*of_recipe[i], *of_fold[fold]] for i, team in enumerate(teams.values()) for fold in team]
         losses = np.minimum([model.loss for team in teams.values() for model in team.values()], _HOPELESS)
@@ -113,7 +114,7 @@ class Race:
         with the number of such members: one more is less and less likely to do better.
         The best of those that may be returned ranks as the leader, since a student would start from it.
         """
-        losses = self.effects()[0]
+        losses = self.effects(by_fit=True)[0]
         going = [recipe for recipe in dict.fromkeys([*losses, *self.recipes]) if recipe in self._going()]
         shares: dict[Place, float] = {}
         best_allowed = next((recipe for recipe in going if recipe in self.allowed), None)
