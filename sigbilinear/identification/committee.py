@@ -24,6 +24,11 @@ class Entrant:
     scored: Scored
     expected: float
 
+    @property
+    def expected_misfit(self) -> float:
+        """The same without the margin for an escape."""
+        return self.expected - (self.scored.loss - self.scored.misfit)
+
 
 @dataclass(frozen=True)
 class Committee:
@@ -86,13 +91,18 @@ def best_of_each_recipe(field: Field) -> list[Scored]:
 
 
 def leading(ranked: Iterable[Entrant], is_strict: bool = False) -> list[Entrant]:
-    """The first, and those that are not far behind it."""
+    """The first, and those that are not far behind it.
+
+    If the first escapes, so does any mean with it. A poor fit then gains nothing by being bounded.
+    """
     near: list[Entrant] = []
     for entrant in islice(ranked, settings.MOST_CONSIDERED):
         if near:
             window = settings.CLOSE if is_strict or near[0].scored.error < settings.PRECISE else settings.NEAR
             if entrant.expected > near[0].expected + window:
                 break
+            if entrant.expected_misfit > near[0].expected_misfit + window:
+                continue
         near.append(entrant)
     return near
 

@@ -27,7 +27,7 @@ FIRST_PULL = 40_000  # rows times the first ridge: under it a model barely moves
 FIRST_RIDGES = 2.0, 100.0  # that ridge's limits
 LINEAR_RIDGE = 0.25  # the first ridge of a linear model, which has few parameters to overfit with
 BACK_UP = 16  # times its last ridge: where a fit on more rows begins again. One of a larger model backs up twice
-RANGE_PRICE = 10.0  # times the ridge, up to 1: the weight of growth at the range's corners. Both stand in for data
+RANGE_PRICE = 10.0  # times the ridge, up to 1: the weight of growth within the inputs' range. Both stand in for data
 DESCENT_RANGE_PRICE = 0.3  # the same for descent, which has no ridge
 GENTLE_RATE = 0.3  # of descent's step size, with feedback or in polishing: there the full one unsettles a model
 

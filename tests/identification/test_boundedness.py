@@ -67,6 +67,17 @@ def test_inputs_that_always_moved_together_are_also_tried_apart(coupling, escape
     assert bounds.escapes(model) == escapes
 
 
+def test_growth_between_stable_corners_is_found_and_priced():
+    """The two off-diagonal entries have a positive product only for inputs between 0.1 and 0.9."""
+    model = system([[-0.02, -0.02], [0.18, -0.02]], [[0, 0.2], [-0.2, 0]])
+    rates = [torch.linalg.eigvals((model.A[0] + u * model.A[1])[1:, 1:]).real.max() for u in (-1.25, -1, 0, 0.5, 1)]
+    assert [rate > 0 for rate in rates] == [False, False, False, True, False]
+    bounds = bounds_for(model, two_levels())
+    assert bounds._grows_at(model, bounds._tested_levels)
+    assert bounds.escapes(model)
+    assert bounds.price(model, 1.0).cost > 0
+
+
 @pytest.mark.parametrize(("pumping", "escapes"), [(0.01, False), (0.4, True)])
 def test_a_model_that_only_switching_pumps_up_is_found(pumping, escapes):
     model = swing(pumping)

@@ -1,9 +1,9 @@
 """Whether a model stays bounded under every input within the recorded range.
 
-The drift is affine in u, so the inputs that matter are the corners of the range, held or switching. A fit pays a price
-for modes that grow there, and a model that escapes there must win by a clear margin. Demanding more would be too much:
-some plants have no small bounded model that is any good. So all that is demanded is that a model withstands input like
-the recorded one.
+The drift is affine in u, so the inputs that matter most are the corners of the range, held or switching. But a mix of
+stable drifts can be unstable, so levels between the corners are held too. A fit pays a price for modes that grow at
+these levels, and a model that escapes must win by a clear margin. Demanding more would be too much: some plants have
+no small bounded model that is any good. So all that is demanded is that a model withstands input like the recorded one.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.quasirandom import SobolEngine
 
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.dataset import Dataset
@@ -73,6 +74,13 @@ def corners_of(data: Dataset) -> tuple[Tensor, bool]:
     return torch.where(is_high, high, low), count <= _MOST_CORNERS
 
 
+def _with_levels_between(corners: Tensor, seed: int) -> Tensor:
+    """The corners, and as many levels that are spread evenly over the range between them."""
+    low, high = corners.aminmax(dim=0)
+    shares = SobolEngine(len(low), scramble=True, seed=seed).draw(len(corners), dtype=corners.dtype)
+    return torch.cat([corners, low + shares * (high - low)])
+
+
 def _held_levels(data: Dataset, steps: int) -> Tensor:
     """The mean input, and rows of u at the highest and lowest level that each input stayed beyond for so many steps."""
     u = data.u[:-1]
@@ -91,6 +99,8 @@ class Boundedness:
 
     def __init__(self, data: Dataset, linear: Candidate, memory: int) -> None:
         self.corners, self.has_all_corners = corners_of(data)
+        self._priced_levels = _with_levels_between(_ROOM * self.corners, seed=0)
+        self._tested_levels = _with_levels_between(self.corners, seed=1)  # other ones, which no fit has learnt to avoid
         self._data = data
         self._linear = linear
         self._memory = memory
@@ -110,7 +120,7 @@ class Boundedness:
         return self._memory * rates, self._memory * gradients
 
     def price(self, model: Candidate, weight: float) -> Price:
-        """For a model without feedback. Growth at the corners costs `weight` times a logarithm.
+        """For a model without feedback. Growth within the range costs `weight` times a logarithm.
 
         So the price keeps a model bounded where the data leaves that open, and gives way where the data insists.
         """
@@ -120,12 +130,12 @@ class Boundedness:
         gradients = math.sqrt(_PRICE_AT_MEAN) * gradients
         cost = float(values.clamp(min=0).square().sum())
         if not model.is_linear:
-            rates, at_corners = self._growth(model, _ROOM * self.corners, -clear - _NEARLY_PRICED)
+            rates, in_range = self._growth(model, self._priced_levels, -clear - _NEARLY_PRICED)
             squares = float((rates + clear).clamp(min=0).square().sum())
             cost += weight * math.log1p(squares / _CLEAR**2)
             root_of_slope = math.sqrt(weight / (_CLEAR**2 + squares))
             values = torch.cat([values, root_of_slope * (rates + clear)])
-            gradients = torch.cat([gradients, root_of_slope * at_corners])
+            gradients = torch.cat([gradients, root_of_slope * in_range])
         dearest = values.argsort(descending=True)[:_MOST_PRICED]
         return Price(cost, values[dearest], gradients[dearest])
 
@@ -178,15 +188,16 @@ class Boundedness:
         return torch.where(torch.from_numpy(is_high[(np.arange(steps) / holds[:, None]).astype(int)]), high, low)
 
     def escapes(self, model: Candidate, effort: float = 0.0) -> bool:
-        """Whether it runs away at the corners, held or switching. More `effort` pays for longer runs."""
+        """Whether it runs away under held or switching inputs. More `effort` pays for longer runs."""
         if model.is_linear:
             return False
         # Without feedback, the eigenvalues settle what held inputs do for all time.
-        if not model.signals and self._grows_at(model, self.corners):
+        if not model.signals and self._grows_at(model, self._tested_levels):
             return True
-        runs = _SWITCHING_RUNS + (len(self.corners) if model.signals else 0)
+        levels = self._tested_levels if model.signals else self.corners
+        runs = _SWITCHING_RUNS + (len(levels) if model.signals else 0)
         steps = int(np.clip(effort / (runs * model.step_effort(runs)), self._steps, _STEPS[1]))
         if self._reach(model, self._switching(steps)) > _REACH_AT_CORNERS:
             return True
-        held = self.corners.unsqueeze(1).expand(-1, steps, -1)
+        held = levels.unsqueeze(1).expand(-1, steps, -1)
         return self._reach(model, held if model.signals else held[:, : self._steps]) > _REACH_AT_CORNERS

@@ -25,12 +25,12 @@ class Bounds(Enum):
 
     PROVED = "Bounded: a quadratic Lyapunov function proves that no input within the recorded range makes it run away."
     TESTED = (
-        "Bounded: it did not run away under held or switching inputs at the ends of the recorded range. That is a "
-        "test, and no proof was found."
+        "Bounded: it did not run away under held or switching inputs within the recorded range. That is a test, "
+        "and no proof was found."
     )
     ESCAPES = (
-        "Not bounded: some held or switching inputs at the ends of the recorded range make it run away, and such a "
-        "run raises an error. No bounded model came near it."
+        "Not bounded: some held or switching inputs within the recorded range make it run away, and such a run "
+        "raises an error. No bounded model came near it."
     )
 
 

@@ -20,7 +20,7 @@ class Method:
         horizon, ridge, sample: for Levenberg–Marquardt: a segment's rows, the first ridge, and a factor on all rows.
         descends: whether descent is used, by default if the model is large. If True, gradients reach back less far.
         rate: for descent, a factor on the step size.
-        price: the most weight that Levenberg–Marquardt gives to growth at the corners of the inputs' range.
+        price: the most weight that Levenberg–Marquardt gives to growth within the inputs' range.
     """
 
     horizon: int = 0
