@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from sigbilinear.identification import committee, settings
+from sigbilinear.identification import committee, settings, teaching
 from sigbilinear.identification.race.race import Race
 from sigbilinear.identification.race.recipes import Recipe
 
@@ -15,7 +15,10 @@ LINEAR, CHEAP, COSTLY = (Recipe(name, name, starts=None) for name in ("linear", 
 
 def scored(loss, order=3, is_linear=True, escapes=False, sampled=True, size=10):
     model = SimpleNamespace(order=order, is_linear=is_linear, sampled=sampled, size=size)
-    return SimpleNamespace(loss=loss, error=math.exp(loss), candidate=model, escapes=escapes, criterion=None)
+    misfit = loss - escapes * settings.ESCAPE_MARGIN
+    return SimpleNamespace(
+        loss=loss, misfit=misfit, error=math.exp(misfit), candidate=model, escapes=escapes, criterion=None
+    )
 
 
 def race_of(losses, at_work=(), allowed=(LINEAR, CHEAP, COSTLY)):
@@ -82,3 +85,31 @@ def test_a_mean_takes_in_no_model_with_a_risk_that_the_first_has_not_nor_one_tha
     others = {"is_linear": False}, {"escapes": True}, {"sampled": False}, {"order": 9}, {"order": 8}
     near = [SimpleNamespace(scored=scored(0.0, **options)) for options in ({}, *others)]
     assert committee.side_by_side(near, max_order=10) == [near[0], near[-1]]
+
+
+@pytest.mark.parametrize(("escapes", "count"), [(False, 2), (True, 1)])
+def test_a_poor_fit_gets_no_seat_for_being_bounded_beside_a_leader_that_is_not(escapes, count):
+    race = race_of({LINEAR: [0.0], COSTLY: [-0.8 * settings.NEAR]})
+    race.members[COSTLY, 0].best = scored(-0.8 * settings.NEAR, is_linear=False, escapes=escapes, size=0)
+    assert seats(race) == [(COSTLY, 0), (LINEAR, 0)][:count]
+
+
+@pytest.mark.parametrize(
+    ("feedback", "max_order", "lead", "share"),
+    [
+        (False, 40, 1.0, settings.TO_CHANGE_FORM),
+        (False, 40, 0.1, 0.0),
+        (True, 40, 1.0, 0.0),
+        (True, 4, 1.0, settings.TO_FOLLOW),
+    ],
+)
+def test_a_student_is_taught_only_where_the_leaders_cannot_be_averaged(feedback, max_order, lead, share):
+    race = race_of({LINEAR: [0.0] * 4, COSTLY: [-lead] * 4}, allowed=[LINEAR, COSTLY][: 1 + feedback])
+    field = SimpleNamespace(
+        race=race,
+        given=None,
+        data=SimpleNamespace(u=torch.ones(100, 1), y=torch.ones(100)),
+        task=SimpleNamespace(feedback=feedback, given=None, max_order=max_order, closed_loop=False),
+        first_fold=SimpleNamespace(max_order=max_order),
+    )
+    assert teaching.share(field) == share
