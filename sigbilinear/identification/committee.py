@@ -1,7 +1,7 @@
 """The committee: the members that lead out of fold. They are averaged, or they teach."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
 
@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from sigbilinear.identification import settings
+from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.splitting import everywhere
 from sigbilinear.identification.entry import Field
+from sigbilinear.identification.judging.agreement import FEWEST, Agreement
 from sigbilinear.identification.judging.validation import Scored, Validation, simplest
 from sigbilinear.identification.race.recipes import Recipe
 
@@ -27,15 +29,19 @@ class Entrant:
     @property
     def expected_misfit(self) -> float:
         """The same without the margin for an escape."""
-        return self.expected - (self.scored.loss - self.scored.misfit)
+        return self.expected - self.scored.margin
 
 
 @dataclass(frozen=True)
 class Committee:
-    """`floor` (p,) is a typical member's error on all the data. The error on new data is unlikely to be lower."""
+    """`floor` (p,) is a typical member's error on all the data. The error on new data is unlikely to be lower.
+
+    It has an `agreement` if the members were ranked by that.
+    """
 
     members: list[Entrant]
     floor: Tensor | None = None
+    agreement: Agreement | None = None
 
     def rmse_on(self, fold: int) -> Tensor | None:
         errors = [each.scored.rmse for each in self.members if each.fold == fold]
@@ -129,12 +135,33 @@ def side_by_side(near: list[Entrant], max_order: int) -> list[Entrant]:
     return held[: settings.MOST_MEMBERS]
 
 
+def _tied(ranked: list[Entrant], on_all: Callable[[Candidate], Scored]) -> list[Entrant]:
+    """The precise members that fit all the data about equally well. Without overfitting, that is a fair comparison."""
+    if not (ranked[0].scored.error < settings.PRECISE and ranked[0].scored.has_not_overfitted):
+        return []
+    precise = (each for each in ranked[: settings.MOST_CONSIDERED] if each.scored.error < settings.PRECISE)
+    misfits = {each: on_all(each.scored.candidate).misfit for each in precise}
+    return [each for each, misfit in misfits.items() if misfit <= min(misfits.values()) + settings.CLOSE]
+
+
+def _by_agreement(tied: list[Entrant], agreement: Agreement, on_all: Callable[[Candidate], Scored]) -> list[Entrant]:
+    def rated(entrant: Entrant) -> Entrant:
+        model = entrant.scored.candidate
+        return replace(entrant, expected=agreement.misfit(model, on_all(model).error) + entrant.scored.margin)
+
+    return sorted(map(rated, tied), key=lambda each: each.expected)
+
+
 def chosen(field: Field, to_teach: bool) -> Committee:
     """The leaders among those that also hold on all the data: there none may be far behind the first linear model."""
     ranked = entrants(field) if to_teach else returnable(field)
     if field.task.closed_loop:  # a system that may be unstable has no free runs to take a mean of
         return Committee(ranked[:1])
     on_all = cache(Validation(everywhere(field.data)))
+    agreement = None
+    if not to_teach and len(tied := _tied(ranked, on_all)) >= FEWEST:  # teachers have their own median
+        agreement = Agreement([each.scored.candidate for each in tied], field.data)
+        ranked = _by_agreement(tied, agreement, on_all)
     limit = on_all((field.given or simplest(field.race.first.found)).candidate).loss + settings.BEHIND_ON_ALL
     holding = (each for each in ranked if on_all(each.scored.candidate).loss <= limit)
     near = leading(holding, is_strict=to_teach) or ranked[:1]
@@ -142,4 +169,4 @@ def chosen(field: Field, to_teach: bool) -> Committee:
     near = [each for each in near if on_all(each.scored.candidate).loss <= limit]
     members = near if to_teach else side_by_side(near, field.first_fold.max_order)
     floor = torch.stack([on_all(each.scored.candidate).rmse for each in members]).median(dim=0).values
-    return Committee(members, floor.nan_to_num(0, 0))
+    return Committee(members, floor.nan_to_num(0, 0), agreement)

@@ -12,7 +12,7 @@ from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.committee import Committee, Entrant
 from sigbilinear.identification.data.splitting import everywhere
 from sigbilinear.identification.entry import Field
-from sigbilinear.identification.judging.validation import EXACT, Scored, overall
+from sigbilinear.identification.judging.validation import EXACT, Scored
 from sigbilinear.identification.race.fold import Fold
 from sigbilinear.identification.race.race import Race
 from sigbilinear.identification.race.recipes import Recipe, going_on
@@ -22,8 +22,7 @@ def _is_determined(scored: Scored) -> bool:
     """Whether it can be fitted further with no held-out rows to say when to stop."""
     if scored.horizon == 0 or scored.error <= EXACT:  # it has not been fitted to free runs, or needs no more
         return False
-    has_not_overfitted = scored.error < settings.OVERFITS * overall(scored.candidate.noise)
-    return has_not_overfitted and (scored.ridge < settings.WEAK_RIDGE or scored.error < settings.PRECISE)
+    return scored.has_not_overfitted and (scored.ridge < settings.WEAK_RIDGE or scored.error < settings.PRECISE)
 
 
 def share(field: Field) -> float:
@@ -45,6 +44,13 @@ def _recipe(member: Entrant, place: int, fold: Fold) -> Recipe:
     return going_on(recipe, replace(start, ridge=ridge, sample=settings.LAST_SAMPLE))
 
 
+def _kept(fold: Fold, leaders: Committee, old: Scored, new: Scored) -> Scored:
+    """The new model, unless its closer fit has taken it far from its peers on other input."""
+    if (agreement := leaders.agreement) is None:
+        return new
+    return min(new, old, key=lambda each: agreement.misfit(each.candidate, fold.scored(each.candidate).error))
+
+
 def refitted(field: Field, leaders: Committee, budget: Budget) -> list[Candidate]:
     """The committee's models, each fitted to all rows if that is safe, for as long as the budget lasts."""
     models = [each.scored for each in leaders.members]
@@ -55,5 +61,5 @@ def refitted(field: Field, leaders: Committee, budget: Budget) -> list[Candidate
         race = Race(table, table, [fold], field.task.seed)
         race.run(budget, field.task.n_jobs)
         for place, recipe in zip(places, table, strict=True):
-            models[place] = race.team(recipe).get(0, models[place])
+            models[place] = _kept(fold, leaders, models[place], race.team(recipe).get(0, models[place]))
     return [each.candidate for each in models]

@@ -15,9 +15,9 @@ LINEAR, CHEAP, COSTLY = (Recipe(name, name, starts=None) for name in ("linear", 
 
 def scored(loss, order=3, is_linear=True, escapes=False, sampled=True, size=10):
     model = SimpleNamespace(order=order, is_linear=is_linear, sampled=sampled, size=size)
-    misfit = loss - escapes * settings.ESCAPE_MARGIN
+    margin = escapes * settings.ESCAPE_MARGIN
     return SimpleNamespace(
-        loss=loss, misfit=misfit, error=math.exp(misfit), candidate=model, escapes=escapes, criterion=None
+        loss=loss, margin=margin, error=math.exp(loss - margin), candidate=model, escapes=escapes, criterion=None
     )
 
 

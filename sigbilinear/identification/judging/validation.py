@@ -63,9 +63,18 @@ class Scored:
         return math.log(max(EXACT, self.error)) if self.criterion is None else self.criterion
 
     @property
+    def margin(self) -> float:
+        """By which it must fit better than others, if it escapes."""
+        return self.escapes * escape_margin(self.error)
+
+    @property
     def loss(self) -> float:
-        """What models are chosen by: one that escapes must fit better by a clear margin."""
-        return self.misfit + self.escapes * escape_margin(self.error)
+        """What models are chosen by."""
+        return self.misfit + self.margin
+
+    @property
+    def has_not_overfitted(self) -> bool:
+        return self.error < settings.OVERFITS * overall(self.candidate.noise)
 
     @cached_property
     def error(self) -> float:

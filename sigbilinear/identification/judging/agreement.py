@@ -1,0 +1,48 @@
+"""How far a model strays from others that fit as well, when the recorded input is made quieter and louder.
+
+At the noise floor the data cannot rank models. Yet one of them may have a false equilibrium that only a quiet input
+shows. Such faults differ from model to model, so their median does not have them.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.data.dataset import Dataset
+from sigbilinear.identification.data.splitting import everywhere
+from sigbilinear.identification.judging.validation import EXACT, Validation
+
+FEWEST = 3  # models, for a median to outvote one
+
+# A factor on the input at the start, the middle and the end of each recording. The start must match the measured state.
+_GAINS = 1.0, 0.1, 1.25
+
+
+def _with_varied_input(data: Dataset) -> Dataset:
+    shares = data.places / data.lengths.repeat_interleave(data.lengths)
+    gains = torch.from_numpy(np.interp(shares, np.linspace(0, 1, len(_GAINS)), _GAINS))
+    u = data.u.clone()
+    u[:-1] *= gains.unsqueeze(1)
+    return replace(data, u=u)
+
+
+class Agreement:
+    """The median of these `models` on the varied input, as a stand-in for the plant."""
+
+    def __init__(self, models: list[Candidate], data: Dataset) -> None:
+        self._varied = Validation(everywhere(_with_varied_input(data)))
+        self._known = {model: self._outputs(model) for model in models}
+        self._median = torch.from_numpy(np.nanmedian(torch.stack(list(self._known.values())), axis=0))
+
+    def _outputs(self, model: Candidate) -> Tensor:
+        return self._varied.outputs(model)[self._varied.runs.dt > 0]
+
+    def misfit(self, model: Candidate, error: float) -> float:
+        """The logarithm of its error to expect on the varied input, if it has this `error` on the recordings."""
+        outputs = self._known[model] if model in self._known else self._outputs(model)
+        distance = float((outputs - self._median).square().mean().sqrt().nan_to_num(math.inf, math.inf))
+        return math.log(max(EXACT, math.hypot(error, distance)))
