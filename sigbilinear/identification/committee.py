@@ -1,5 +1,6 @@
 """The committee: the members that lead out of fold. They are averaged, or they teach."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -145,9 +146,12 @@ def _tied(ranked: list[Entrant], on_all: Callable[[Candidate], Scored]) -> list[
 
 
 def _by_agreement(tied: list[Entrant], agreement: Agreement, on_all: Callable[[Candidate], Scored]) -> list[Entrant]:
+    """Their errors are mostly on rows that they were fitted to, so each doubling of the size must gain clearly."""
+
     def rated(entrant: Entrant) -> Entrant:
         model = entrant.scored.candidate
-        return replace(entrant, expected=agreement.misfit(model, on_all(model).error) + entrant.scored.margin)
+        price = settings.GAIN * math.log2(model.size) + entrant.scored.margin
+        return replace(entrant, expected=agreement.misfit(model, on_all(model).error) + price)
 
     return sorted(map(rated, tied), key=lambda each: each.expected)
 

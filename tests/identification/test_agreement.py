@@ -1,6 +1,5 @@
 """Models that fit the recordings equally well are ranked by how they agree on quieter and louder input."""
 
-import math
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -48,7 +47,15 @@ def test_a_model_that_fits_as_well_but_strays_on_quiet_input_is_ranked_last(data
     ranked = committee._by_agreement(entrants, Agreement(models, data), on_all)
     assert [each.scored.candidate for each in ranked].index(models[0]) == 3
     assert len(committee.leading(ranked)) == 3
-    assert math.exp(ranked[0].expected) == pytest.approx(entrants[1].scored.error, rel=0.02)
+
+
+def test_of_models_that_agree_the_smaller_is_first(data):
+    on_all = Validation(everywhere(data))
+    small = lag(data, 0.0)
+    large = replace(small.padded(3), moments=torch.eye(5, dtype=torch.float64))
+    entrants = [committee.Entrant(None, 0, on_all(model), 0.0) for model in (large, large, small)]
+    ranked = committee._by_agreement(entrants, Agreement([large, large, small], data), on_all)
+    assert ranked[0].scored.candidate is small
 
 
 def test_only_members_that_fit_about_equally_well_are_tied(data):

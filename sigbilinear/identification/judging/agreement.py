@@ -18,23 +18,24 @@ from sigbilinear.identification.judging.validation import EXACT, Validation
 
 FEWEST = 3  # models, for a median to outvote one
 
-# A factor on the input at the start, the middle and the end of each recording. The start must match the measured state.
-_GAINS = 1.0, 0.1, 1.25
+# Factors on the input, at even distances along a run. It begins as recorded, since its state is taken from there.
+_GAINS = 1.0, 1.0, 0.1, 0.1, 1.25, 1.25
 
 
-def _with_varied_input(data: Dataset) -> Dataset:
-    shares = data.places / data.lengths.repeat_interleave(data.lengths)
+def _with_varied_input(data: Dataset) -> Validation:
+    validation = Validation(everywhere(data))
+    runs = validation.runs
+    shares = torch.arange(runs.dt.shape[1]) / runs.dt.count_nonzero(dim=1).unsqueeze(1)
     gains = torch.from_numpy(np.interp(shares, np.linspace(0, 1, len(_GAINS)), _GAINS))
-    u = data.u.clone()
-    u[:-1] *= gains.unsqueeze(1)
-    return replace(data, u=u)
+    validation.runs = replace(runs, u=runs.u * gains.unsqueeze(-1))
+    return validation
 
 
 class Agreement:
     """The median of these `models` on the varied input, as a stand-in for the plant."""
 
     def __init__(self, models: list[Candidate], data: Dataset) -> None:
-        self._varied = Validation(everywhere(_with_varied_input(data)))
+        self._varied = _with_varied_input(data)
         self._known = {model: self._outputs(model) for model in models}
         self._median = torch.from_numpy(np.nanmedian(torch.stack(list(self._known.values())), axis=0))
 
