@@ -113,3 +113,11 @@ def test_a_student_is_taught_only_where_the_leaders_cannot_be_averaged(feedback,
         first_fold=SimpleNamespace(max_order=max_order),
     )
     assert teaching.share(field) == share
+
+
+def test_work_is_shared_out_before_any_member_has_a_model():
+    race = race_of({CHEAP: [0.0], COSTLY: [0.0]}, at_work=[(CHEAP, 0), (COSTLY, 0)])
+    for member in race.members.values():
+        member.best = member.best_fitting = None
+    assert race.ranking() == []
+    assert list(race._shares()) == [(CHEAP, 0), (COSTLY, 0)]

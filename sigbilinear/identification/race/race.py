@@ -60,6 +60,8 @@ class Race:
         Recipes have entered different folds. So each loss is explained, by least squares, as the sum of the two.
         """
         teams = {recipe: team for recipe in self.recipes if (team := self.team(recipe, by_fit))}
+        if not teams:  # a race that goes on from given models has none until its fold admits one
+            return {}, np.zeros(len(self.folds))
         of_recipe, of_fold = np.eye(len(teams)), np.eye(len(self.folds))[:, 1:]
         design = [[*of_recipe[i], *of_fold[fold]] for i, team in enumerate(teams.values()) for fold in team]
         losses = np.minimum([model.loss for team in teams.values() for model in team.values()], _HOPELESS)
