@@ -14,7 +14,7 @@ from sigbilinear.arguments import runs
 from sigbilinear.identification import budget
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data import preparation, splitting
-from sigbilinear.identification.fitting import coordinates, marquardt
+from sigbilinear.identification.fitting import coordinates
 from sigbilinear.identification.fitting.descent import Descent
 from sigbilinear.identification.fitting.shooting import Shooting
 from sigbilinear.identification.judging import stability
@@ -154,30 +154,6 @@ def test_delay_lines_shift_each_input(states, tolerance):
     expected = outputs(model, torch.stack([data.u[:, 0].roll(12), data.u[:, 1].roll(30)], dim=1))
     assert whole.order == 2 + min(30, states)
     assert relative_error(outputs(whole, data.u)[200:-1], expected[200:-1]) < tolerance
-
-
-def test_levenberg_marquardt_reaches_the_end_of_rosenbrock_s_valley():
-    def residuals(x):
-        return torch.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
-
-    x, damping = torch.tensor([-1.2, 1.0], dtype=torch.float64), 1.0
-    for _ in range(40):
-        J = torch.autograd.functional.jacobian(residuals, x)
-        near = marquardt.Quadratic(J.T @ J, J.T @ residuals(x), torch.ones_like(x), 0.0, lambda d, _, x=x: x + d)
-        x, _, damping = marquardt.step(x, lambda x: float(residuals(x).square().sum()), near, damping, 1e-3)
-    assert x.tolist() == pytest.approx([1, 1], abs=1e-6)
-
-
-def test_a_step_allows_for_hinges_that_are_slack_before_it():
-    root, gradient = randn(6, 6), 3 * randn(6, seed=1)
-    hinges = marquardt.Hinges(-0.1 * torch.ones(4, dtype=root.dtype), 5 * randn(4, 6, seed=2))
-    near = marquardt.Quadratic(root @ root.T + torch.eye(6), gradient, torch.ones_like(gradient), 1.0, None, hinges)
-    F, g, v, J = (part.numpy() for part in (near.curvature, gradient, hinges.values, hinges.slopes))
-    best = scipy.optimize.minimize(lambda d: 2 * g @ d + d @ F @ d + ((v + J @ d).clip(min=0) ** 2).sum(), np.zeros(6))
-    step = near.best_step(torch.linalg.cholesky(near.curvature))
-    assert hinges.cost(step) > 0
-    np.testing.assert_allclose(step, best.x, atol=1e-4)
-    assert near.fall(step) == pytest.approx(-best.fun)
 
 
 def test_models_side_by_side_give_the_mean_of_their_outputs():

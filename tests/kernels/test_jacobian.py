@@ -52,3 +52,11 @@ def test_a_sketch_is_small_and_right_on_average(compression):
     sketches = [products(system, runs, compression, False, random).sketch for _ in range(1500)]
     assert sketches[0].shape[1] <= 2 * J.shape[1] / compression
     assert relative_error(torch.stack([each.mT @ each for each in sketches]).mean(dim=0), J.mT @ J) < 0.1
+
+
+@pytest.mark.parametrize("compression", [1.0, 3.0, 150.0])
+def test_values_are_summed_as_the_rows_of_the_sketch_were(compression):
+    system, runs, J = problem(2, 1, 2, 2, None, length=150)
+    found = products(system, runs, compression, False, np.random.default_rng(0))
+    step = torch.linspace(-1, 1, J.shape[2], dtype=J.dtype)
+    assert relative_error(found.sketched((J @ step).view_as(runs[-1])), found.sketch.double() @ step) < 1e-4

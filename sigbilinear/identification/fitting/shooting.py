@@ -164,25 +164,36 @@ class Shooting:
             sketch[own, :, -n:], gradients[own, -n:] = 0, 0
         return torch.cat([sketch.flatten(0, 1), follow[own].flatten(0, 1).float()]), gradients.sum(dim=0), shift, follow
 
-    def _linearised(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _linearised(self, found: Products, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The results of `_without_starts`, in θ."""
-        rows, gradient, shift, follow = self._without_starts(self._products(weights))
+        rows, gradient, shift, follow = self._without_starts(found)
         if not self._is_scaled:  # a unit of θ should not move the outputs by more than their spread either
             effects = rows.square().sum(dim=0).double() / (self._rows * weights.square().mean())
             self._scales, self._is_scaled = (self._scales**-2 + effects.nan_to_num(0, 0)).rsqrt(), True
         return rows * self._scales.float(), gradient * self._scales, shift, follow * self._scales
 
-    def _hinges(self) -> marquardt.Hinges:
+    def _bend(self, new: _Point, found: Products, rows: Tensor, weights: Tensor) -> Tensor:
+        """Jᵀ times the change of the errors that J did not foresee. The sketch stands in for J."""
+        old, own = self._point, ~self._shared
+        budget.spend_on_algebra(20 * rows.numel() + 50 * new.errors.numel(), 20)
+        steps = (self._scales * (new.theta - old.theta)).repeat(len(own), 1)
+        steps[own, -new.starts.shape[1] :] = (new.starts - old.starts)[own]
+        foreseen = (found.sketch.double() @ steps.unsqueeze(-1)).squeeze(-1)
+        unforeseen = (found.sketched((new.errors - old.errors) * weights) - foreseen).flatten()
+        return unforeseen @ rows[: len(unforeseen)].double()
+
+    def _hinges(self, point: _Point) -> marquardt.Hinges:
         """The price on growth, in θ."""
-        price = self._point.price
-        slopes = coordinates.of_matrices(self._point.candidate, price.gradients)
+        price = point.price
+        slopes = coordinates.of_matrices(point.candidate, price.gradients)
         slopes = pad(slopes, (0, len(self._scales) - slopes.shape[1])) * self._scales
         return marquardt.Hinges(math.sqrt(self._rows) * price.values, math.sqrt(self._rows) * slopes)
 
     def _iterate(self, weights: Tensor, pull: float) -> float:
         """One step, if any lowers the cost. Gives the relative gain."""
         point, cost = self._point, partial(self._cost, weights=weights, pull=pull)
-        rows, gradient, shift, follow = self._linearised(weights)
+        found = self._products(weights)
+        rows, gradient, shift, follow = self._linearised(found, weights)
         precise = float(rows.square().sum(dim=0).max()) > _FLOAT32_RANGE * (pull + self._damping)
         budget.spend_on_algebra((0.4 if precise else 0.2) * len(rows) * len(gradient) ** 2, 10)
         curvature = regression.symmetric(upper_gram(rows.double() if precise else rows)).double()
@@ -193,7 +204,14 @@ class Shooting:
             return self._with_best_readout(new, weights, pull)
 
         near = marquardt.Quadratic(
-            curvature, gradient + pull * point.theta, torch.ones_like(gradient), cost(point), moved, self._hinges()
+            curvature,
+            gradient + pull * point.theta,
+            metric=torch.ones_like(gradient),
+            squares=cost(point),
+            moved=moved,
+            hinges=self._hinges(point),
+            hinges_at=self._hinges,
+            bend=partial(self._bend, found=found, rows=rows, weights=weights),
         )
         self._point, fall, self._damping = marquardt.step(point, cost, near, self._damping, 2 * pull)
         return fall / near.squares if fall else 0.0

@@ -26,11 +26,19 @@ class Products:
             that sketchᵀ sketch is JᵀJ on average.
         gradient: (B, ·), Jᵀ residuals, exactly.
         cross: (B, n, ·), the last n rows of JᵀJ, exactly; or (B, 0, ·).
+        signs, places: (B, L, p) and (L, p), with which sign and into which row of the sketch each row of J went.
     """
 
     sketch: Tensor
     gradient: Tensor
     cross: Tensor
+    signs: Tensor
+    places: Tensor
+
+    def sketched(self, values: Tensor) -> Tensor:
+        """(B, rows): the same sums of `values` (B, L, p). Those of J @ d are `sketch` @ d."""
+        sums = values.new_zeros(self.sketch.shape[:2])
+        return sums.index_add_(1, self.places.flatten(), (self.signs * values).flatten(1))
 
 
 def _padded(count: int) -> int:
@@ -119,4 +127,6 @@ def products(
         sweep.sweep(packed, data, block, used, results, group, *bounds)
 
     run_blocks(work, batch, float(stages * batch * length * (n + rows) * width), fixed=True)
-    return Products(sketch.flatten(1, 2), gradient, cross)
+    entry = torch.arange(length * outputs).view(length, outputs)
+    places = entry // (group * steps * outputs) * rows + entry % (steps * outputs) % rows
+    return Products(sketch.flatten(1, 2), gradient, cross, torch.from_numpy(signs), places)
