@@ -52,7 +52,7 @@ def simplest_following(field: Field, leaders: Committee, models: list[Candidate]
     origins = {mean: origin}
     for model, member in zip(models, leaders.members, strict=True):
         origins.setdefault(model, member.scored.origin)
-    for other in committee.best_of_each_recipe(field):
+    for other in committee.best_of_each_recipe(field).values():
         origins.setdefault(other.candidate, other.origin)
     if not mean.signals and mean.order > 2 and field.given is None:
         orders = truncation.orders_up_to(mean.order - 1, _ORDER_GROWTH)

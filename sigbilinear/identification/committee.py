@@ -14,7 +14,7 @@ from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.splitting import everywhere
 from sigbilinear.identification.entry import Field
 from sigbilinear.identification.judging.agreement import FEWEST, Agreement
-from sigbilinear.identification.judging.validation import Scored, Validation, simplest
+from sigbilinear.identification.judging.validation import Scored, Validation
 from sigbilinear.identification.race.recipes import Recipe
 
 
@@ -66,38 +66,40 @@ def _price_of_size(scored: Scored, values: int) -> float:
     return settings.SIZE_MARGIN * min(1.0, scored.candidate.size / values)
 
 
-def entrants(field: Field) -> list[Entrant]:
-    """The best first. A member's own loss is partly chance, so it is shrunk towards that of its recipe.
+def entrants(field: Field, on_all: Callable[[Candidate], Scored] | None = None) -> list[Entrant]:
+    """The best first. A member's held-out loss is largely chance, so that of its recipe over all folds counts most.
 
-    One that is still at work may be behind for that reason, and not by chance.
-    A member that found nothing still has the model that it started from, which enters once.
-    A system that is refined stands alone, until a member has a model.
+    The rest is the member's own loss `on_all` the data, where all are compared on the same rows.
+    That takes a long run of each. So until the race is over, the held-out loss stands in for it.
     """
     race, found = field.race, dict[tuple[int, float], Entrant]()
     of_recipe, of_fold = race.effects()
     values = int(field.data.y.isfinite().sum())
     for (recipe, number), member in race.members.items():
-        if (model := member.best) and recipe in of_recipe and (field.given is None or recipe in race.allowed):
-            fold = number % len(race.folds)
-            own = model.loss - of_fold[fold]
-            expected = settings.OWN_WEIGHT * own + (1 - settings.OWN_WEIGHT) * of_recipe[recipe]
-            expected = expected if member.is_finished else max(own, expected)
-            expected += _price_of_size(model, values)
-            found.setdefault((fold, model.loss), Entrant(recipe, fold, model, expected))
-    if field.given is not None and not found:
+        model, fold = member.best, number % len(race.folds)
+        if model is None or recipe not in of_recipe or (field.given is not None and recipe not in race.allowed):
+            continue
+        if (fold, model.loss) in found:  # a member that found nothing still has the start that others have too
+            continue
+        # A model that has stayed linear has no share in what its recipe gained on other folds.
+        typical = of_recipe[race.recipes[0] if model.candidate.is_linear and field.given is None else recipe]
+        own = model.loss - of_fold[fold] if on_all is None else on_all(model.candidate).misfit + model.margin
+        expected = settings.OWN_WEIGHT * own + (1 - settings.OWN_WEIGHT) * typical + _price_of_size(model, values)
+        found[fold, model.loss] = Entrant(recipe, fold, model, expected)
+    if field.given is not None and not found:  # it stands alone until a member has a model
         return [Entrant(race.allowed[0], 0, field.given, field.given.loss)]
     return sorted(found.values(), key=lambda each: each.expected)
 
 
-def returnable(field: Field) -> list[Entrant]:
-    return [each for each in entrants(field) if each.recipe in field.race.allowed]
+def returnable(field: Field, on_all: Callable[[Candidate], Scored] | None = None) -> list[Entrant]:
+    return [each for each in entrants(field, on_all) if each.recipe in field.race.allowed]
 
 
-def best_of_each_recipe(field: Field) -> list[Scored]:
-    return list({each.recipe: each.scored for each in reversed(returnable(field))}.values())
+def best_of_each_recipe(field: Field) -> dict[Recipe, Scored]:
+    return {each.recipe: each.scored for each in reversed(returnable(field))}
 
 
-def leading(ranked: Iterable[Entrant], is_strict: bool = False) -> list[Entrant]:
+def leading(ranked: Iterable[Entrant]) -> list[Entrant]:
     """The first, and those that are not far behind it.
 
     If the first escapes, so does any mean with it. A poor fit then gains nothing by being bounded.
@@ -105,7 +107,7 @@ def leading(ranked: Iterable[Entrant], is_strict: bool = False) -> list[Entrant]
     near: list[Entrant] = []
     for entrant in islice(ranked, settings.MOST_CONSIDERED):
         if near:
-            window = settings.CLOSE if is_strict or near[0].scored.error < settings.PRECISE else settings.NEAR
+            window = settings.CLOSE if near[0].scored.error < settings.PRECISE else settings.NEAR
             if entrant.expected > near[0].expected + window:
                 break
             if entrant.expected_misfit > near[0].expected_misfit + window:
@@ -138,7 +140,7 @@ def side_by_side(near: list[Entrant], max_order: int) -> list[Entrant]:
 
 def _tied(ranked: list[Entrant], on_all: Callable[[Candidate], Scored]) -> list[Entrant]:
     """The precise members that fit all the data about equally well. Without overfitting, that is a fair comparison."""
-    if not (ranked[0].scored.error < settings.PRECISE and ranked[0].scored.has_not_overfitted):
+    if not ranked[0].scored.is_at_noise_floor:
         return []
     precise = (each for each in ranked[: settings.MOST_CONSIDERED] if each.scored.error < settings.PRECISE)
     misfits = {each: on_all(each.scored.candidate).misfit for each in precise}
@@ -156,21 +158,24 @@ def _by_agreement(tied: list[Entrant], agreement: Agreement, on_all: Callable[[C
     return sorted(map(rated, tied), key=lambda each: each.expected)
 
 
+def teachers(ranked: list[Entrant]) -> list[Entrant]:
+    """Linear models are many and alike, so they would outvote the others in a median."""
+    return leading(each for each in ranked if not each.scored.candidate.is_linear)
+
+
 def chosen(field: Field, to_teach: bool) -> Committee:
-    """The leaders among those that also hold on all the data: there none may be far behind the first linear model."""
-    ranked = entrants(field) if to_teach else returnable(field)
+    """The leaders at the end of the race."""
     if field.task.closed_loop:  # a system that may be unstable has no free runs to take a mean of
-        return Committee(ranked[:1])
+        return Committee([min(returnable(field), key=lambda each: each.scored.loss)])
     on_all = cache(Validation(everywhere(field.data)))
     agreement = None
-    if not to_teach and len(tied := _tied(ranked, on_all)) >= FEWEST:  # teachers have their own median
-        agreement = Agreement([each.scored.candidate for each in tied], field.data)
-        ranked = _by_agreement(tied, agreement, on_all)
-    limit = on_all((field.given or simplest(field.race.first.found)).candidate).loss + settings.BEHIND_ON_ALL
-    holding = (each for each in ranked if on_all(each.scored.candidate).loss <= limit)
-    near = leading(holding, is_strict=to_teach) or ranked[:1]
-    limit = on_all(near[0].scored.candidate).loss + settings.FAR_ON_ALL
-    near = [each for each in near if on_all(each.scored.candidate).loss <= limit]
-    members = near if to_teach else side_by_side(near, field.first_fold.max_order)
+    if to_teach:
+        members = teachers(entrants(field, on_all))
+    else:
+        ranked = returnable(field, on_all)
+        if len(tied := _tied(ranked, on_all)) >= FEWEST:
+            agreement = Agreement([each.scored.candidate for each in tied], field.data)
+            ranked = _by_agreement(tied, agreement, on_all)
+        members = side_by_side(leading(ranked), field.first_fold.max_order)
     floor = torch.stack([on_all(each.scored.candidate).rmse for each in members]).median(dim=0).values
     return Committee(members, floor.nan_to_num(0, 0), agreement)

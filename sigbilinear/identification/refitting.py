@@ -46,7 +46,7 @@ def _recipe(member: Entrant, place: int, fold: Fold) -> Recipe:
 
 def _kept(fold: Fold, leaders: Committee, old: Scored, new: Scored) -> Scored:
     """The new model, unless its closer fit has taken it far from its peers on other input."""
-    if (agreement := leaders.agreement) is None:
+    if (agreement := leaders.agreement) is None or new is old:
         return new
     return min(new, old, key=lambda each: agreement.misfit(each.candidate, fold.scored(each.candidate).error))
 

@@ -37,12 +37,10 @@ ROUND_LIMITS = 0.25, 8.0  # less is all overhead, and more would be lost to Ctrl
 
 # The committee
 ESCAPE_MARGIN = 0.2  # by which a model that runs away within the inputs' range must beat one that does not
-OWN_WEIGHT = 1 / 3  # of a member's loss beside its recipe's, which rests on more of the data
-SIZE_MARGIN = 0.3  # by which a nonlinear model must win, if it has as many parameters as y has values
+OWN_WEIGHT = 1 / 3  # of a member's loss beside its recipe's, which alone is all out of fold
+SIZE_MARGIN = 0.15  # by which a nonlinear model must win, if it has as many parameters as y has values
 NEAR = 0.4  # members so little behind the leader err in other ways, and their mean beats the leader
-CLOSE = 0.2  # the same for teachers, and where errors are small and so owe little to chance
-BEHIND_ON_ALL = 0.15  # a member further behind the first linear model on all the data was lucky on its fold
-FAR_ON_ALL = 0.7  # and one so far behind the leader there would only spoil the mean
+CLOSE = 0.2  # the same where errors are small and so owe little to chance
 MOST_CONSIDERED, MOST_MEMBERS = 12, 4  # more would barely steady the mean, and would make it large
 KEPT = 6  # members that a model keeps for its bands; a spread from so many is right to within a third
 FOLLOWS = 0.01  # the most that a simpler system may add to the loss of the mean that it replaces
@@ -50,6 +48,7 @@ FOLLOWS = 0.01  # the most that a simpler system may add to the loss of the mean
 # Teaching
 AMPLE = 30  # values of y for each parameter of the largest bilinear system: with more, it needs no teacher
 TEACHERS_LEAD = 0.25  # by which a feedback system must be ahead to teach. The margin for an escape alone is less
+MANY_TEACHERS = 8  # leading members, whose median is steadier than the mean of the few that one system can hold
 TO_FOLLOW = 0.25  # the student's share of the budget, if it can start from a leading member
 TO_CHANGE_FORM = 0.55  # the same if it cannot, since the leaders have feedback and it may have none
 LESSON_SHARE = 0.07  # of that, for running the teachers on new input

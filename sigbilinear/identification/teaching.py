@@ -22,14 +22,15 @@ from sigbilinear.identification.race.race import Race
 def share(field: Field) -> float:
     """Of the budget, that a student needs. It is zero if the leaders can be averaged instead."""
     ranked = committee.entrants(field)
-    if committee.returnable(field)[0].expected > ranked[0].expected + settings.TEACHERS_LEAD:
-        return settings.TO_CHANGE_FORM
-    if not (field.task.feedback and field.task.given is None and has_use_for_lessons(field.data, field.task)):
+    if ranked[0].scored.candidate.is_linear or not has_use_for_lessons(field.data, field.task):
         return 0.0
-    # Only a student with feedback follows a mixed committee closely enough to gain from it.
-    close = committee.leading(ranked, is_strict=True)
-    held = committee.side_by_side(close, field.first_fold.max_order)
-    return settings.TO_FOLLOW if len(close) > max(2, len(held)) else 0.0
+    allowed = next(each for each in ranked if each.recipe in field.race.allowed)
+    if allowed.expected > ranked[0].expected + settings.TEACHERS_LEAD:
+        return settings.TO_CHANGE_FORM
+    # A student would lose a precise model's last digits. And what is refined must stay the user's system.
+    if ranked[0].scored.is_at_noise_floor or field.task.given is not None:
+        return 0.0
+    return settings.TO_FOLLOW if len(committee.teachers(ranked)) >= settings.MANY_TEACHERS else 0.0
 
 
 def _best(students: list[Scored], error: float) -> Scored:
@@ -52,7 +53,7 @@ def taught(field: Field, teachers: Committee, budget: Budget) -> Scored:
 
     # A recipe that has not yet grown shares its model with the linear one, and is no entrant. It may still learn.
     own = {recipe: race.team(recipe).get(0) for recipe in race.ranking() if recipe in race.allowed}
-    own |= {each.recipe: each.scored for each in reversed(committee.returnable(field))}
+    own |= committee.best_of_each_recipe(field)
     starts = {
         recipe: replace(model.with_errors(fold.scored(model.candidate)), escapes=model.escapes)
         for recipe, model in own.items()

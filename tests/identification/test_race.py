@@ -7,8 +7,11 @@ import pytest
 import torch
 
 from sigbilinear.identification import committee, settings, teaching
+from sigbilinear.identification.judging.validation import Scored
+from sigbilinear.identification.race.fold import Method
 from sigbilinear.identification.race.race import Race
 from sigbilinear.identification.race.recipes import Recipe
+from sigbilinear.identification.race.trial import Trial
 
 LINEAR, CHEAP, COSTLY = (Recipe(name, name, starts=None) for name in ("linear", "cheap", "costly"))
 
@@ -16,8 +19,15 @@ LINEAR, CHEAP, COSTLY = (Recipe(name, name, starts=None) for name in ("linear", 
 def scored(loss, order=3, is_linear=True, escapes=False, sampled=True, size=10):
     model = SimpleNamespace(order=order, is_linear=is_linear, sampled=sampled, size=size)
     margin = escapes * settings.ESCAPE_MARGIN
+    error = math.exp(loss - margin)
     return SimpleNamespace(
-        loss=loss, margin=margin, error=math.exp(loss - margin), candidate=model, escapes=escapes, criterion=None
+        loss=loss,
+        margin=margin,
+        error=error,
+        is_at_noise_floor=error < settings.PRECISE,
+        candidate=model,
+        escapes=escapes,
+        criterion=None,
     )
 
 
@@ -27,7 +37,9 @@ def race_of(losses, at_work=(), allowed=(LINEAR, CHEAP, COSTLY)):
     race.recipes, race.allowed, race.folds = list(losses), list(allowed), [None] * 4
     race.members = {
         (recipe, number): SimpleNamespace(
-            best=scored(loss), best_fitting=scored(loss), is_finished=(recipe, number) not in at_work
+            best=scored(loss, is_linear=recipe is LINEAR, size=0),
+            best_fitting=scored(loss),
+            is_finished=(recipe, number) not in at_work,
         )
         for recipe, own in losses.items()
         for number, loss in enumerate(own)
@@ -35,8 +47,9 @@ def race_of(losses, at_work=(), allowed=(LINEAR, CHEAP, COSTLY)):
     return race
 
 
-def seats(race):
-    ranked = committee.entrants(SimpleNamespace(race=race, given=None, data=SimpleNamespace(y=torch.ones(100))))
+def seats(race, on_all=None):
+    field = SimpleNamespace(race=race, given=None, data=SimpleNamespace(y=torch.ones(100)))
+    ranked = committee.entrants(field, on_all)
     return [(each.recipe, each.fold) for each in committee.leading(ranked)]
 
 
@@ -49,10 +62,22 @@ def test_a_recipe_is_not_ranked_ahead_for_having_met_only_the_easy_fold():
     assert of_fold == pytest.approx(hardness)
 
 
-def test_a_member_at_work_does_not_count_against_its_recipe_nor_sit_on_its_merit():
+def test_a_member_at_work_does_not_count_against_its_recipe():
     race = race_of({LINEAR: [0.0] * 4, COSTLY: [-1.0, -0.3]}, at_work=[(COSTLY, 1)])
     assert race.effects()[0][COSTLY] == pytest.approx(-1)
-    assert seats(race) == [(COSTLY, 0)]
+
+
+def test_a_member_that_was_lucky_on_its_fold_gets_no_seat():
+    race = race_of({LINEAR: [0.0] * 4, COSTLY: [-1.5, -1.0]})
+    lucky = race.members[COSTLY, 0].best.candidate
+    assert seats(race) == [(COSTLY, 0), (COSTLY, 1)]
+    assert seats(race, lambda model: SimpleNamespace(misfit=1.0 if model is lucky else -1.0)) == [(COSTLY, 1)]
+
+
+def test_a_model_that_stayed_linear_does_not_sit_on_the_merit_of_its_recipe():
+    race = race_of({LINEAR: [0.0] * 4, COSTLY: [-1.0, -1.0, -1.0, 0.0]})
+    race.members[COSTLY, 3].best = scored(-0.01)
+    assert seats(race) == [(COSTLY, 0), (COSTLY, 1), (COSTLY, 2)]
 
 
 def test_a_recipe_that_overflows_comes_last():
@@ -95,22 +120,23 @@ def test_a_poor_fit_gets_no_seat_for_being_bounded_beside_a_leader_that_is_not(e
 
 
 @pytest.mark.parametrize(
-    ("feedback", "max_order", "lead", "share"),
+    ("feedback", "members", "lead", "share"),
     [
-        (False, 40, 1.0, settings.TO_CHANGE_FORM),
-        (False, 40, 0.1, 0.0),
-        (True, 40, 1.0, 0.0),
-        (True, 4, 1.0, settings.TO_FOLLOW),
+        (False, 4, 1.0, settings.TO_CHANGE_FORM),
+        (False, 4, 0.1, 0.0),
+        (True, 4, 1.0, 0.0),
+        (True, 8, 1.0, settings.TO_FOLLOW),
+        (True, 8, 5.0, 0.0),  # at the noise floor
     ],
 )
-def test_a_student_is_taught_only_where_the_leaders_cannot_be_averaged(feedback, max_order, lead, share):
-    race = race_of({LINEAR: [0.0] * 4, COSTLY: [-lead] * 4}, allowed=[LINEAR, COSTLY][: 1 + feedback])
+def test_a_student_is_taught_only_where_the_leaders_cannot_be_averaged(feedback, members, lead, share):
+    losses = {LINEAR: [0.0] * 4, COSTLY: [-lead - number / 1000 for number in range(members)]}
+    race = race_of(losses, allowed=[LINEAR, COSTLY][: 1 + feedback])
     field = SimpleNamespace(
         race=race,
         given=None,
         data=SimpleNamespace(u=torch.ones(100, 1), y=torch.ones(100)),
-        task=SimpleNamespace(feedback=feedback, given=None, max_order=max_order, closed_loop=False),
-        first_fold=SimpleNamespace(max_order=max_order),
+        task=SimpleNamespace(feedback=feedback, given=None, max_order=40, closed_loop=False),
     )
     assert teaching.share(field) == share
 
@@ -121,3 +147,21 @@ def test_work_is_shared_out_before_any_member_has_a_model():
         member.best = member.best_fitting = None
     assert race.ranking() == []
     assert list(race._shares()) == [(CHEAP, 0), (COSTLY, 0)]
+
+
+@pytest.mark.parametrize("is_admitted", [True, False])
+def test_a_fit_that_keeps_gaining_ends_if_none_of_its_models_may_be_returned(is_admitted):
+    def with_error(model, error):
+        return Scored(model, torch.tensor([error]), torch.ones(1))
+
+    errors = (0.9**step for step in range(1, 100))
+    optimiser = SimpleNamespace(step=lambda gaining: "a model", ridge=1.0, settled=False)
+    fold = SimpleNamespace(
+        optimiser=lambda *_: optimiser,
+        scored=lambda model: with_error(model, next(errors)),
+        admitted=lambda scored: scored if is_admitted else None,
+    )
+    trial = Trial(fold, with_error("the parent", 1.0), "a start", Method(), None)
+    for _ in range(3 * settings.PATIENCE):
+        trial.step()
+    assert trial.is_over != is_admitted

@@ -6,6 +6,7 @@ shows. Such faults differ from model to model, so their median does not have the
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -14,12 +15,13 @@ from torch import Tensor
 from sigbilinear.identification.candidate import Candidate
 from sigbilinear.identification.data.dataset import Dataset
 from sigbilinear.identification.data.splitting import everywhere
+from sigbilinear.identification.judging.boundedness import ENLARGED
 from sigbilinear.identification.judging.validation import EXACT, Validation
 
 FEWEST = 3  # models, for a median to outvote one
 
 # Factors on the input, at even distances along a run. It begins as recorded, since its state is taken from there.
-_GAINS = 1.0, 1.0, 0.1, 0.1, 1.25, 1.25
+_GAINS = 1.0, 1.0, 0.1, 0.1, ENLARGED, ENLARGED
 
 
 def _with_varied_input(data: Dataset) -> Validation:
@@ -36,14 +38,13 @@ class Agreement:
 
     def __init__(self, models: list[Candidate], data: Dataset) -> None:
         self._varied = _with_varied_input(data)
-        self._known = {model: self._outputs(model) for model in models}
-        self._median = torch.from_numpy(np.nanmedian(torch.stack(list(self._known.values())), axis=0))
+        self._outputs = cache(self._run)
+        self._median = torch.from_numpy(np.nanmedian(torch.stack(list(map(self._outputs, models))), axis=0))
 
-    def _outputs(self, model: Candidate) -> Tensor:
+    def _run(self, model: Candidate) -> Tensor:
         return self._varied.outputs(model)[self._varied.runs.dt > 0]
 
     def misfit(self, model: Candidate, error: float) -> float:
         """The logarithm of its error to expect on the varied input, if it has this `error` on the recordings."""
-        outputs = self._known[model] if model in self._known else self._outputs(model)
-        distance = float((outputs - self._median).square().mean().sqrt().nan_to_num(math.inf, math.inf))
+        distance = float((self._outputs(model) - self._median).square().mean().sqrt().nan_to_num(math.inf, math.inf))
         return math.log(max(EXACT, math.hypot(error, distance)))

@@ -34,7 +34,7 @@ _SHUFFLED_RUNS = 4
 _STRETCH = 500  # rows of the recordings that stay together when they are shuffled
 _HELD_STEPS = 20  # an input that keeps a level for so long, or for the plant's time constant, has held it
 _HELD_INPUTS = 4  # the first so many are looked at
-_ENLARGED = 1.25  # times the recorded input
+ENLARGED = 1.25  # times the recorded input
 _ENLARGED_FOR_GATES = 2.0  # signals that multiply the states can make a run escape all at once
 
 # Rates of growth, times the plant's memory. The plant's own slowest mode has about −3.
@@ -177,7 +177,7 @@ class Boundedness:
         if model.is_linear:
             return True
         has_gates = any(model.coupled[1 + model.inputs :])
-        enlarged = (_ENLARGED_FOR_GATES if has_gates else _ENLARGED) * self._shuffled
+        enlarged = (_ENLARGED_FOR_GATES if has_gates else ENLARGED) * self._shuffled
         return self._stays_as_near_as_linear(model, self._held) and self._stays_as_near_as_linear(model, enlarged)
 
     def _switching(self, steps: int) -> Tensor:

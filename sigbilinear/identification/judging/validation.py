@@ -76,6 +76,10 @@ class Scored:
     def has_not_overfitted(self) -> bool:
         return self.error < settings.OVERFITS * overall(self.candidate.noise)
 
+    @property
+    def is_at_noise_floor(self) -> bool:
+        return self.error < settings.PRECISE and self.has_not_overfitted
+
     @cached_property
     def error(self) -> float:
         return overall(self.rmse)

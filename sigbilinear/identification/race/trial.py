@@ -26,6 +26,7 @@ class Trial:
         self.preferred = parent
         self._optimiser = fold.optimiser(start, method, random)
         self._lowest, self._misses = math.inf, 0
+        self._refusals = 0  # checks in a row whose model the fold did not admit
         self._path: list[float] = []
 
     @property
@@ -36,7 +37,8 @@ class Trial:
     @property
     def is_over(self) -> bool:
         patience = settings.PATIENCE + len(self._path) // 8
-        return self._optimiser.settled or self._misses >= patience or self.best.error <= EXACT
+        is_in_vain = self._misses >= patience or self._refusals >= 2 * patience
+        return self._optimiser.settled or is_in_vain or self.best.error <= EXACT
 
     @property
     def is_flat(self) -> bool:
@@ -51,6 +53,14 @@ class Trial:
         if (model := self._optimiser.step(self._misses == 0)) is not None:
             self._check(model)
 
+    def _offer(self, scored: Scored) -> None:
+        if (admitted := self.fold.admitted(scored)) is None:
+            self._refusals += 1
+            return
+        self._refusals = 0
+        self.best = min(self.best, admitted, key=lambda each: each.misfit)
+        self.preferred = min(self.preferred, admitted, key=lambda each: each.loss)
+
     def _check(self, model: Candidate) -> None:
         scored = replace(
             self.fold.scored(model),
@@ -59,9 +69,8 @@ class Trial:
             ridge=self._optimiser.ridge,
             sample=self._method.sample,
         )
-        if scored.misfit < self.preferred.loss and (admitted := self.fold.admitted(scored)):
-            self.best = min(self.best, admitted, key=lambda each: each.misfit)
-            self.preferred = min(self.preferred, admitted, key=lambda each: each.loss)
+        if scored.misfit < self.preferred.loss:
+            self._offer(scored)
         self._path.append(self.best.misfit)
         warming_up = len(self._path) <= 2 and scored.error < math.inf
         if warming_up or scored.misfit < self._lowest - settings.GAIN / 6:
