@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from sigbilinear.identification import settings
+from sigbilinear.identification.budget import Exhausted, Meter
 from sigbilinear.identification.candidate import STIFFEST, Candidate
 from sigbilinear.identification.data.dataset import Dataset
 
@@ -17,7 +19,7 @@ EXACT = 1e-7  # an error below this is rounding
 _STARTS = 4  # runs begin at so many places, since one inferred state can be lucky
 _MOST_ROWS = 40_000
 _BLOCKS = 8  # of held-out rows, whose errors are taken for independent
-_TRUSTS = 0.1, 0.3, 3.0, 10.0, 30.0  # factors on how far a measurement is trusted
+_TRUSTS = 10.0, 0.3, 3.0, 30.0, 0.1  # factors on how far a measurement is trusted, far apart in case few are tried
 _TRUST_GAIN = 0.97  # to which one of them must bring the error
 _TOLERANCES = 0.02, 0.2  # the least and the most by which a model can be behind and count as no worse
 
@@ -156,10 +158,14 @@ class Validation:
         again = self(replace(candidate, noise=first.rmse.clamp(min=EXACT / 100)))
         return min(first, again, key=lambda scored: scored.error)
 
-    def best_trust(self, candidate: Candidate) -> float:
-        """The factor on the model's `noise` that does best, if any is clearly better than 1."""
+    def best_trust(self, candidate: Candidate, effort: float) -> float:
+        """The factor on the model's `noise` that does best, if any that this effort pays for is clearly better than 1.
 
-        def error(trust: float) -> float:
-            return self(replace(candidate, noise=trust * candidate.noise)).error * (_TRUST_GAIN if trust == 1 else 1)
-
-        return min(1.0, *_TRUSTS, key=error) if self._window else 1.0
+        Each takes the search for a state, which is dear for a large feedback system.
+        """
+        errors = {1.0: math.inf}
+        with Meter(limit=effort).running(), suppress(Exhausted):
+            for trust in (1.0, *_TRUSTS) if self._window else ():
+                errors[trust] = self(replace(candidate, noise=trust * candidate.noise)).error
+        errors[1.0] *= _TRUST_GAIN
+        return min(errors, key=errors.__getitem__)

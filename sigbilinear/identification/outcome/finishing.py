@@ -46,7 +46,8 @@ def finished(field: Field, leaders: Committee, chosen: Scored, budget: Budget) -
         chosen = rows["given"]
     model = chosen.candidate
     if not fold.data.in_sample:
-        model = replace(model, noise=fold.validation.best_trust(model) * model.noise)
+        trust = fold.validation.best_trust(model, max(1.0, settings.FINISHING * budget.spent))
+        model = replace(model, noise=trust * model.noise)
     chosen = replace(chosen, candidate=replace(model, start=coordinates.mean_start(model, data)))
     bounds = _bounds(model, fold.boundedness, settings.PROBING * budget.spent)
 
