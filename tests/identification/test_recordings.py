@@ -8,37 +8,13 @@ import pandas as pd
 import pytest
 import scipy.signal
 import torch
+from logs import identify, lag, noise, rms, run, steps
 
 import sigbilinear as sb
 from sigbilinear.arguments import runs
 from sigbilinear.identification.data import delays, preparation, splitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:Input . leaves the range")
-
-
-def noise(*shape, seed=0):
-    return np.random.default_rng(seed).standard_normal(shape)
-
-
-def steps(rows, hold, inputs=1, seed=0):
-    return np.random.default_rng(seed).uniform(-1, 1, (rows // hold + 1, inputs)).repeat(hold, axis=0)[:rows]
-
-
-def lag(u, tau, delay=0):
-    a = math.exp(-1 / tau)
-    return scipy.signal.lfilter([0] * delay + [1 - a], [1, -a], u, axis=0)
-
-
-def identify(u, y, dt=1.0, effort=1.5, **options):
-    return sb.identify(u, y, dt, effort=effort, progress=False, **options)
-
-
-def run(system, u, dt=1.0):
-    return system(u, dt).detach().numpy()
-
-
-def rms(values):
-    return math.sqrt(np.mean(np.square(values)))
 
 
 def prepared(u, y):
