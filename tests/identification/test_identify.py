@@ -197,7 +197,7 @@ def test_short_slow_data_is_fitted_fold_by_fold(monkeypatch):
         return np.tanh(scipy.signal.lfilter([0.05], [1, -0.95], u))
 
     u, new = noise(30).repeat(20), noise(30, seed=1).repeat(20)
-    system = identify(u, plant(u) + 0.03 * noise(30, seed=2).repeat(20), 1.0, effort=14)
+    system = identify(u, plant(u) + 0.03 * noise(30, seed=2).repeat(20), 1.0, effort=10, feedback=True)
     assert len(folds) == 4
     assert error_on(system, new, plant(new), 1.0) < 0.25
 
