@@ -2,16 +2,20 @@
 
 import math
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import torch
 
 from sigbilinear.identification import committee, settings, teaching
+from sigbilinear.identification.candidate import STIFFEST
 from sigbilinear.identification.judging.validation import Scored
 from sigbilinear.identification.race.fold import Method
+from sigbilinear.identification.race.member import Member
 from sigbilinear.identification.race.race import Race
 from sigbilinear.identification.race.recipes import Recipe
 from sigbilinear.identification.race.trial import Trial
+from sigbilinear.identification.starts.memo import Memo
 
 LINEAR, CHEAP, COSTLY = (Recipe(name, name, starts=None) for name in ("linear", "cheap", "costly"))
 
@@ -165,3 +169,15 @@ def test_a_fit_that_keeps_gaining_ends_if_none_of_its_models_may_be_returned(is_
     for _ in range(3 * settings.PATIENCE):
         trial.step()
     assert trial.is_over != is_admitted
+
+
+@pytest.mark.parametrize(("stiffness", "is_fitted"), [(STIFFEST / 2, True), (2 * STIFFEST, False)])
+def test_a_model_that_grew_too_stiff_to_run_quickly_is_not_fitted(stiffness, is_fitted):
+    model = SimpleNamespace(A=[None], order=3, shape=(3, 0), is_linear=True, stiffness=stiffness)
+    start = Scored(model, torch.ones(1), torch.ones(1))
+    recipe = Recipe("growing", "refined", lambda *_: iter([[start]]), growths=(lambda model, *_: model,))
+    fold = SimpleNamespace(max_order=9, horizons=[50], admitted=lambda _: None, optimiser=Mock())
+    member = Member(recipe, fold, [], 0, None, Memo())
+    for _ in range(3):  # the starts, their end, and the first fit
+        member.step()
+    assert fold.optimiser.called == is_fitted

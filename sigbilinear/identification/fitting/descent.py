@@ -107,6 +107,8 @@ class Descent:
     def _gradients(self) -> tuple[Tensor, ...] | None:
         """Of the root mean square error of a minibatch, in A, C, K and the start. None if the model blew up."""
         (A, C, K, start), model = self._parts, self._safe
+        if replace(model, A=A).stiffness > STIFFEST:  # it could not be returned, and a step might take seconds
+            return None
         u, dt, measured, shared = self._lanes.next(start[0])
         budget.spend((4 if model.signals else 1.5) * steps_in(dt) * model.step_effort(len(u)))
         budget.spend_on_algebra(len(model.terms) ** 2 * 2 * model.order + 200 * u.numel(), 60)

@@ -15,7 +15,7 @@ import torch
 
 from sigbilinear.identification import settings
 from sigbilinear.identification.budget import Exhausted, Meter
-from sigbilinear.identification.candidate import Candidate
+from sigbilinear.identification.candidate import STIFFEST, Candidate
 from sigbilinear.identification.judging.validation import EXACT, Scored, best, simplest
 from sigbilinear.identification.race.fold import Fold, Method
 from sigbilinear.identification.race.recipes import Recipe, by_promise
@@ -167,7 +167,7 @@ class Member:
             self._is_full = _is_too_large(grown)
             if not self._is_full or start.is_linear:
                 start = grown
-        if start.order == 1 or _is_too_large(start):
+        if start.order == 1 or _is_too_large(start) or start.stiffness > STIFFEST:
             return None
         return Trial(self.fold, self._parent, start, self._method(start), self._random)
 
