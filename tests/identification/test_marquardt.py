@@ -11,11 +11,11 @@ from oracles import randn
 from sigbilinear.identification.fitting import marquardt
 
 
-def along_rosenbrock_s_valley(steepness, steps, corrects):
+def along_rosenbrock_s_valley(start, steepness, steps, corrects):
     def residuals(x):
         return torch.stack([steepness * (x[1] - x[0] ** 2), 1 - x[0]])
 
-    x, damping = torch.tensor([-1.2, 1.44], dtype=torch.float64), 1.0
+    x, damping = torch.tensor(start, dtype=torch.float64), 1.0
     for _ in range(steps):
         J = torch.autograd.functional.jacobian(residuals, x)
         near = marquardt.Quadratic(J.T @ J, J.T @ residuals(x), torch.ones_like(x), 0.0, lambda d, _, x=x: x + d)
@@ -26,12 +26,13 @@ def along_rosenbrock_s_valley(steepness, steps, corrects):
 
 
 def test_it_reaches_the_end_of_rosenbrock_s_valley():
-    assert along_rosenbrock_s_valley(10, 40, corrects=False) == pytest.approx([1, 1], abs=1e-6)
+    assert along_rosenbrock_s_valley([-1.2, 1.0], 10, 40, corrects=False) == pytest.approx([1, 1], abs=1e-6)
 
 
 def test_corrected_steps_soon_get_through_a_valley_that_is_too_narrow_for_straight_ones():
-    assert along_rosenbrock_s_valley(1e4, 30, corrects=True) == pytest.approx([1, 1], abs=1e-6)
-    assert along_rosenbrock_s_valley(1e4, 30, corrects=False)[0] < 0
+    on_the_floor = [-1.2, 1.44]
+    assert along_rosenbrock_s_valley(on_the_floor, 1e4, 30, corrects=True) == pytest.approx([1, 1], abs=1e-6)
+    assert along_rosenbrock_s_valley(on_the_floor, 1e4, 30, corrects=False)[0] < 0
 
 
 def test_a_step_allows_for_hinges_that_are_slack_before_it():
