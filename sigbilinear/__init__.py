@@ -53,7 +53,7 @@ def __getattr__(name: str) -> Any:
     """What a prediction does not need is loaded on use."""
     if name in ("fit_signature", "identify", "refine"):
         return getattr(import_module("sigbilinear.identification"), name)
-    if name in ("plants", "plots", "recordings", "training"):
+    if name in ("paths", "plants", "plots", "recordings", "training"):
         return import_module(f"sigbilinear.{name}")
     raise AttributeError(f"module 'sigbilinear' has no attribute {name!r}")
 

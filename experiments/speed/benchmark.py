@@ -8,6 +8,7 @@ import argparse
 import itertools
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -22,6 +23,7 @@ from experiments import timing
 from experiments.memory import peak_memory, reset_peak
 from experiments.speed import benchmark_cases as cases
 from experiments.speed import benchmark_layers as layer_cases
+from experiments.speed import benchmark_paths as path_cases
 from experiments.speed.benchmark_cases import DT, Case
 from sigbilinear import plants
 
@@ -48,16 +50,18 @@ def peak(name: str, side: int) -> float:
     return timing.in_fresh_process(own_peak, name, side, MALLOC_MMAP_THRESHOLD_="131072")
 
 
+def require_agreement(name: str, case: Case) -> None:
+    ours = case.ours()
+    for label in case.same_result:
+        for mine, theirs in zip(ours, case.peers[label](), strict=True):
+            difference = float((mine - theirs).abs().max() / theirs.abs().max())
+            if not difference < case.tolerance:
+                raise SystemExit(f"{name}: we and {label} differ by {difference:.1e}")
+
+
 def compare(name: str, case: Case, memory: int = 0) -> dict[str, float]:
     """Print a row for each peer, with the memory of the first `memory` of them, and give the ratios."""
-    ours = case.ours()
-    for label, peer in case.peers.items():
-        if label in case.same_result:
-            for mine, theirs in zip(ours, peer(), strict=True):
-                difference = float((mine - theirs).abs().max() / theirs.abs().max())
-                if not difference < case.tolerance:
-                    raise SystemExit(f"{name}: we and {label} differ by {difference:.1e}")
-    del ours
+    require_agreement(name, case)
     own, *others = best_times([case.ours, *case.peers.values()])
     ours_peak, ratios = peak(name, 0) if memory else None, {}
     for side, (label, other) in enumerate(zip(case.peers, others, strict=True), start=1):
@@ -94,6 +98,37 @@ def layers(memory: bool) -> None:
     for name, build in (layer_cases.INFERENCE | layer_cases.TRAINING).items():
         compare(name, build(), memory=int(memory and name in layer_cases.TRAINING))
     times_at_tenfold(layer_cases.SCALING)
+
+
+def paths(shapes: list) -> None:
+    print("\nPaths: ours in ms, and times as fast as pySigLib")
+    print(f"{'batch, length, channels, depth':<32}" + "".join(f"{work:>20}" for work in path_cases.WORKS))
+    ratios = []
+    for shape in shapes:
+        print(f"{shape!s:<32}", end="")
+        for work, options in path_cases.WORKS.items():
+            case = path_cases.case(shape, *options)
+            require_agreement(f"{work} of {shape}", case)
+            own, *others = timing.best_times([case.ours, *case.peers.values()], turns=4, stay=0.03, patience=0.3)
+            ratios.append(min(others) / own)
+            print(f"{1e3 * own:13.3f} {ratios[-1]:5.1f}x", end="")
+        print(flush=True)
+    print(f"Geometric mean {statistics.geometric_mean(ratios):.2f}, least {min(ratios):.2f}")
+
+
+def short_calls() -> None:
+    lengths, kinds = (1, 2, 8, 64, 256, 1024), (sb.BilinearRNN, torch.nn.GRU, torch.nn.LSTM)
+    print("\nOne run, from a given state: ours in us, and times as fast as the faster of nn.GRU and nn.LSTM")
+    print(f"{'inputs -> width, gradients':<28}" + "".join(f"{f'length {length}':>14}" for length in lengths))
+    for gradients, (inputs, width) in itertools.product((False, True), layer_cases.STREAMING_SIZES):
+        label = f"{inputs} -> {width}, {'on' if gradients else 'off'}"
+        print(f"{label:<28}", end="")
+        for length in lengths:
+            calls = [layer_cases.short_call(kind, inputs, width, length) for kind in kinds]
+            with torch.set_grad_enabled(gradients):
+                own, *others = timing.best_times(calls, turns=3, stay=0.02)
+            print(f"{1e6 * own:8.0f} {min(others) / own:4.1f}x", end="")
+        print(flush=True)
 
 
 def weights() -> None:
@@ -203,13 +238,10 @@ def start_up() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts",
-        nargs="*",
-        default=["layers", "weights", "single_steps", "dense", "targets", "shapes", "absolute", "scaling", "start_up"],
-    )
+    parser.add_argument("parts", nargs="*", help="by default all")
     parser.add_argument("--chart", type=Path, default=Path("results/speed.png"))
     parser.add_argument("--no-memory", action="store_true", help="skip the layers' memory, which does not vary")
+    parser.add_argument("--shape", nargs=4, type=int, action="append", help="of paths: batch, length, channels, depth")
     args = parser.parse_args()
     torch.set_num_threads(THREADS)
     print(f"{platform.machine()}, {THREADS} threads, torch {torch.__version__}, {sb.__name__} on the CPU")
@@ -218,11 +250,13 @@ if __name__ == "__main__":
         "layers": lambda: layers(not args.no_memory),
         "weights": weights,
         "single_steps": single_steps,
+        "short_calls": short_calls,
+        "paths": lambda: paths(args.shape or path_cases.SHAPES),
         "dense": dense,
         "shapes": shapes,
         "absolute": absolute,
         "scaling": scaling,
         "start_up": start_up,
     }
-    for part in args.parts:
+    for part in args.parts or parts:
         parts[part]()

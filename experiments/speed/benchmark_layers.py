@@ -12,6 +12,7 @@ import sigbilinear as sb
 from experiments.speed.benchmark_cases import Case, adam_step, without_gradients
 
 SIZES = (3, 32), (12, 64), (64, 128), (256, 256)
+STREAMING_SIZES = (2, 16), (16, 20), (8, 32), (64, 64)
 
 
 def layers(inputs, width, training, small=False, length=500):
@@ -54,6 +55,12 @@ def one_step(kind, width, batch, work):
             y.sum().backward()
 
     return calls
+
+
+def short_call(kind, inputs, width, length):
+    layer, x = kind(inputs, width), torch.randn(length, 1, inputs)
+    with torch.no_grad():
+        return partial(layer, x, layer(x)[1])
 
 
 def longer(training, factor, peer=None):

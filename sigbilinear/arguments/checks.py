@@ -25,6 +25,7 @@ Channels: TypeAlias = float | ArrayLike  # one number for all channels, or one f
 _LIBRARY_FOLDERS = tuple(f"{folder}{os.sep}" for folder in (Path(__file__).parents[1], Path(torch.__file__).parent))
 _UNKNOWN_MEMORY = 2**36
 CHECKED_AT_ONCE = 2**18
+ALWAYS_FITS = 2**28  # bytes
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -178,7 +179,7 @@ def _readable_size(size: int) -> str:
 
 def require_memory(size: int, what: str, advice: str, device: torch.device | None = None) -> None:
     """Refuse work that needs `size` bytes, before anything is allocated."""
-    if size < 2**28:
+    if size < ALWAYS_FITS:
         return
     on_gpu = device is not None and device.type == "cuda" and torch.cuda.is_available()
     limit = torch.cuda.get_device_properties(device).total_memory if on_gpu else _host_memory()

@@ -17,7 +17,7 @@ class Precision(NamedTuple):
     @staticmethod
     def of(values: Tensor) -> "Precision":
         """A result has the dtype of these values, but under autocast stays as it was computed."""
-        working, device = torch.float64 if values.dtype == torch.float64 else torch.float32, values.device.type
+        working, device = torch.float64 if values.dtype == torch.float64 else torch.float32, _device_type(values)
         if device != "meta" and torch.is_autocast_enabled(device):
             return Precision(working, working, device)
         return Precision(working, values.dtype, None)
@@ -25,3 +25,8 @@ class Precision(NamedTuple):
     def scope(self) -> AbstractContextManager:
         """The context to do the work in."""
         return nullcontext() if self.autocast is None else torch.autocast(self.autocast, enabled=False)
+
+
+def _device_type(values: Tensor) -> str:
+    """A tensor's `device` is built anew each time, and takes two microseconds to name its type."""
+    return "cpu" if values.is_cpu else values.device.type

@@ -4,6 +4,7 @@ A block's `rate` is 2 over its memory in steps, before training.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -85,8 +86,6 @@ class WithFeedback(Form):
     COUPLING, DAMPING, DRIVE = 0.4, 0.5, 1.5
     READING_LIMIT = 0.4  # of R's entries: with more, long training can make the feedback chaotic
     GATE_LIMIT, LOG_DAMPING_LIMIT = 16.0, 4.0  # so that no product overflows
-    # In this order `kernels.cpu.blocks.step` takes them.
-    GAINS = COUPLING, DAMPING, DAMPING_GAIN, LOG_DAMPING_LIMIT, DRIVE, READING_LIMIT, GATE_LIMIT
 
     def _own_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"log_damping": (1 + self.inputs, self.size), "drive": (self.bias + 2 * self.inputs, self.size)}
@@ -113,3 +112,37 @@ class WithFeedback(Form):
 
     def gated(self, v: Tensor, gate: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
         return v, rate.sqrt() * cayley.positive(hardtanh(gate, -self.GATE_LIMIT, self.GATE_LIMIT) / 2)
+
+
+class Weights(NamedTuple):
+    """The tensors of blocks with feedback, for a kernel that takes the whole layer."""
+
+    skew: Tensor
+    log_damping: Tensor
+    drive: Tensor
+    rate: Tensor
+    projection_weight: Tensor
+    gate_weight: Tensor
+    projection_bias: Tensor | None
+    gate_bias: Tensor | None
+
+
+class Inputs(NamedTuple):
+    """The other tensors that such a kernel takes, all of one dtype. Each has its steps first, and then its runs."""
+
+    x: Tensor
+    hx: Tensor | None
+    steps: Tensor | None  # their lengths
+    reset: Tensor | None  # 1 for a mark, and otherwise 0
+
+
+class Sizes(NamedTuple):
+    """Of a call of such a kernel. So many `blocks` of `size` states, with so many `inputs` each, cover the `width`."""
+
+    length: int
+    runs: int
+    features: int
+    width: int
+    blocks: int
+    size: int
+    inputs: int

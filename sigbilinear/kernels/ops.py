@@ -65,7 +65,7 @@ def _with_readout(name: str, arguments: str, kernels: dict[str, str], tags: tupl
         kernels,
         tags,
     )
-    forward = Definition(name, schema, twin, _fake_forward, kernels, tags, run_axes=(0, 0, 0, 0, 0))
+    forward = Definition(name, schema, twin, _fake_forward, kernels, tags, run_axes=(0, 0, 0))
     return register(forward, backward, partial(_gradients, dense))
 
 
@@ -79,7 +79,8 @@ def _blocks(name: str, weights: int, arguments: str, kernels: dict[str, str]) ->
         lambda u, dt, state, *rest: (u.new_empty(u.shape[0], *state.shape), state.new_empty(state.shape)),
         kernels,
         _READS_ON_HOST,
-        run_axes=(1, 1, 0, *[None] * weights, 1, 1, 0),
+        run_axes=(1, 1, 0, *[None] * weights, 1),
+        result_axes=(1, 0),
     )
     backward = Definition(
         f"{name}_backward",
@@ -95,7 +96,7 @@ def _blocks(name: str, weights: int, arguments: str, kernels: dict[str, str]) ->
 def _feedback(kernels: dict[str, str]) -> Recurrence:
     arguments = f"{_SHARED}, Tensor A, Tensor K, int rectifying, float max_step, bool euler"
     schema = f"({arguments}) -> {_tensors(2)}"
-    forward = Definition("feedback", schema, reference.feedback, _fake_forward, kernels, _READS_ON_HOST, (0,) * 5)
+    forward = Definition("feedback", schema, reference.feedback, _fake_forward, kernels, _READS_ON_HOST, (0, 0, 0))
     backward = Definition(
         "feedback_backward",
         f"({_INCOMING}, {arguments}) -> {_tensors(6)}",
@@ -113,7 +114,9 @@ def _feedback(kernels: dict[str, str]) -> Recurrence:
 
 
 _CPU_ROLLOUT = {"CPU": "cpu.rollout.operators"}
-signature = _with_readout("signature", "int depth", {"CPU": "cpu.signature.operators"})
+_CPU_SIGNATURE = {"CPU": "cpu.signature.operators"}
+signature = _with_readout("signature", "int depth", _CPU_SIGNATURE)
+time_free_signature = _with_readout("time_free_signature", "int depth", _CPU_SIGNATURE)
 rollout = _with_readout("rollout", "Tensor A, bool euler", _CPU_ROLLOUT | {"CUDA": "cuda.operators"}, _READS_ON_HOST)
 sparse_rollout = _with_readout(
     "sparse_rollout", "Tensor values, Tensor index, float rate, int degree, bool euler", _CPU_ROLLOUT, _READS_ON_HOST

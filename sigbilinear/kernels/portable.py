@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from sigbilinear.kernels import cayley
+from sigbilinear.kernels import cayley, path_twins
 from sigbilinear.kernels.block_twins import block_generators
+from sigbilinear.kernels.logarithm import signature_logarithm
 from sigbilinear.kernels.reference import increments, series_length
 from sigbilinear.kernels.signals import runge_kutta_step, substeps, vector_field
 
@@ -85,8 +86,8 @@ def _exponential_times(M: Tensor, x: Tensor) -> Tensor:
     return (x + change).squeeze(-1)
 
 
-def signature(u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, depth: int) -> tuple[Tensor, Tensor]:
-    sizes = [(u.shape[-1] + 1) ** level for level in range(depth + 1)]
+def signature_of_increments(w: Tensor, state: Tensor, readout: Tensor | None, depth: int) -> tuple[Tensor, Tensor]:
+    sizes = [int(w.shape[-1]) ** level for level in range(depth + 1)]
 
     def step(x: Tensor, w: Tensor) -> Tensor:
         before = x.split(sizes, dim=-1)
@@ -98,7 +99,19 @@ def signature(u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None, dept
             after.append(horner)
         return torch.cat(after, dim=-1)
 
-    return _by_run(step, state, [increments(u, dt)], [], readout)
+    return _by_run(step, state, [w], [], readout)
+
+
+def signature(u: Tensor, dt: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    return signature_of_increments(increments(u, dt), *rest)
+
+
+def time_free_signature(u: Tensor, dt: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    return signature_of_increments(dt.unsqueeze(-1) * u, *rest)
+
+
+def path_signature(*arguments: Any) -> Tensor:
+    return path_twins.of_path(signature_of_increments, *arguments)
 
 
 def rollout(
@@ -167,4 +180,14 @@ def cayley_blocks(u: Tensor, dt: Tensor, state: Tensor, *rest: Any) -> tuple[Ten
     return _with_resets(cayley.step, state, [u, dt], list(rest[:-1]), rest[-1])
 
 
-OPERATORS = signature, rollout, sparse_rollout, feedback, blocks, cayley_blocks
+OPERATORS = (
+    signature,
+    time_free_signature,
+    path_signature,
+    signature_logarithm,
+    rollout,
+    sparse_rollout,
+    feedback,
+    blocks,
+    cayley_blocks,
+)

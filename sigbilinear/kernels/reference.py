@@ -61,8 +61,7 @@ def _step_by_step(step: Callable[[Tensor, Tensor], Tensor], per_step: Tensor, st
     return torch.stack(states, dim=1)
 
 
-@_from_inputs
-def signature(w: Tensor, state: Tensor, readout: Tensor | None, depth: int) -> tuple[Tensor, Tensor]:
+def signature_of_increments(w: Tensor, state: Tensor, readout: Tensor | None, depth: int) -> tuple[Tensor, Tensor]:
     """S_k = S_{k−1} ⊗ exp(w_k), truncated at `depth`.
 
     A level's increments depend on the lower levels alone, so each level is one cumulative sum over time.
@@ -82,6 +81,15 @@ def signature(w: Tensor, state: Tensor, readout: Tensor | None, depth: int) -> t
         return torch.cat(after, dim=-1)
 
     return _in_stretches(advance, w, state, readout, sum(sizes))
+
+
+signature = _from_inputs(signature_of_increments)
+
+
+@_from_inputs
+def time_free_signature(w: Tensor, state: Tensor, readout: Tensor | None, depth: int) -> tuple[Tensor, Tensor]:
+    """The signature of ∫u alone."""
+    return signature_of_increments(w[..., 1:], state, readout, depth)
 
 
 def _chunk_length(w: Tensor, state: Tensor, A: Tensor) -> int:
@@ -274,17 +282,15 @@ def backward(
 
 
 def vector_jacobian(
-    recurrence: Callable[..., tuple[Tensor, Tensor]], incoming: tuple[Tensor, Tensor], *primals: Tensor
+    function: Callable[..., tuple[Tensor, ...]], incoming: tuple[Tensor, ...], *primals: Tensor
 ) -> tuple[Tensor, ...]:
     if torch.is_inference_mode_enabled():  # whose tensors autograd refuses
         with torch.inference_mode(False):
-            return vector_jacobian(recurrence, (incoming[0].clone(), incoming[1].clone()), *map(torch.clone, primals))
+            return vector_jacobian(function, tuple(map(torch.clone, incoming)), *map(torch.clone, primals))
     with _autograd_inside_an_operator(), torch.enable_grad():
         leaves = [primal.detach().requires_grad_() for primal in primals]
-        y, last = recurrence(*leaves)
-        grads = torch.autograd.grad(
-            (y * incoming[0]).sum() + (last * incoming[1]).sum(), leaves, materialize_grads=True
-        )
+        products = [(result * weight).sum() for result, weight in zip(function(*leaves), incoming, strict=True)]
+        grads = torch.autograd.grad(torch.stack(products).sum(), leaves, materialize_grads=True)
     return tuple(grad.detach().clone(memory_format=torch.contiguous_format) for grad in grads)
 
 

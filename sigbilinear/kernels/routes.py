@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels import block_twins, ops, portable, reference
+from sigbilinear.kernels import block_twins, ops, path_ops, path_twins, portable, reference
 
 
 def is_exporting_to_onnx() -> bool:
@@ -18,3 +18,10 @@ def recurrence(name: str, backend: str) -> Callable[..., tuple[Tensor, Tensor]]:
     if is_exporting_to_onnx():
         return getattr(portable, name)
     return getattr(ops if backend == "auto" else block_twins if name.endswith("blocks") else reference, name)
+
+
+def on_paths(name: str, backend: str) -> Callable[..., Tensor]:
+    """The same for the operators of `path_ops`."""
+    if is_exporting_to_onnx():
+        return getattr(portable, name)
+    return getattr(path_ops if backend == "auto" else path_twins, name)

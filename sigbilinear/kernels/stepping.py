@@ -3,37 +3,16 @@
 It serves only what is plainly in order. Everything else, errors and warnings included, is left to the general way.
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from sigbilinear.kernels import ops
-from sigbilinear.kernels.registration import on_use
+from sigbilinear.kernels.registration import are_plain, on_use
 
 _MOST_ENTRIES = 2**15  # of all the runs' matrices; above it, the general way's vectors over runs win
-_PLAIN = Tensor, torch.nn.Parameter
 _bilinear_step, _feedback_step = on_use("cpu.rollout.step", "step"), on_use("cpu.feedback.step", "step")
-
-
-def is_watched() -> bool:
-    """Whether a compiler, a transform or a mode must see every operation."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._is_tracing()
-        or torch._C._len_torch_dispatch_stack() > 0
-        or torch.autograd.forward_ad._current_level >= 0
-    )
-
-
-def are_plain(parts: Iterable[Any], dtype: torch.dtype) -> bool:
-    """Whether a kernel can read these as contiguous numbers of this dtype, from their addresses."""
-    for part in parts:
-        if type(part) not in _PLAIN or part.dtype is not dtype or not part.is_cpu or not part.is_contiguous():
-            return False
-    return dtype is torch.float32 or dtype is torch.float64
 
 
 class _Declined(Exception):

@@ -9,7 +9,9 @@ from torch.nn.functional import pad
 
 from sigbilinear.kernels import block_twins, routes
 from sigbilinear.kernels.block_forms import Exact, WithFeedback
+from sigbilinear.kernels.registration import is_watched
 from sigbilinear.layers import hooks
+from sigbilinear.layers.quick_blocks import quick_states
 
 
 class Blocks(nn.Module):
@@ -80,10 +82,12 @@ class Blocks(nn.Module):
                 )
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
-    def _systems(self, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    def _own_tensors(self, dtype: torch.dtype) -> tuple[Tensor, ...]:
+        return tuple(part.to(dtype) for part in (self.skew, self.log_damping, self.drive, self.rate))
+
+    def _systems(self, own: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         """The weights as the operator takes them. The last block's states past the width stay at zero."""
-        parts = self.skew, self.log_damping, self.drive, self.rate
-        skew, damping, drive, *rest = self.form.systems(*(part.to(dtype) for part in parts))
+        skew, damping, drive, *rest = self.form.systems(*own)
         if self.width % self.size:
             used = torch.arange(self.count * self.size, device=skew.device).view(-1, 1, self.size) < self.width
             columns = [used[..., row + 1 :] for row in range(self.size)]
@@ -94,16 +98,34 @@ class Blocks(nn.Module):
         self, x: Tensor, dt: Tensor, state: Tensor, backend: str, reset: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """x (L, B, features), dt and reset (L, B) and the state (B, width) → all states (L, B, width) and the last."""
-        form = self.form
+        if backend == "auto" and not is_watched():
+            results = quick_states(self, x, state.contiguous(), tuple(state.shape), dt, reset)
+            if results is not None:
+                return results
         v = hooks.in_precision_of(x, self.projection)
+        gate = None if self.gate is None else hooks.in_precision_of(x, self.gate)
+        return self.by_operator(v, gate, self._own_tensors(x.dtype), dt, state, reset, backend)
+
+    def by_operator(
+        self,
+        v: Tensor,
+        gate: Tensor | None,
+        own: tuple[Tensor, ...],
+        dt: Tensor,
+        state: Tensor,
+        reset: Tensor | None,
+        backend: str,
+    ) -> tuple[Tensor, Tensor]:
+        """The general way from the input's two projections on. `own` are skew, log_damping, drive and rate."""
+        form = self.form
         steps = dt.unsqueeze(-1).expand(-1, -1, self.count)
-        if self.gate is not None:
-            v, factors = form.gated(v, hooks.in_precision_of(x, self.gate), self.rate.to(x.dtype))
+        if gate is not None:
+            v, factors = form.gated(v, gate, own[-1])
             steps = factors * steps
         spare = -self.width % self.size
         start = (pad(state, (0, spare)) if spare else state).unflatten(-1, (self.count, self.size))
         recurrence = routes.recurrence(form.operator, backend)
-        y, last = recurrence(v.unflatten(-1, (self.count, self.inputs)), steps, start, *self._systems(x.dtype), reset)
+        y, last = recurrence(v.unflatten(-1, (self.count, self.inputs)), steps, start, *self._systems(own), reset)
         y, last = y.flatten(2), last.flatten(1)
         return (y[..., : self.width].contiguous(), last[:, : self.width]) if spare else (y, last)
 
@@ -114,7 +136,8 @@ class Blocks(nn.Module):
         # Row i gives letter i of a block, of (1, v), in the letters of the whole, (1, x).
         letters = pad(torch.cat([c.unsqueeze(-1), W], dim=-1).unflatten(0, (self.count, -1)), (0, 0, 1, 0))
         letters[:, 0, 0] = 1
-        generators = torch.einsum("hij,hirs->hjrs", letters, block_twins.block_generators(*self._systems(dtype)))
+        systems = self._systems(self._own_tensors(dtype))
+        generators = torch.einsum("hij,hirs->hjrs", letters, block_twins.block_generators(*systems))
         A = W.new_zeros(W.shape[1] + 1, self.count * self.size + 1, self.count * self.size + 1)
         for block, generator in enumerate(generators):
             own = slice(1 + block * self.size, 1 + (block + 1) * self.size)

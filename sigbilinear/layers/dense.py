@@ -16,7 +16,8 @@ from sigbilinear.estimation import forecasting, inference, linearisation
 from sigbilinear.estimation.disturbance import Disturbance
 from sigbilinear.estimation.dynamics import Dynamics
 from sigbilinear.estimation.filtering import FilterState
-from sigbilinear.kernels.stepping import is_watched, quick_step
+from sigbilinear.kernels.registration import is_watched
+from sigbilinear.kernels.stepping import quick_step
 from sigbilinear.layers import hooks
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.fitted import with_time

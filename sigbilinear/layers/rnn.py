@@ -14,9 +14,9 @@ from sigbilinear.arguments.precision import Precision
 from sigbilinear.kernels.block_forms import Exact, WithFeedback
 from sigbilinear.kernels.cayley import LEAST_DAMPING
 from sigbilinear.layers import hooks
-from sigbilinear.layers.block_stepping import quick_call
 from sigbilinear.layers.blocks import Blocks
 from sigbilinear.layers.packing import PackedRows
+from sigbilinear.layers.plain_calls import plain_call
 from sigbilinear.layers.system import BilinearSystem
 
 _BACKENDS = "auto", "torch"
@@ -162,7 +162,7 @@ class BilinearRNN(nn.Module):
         """
         if isinstance(input, PackedSequence):
             return self._packed(input, hx, dt, reset)
-        if (results := quick_call(self, input, hx, dt, reset)) is not None:
+        if (results := plain_call(self, input, hx, dt, reset)) is not None:
             return results
         x = self._checked_input(input, (2, 3))
         marks = None if reset is None else _checked_marks(reset, x.shape[:-1], x.device)

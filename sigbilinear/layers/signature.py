@@ -106,12 +106,17 @@ class Signature(BilinearModule):
             import_signatory()
         # Not buffers: the entries must stay float64 through .float(), or .double() would not restore them.
         self._sparse: SparseSystem | None = None
-        if ito or not self._memory.is_plain:
+        if self._is_listed:
             filters = sum(map(len, self._memory.costs(self.depth)))
             if _may_defer.get() and (self._size + filters) * filters > _QUICK_LISTING:
                 self._deferred = True
             else:
                 self._sparse = self._sparse_system()
+
+    @property
+    def _is_listed(self) -> bool:
+        """Whether the features are computed from their sparse system, since they are not all words of an alphabet."""
+        return self.ito or not (self._memory.is_plain or self._memory.is_time_free)
 
     def _checked_size(self) -> int:
         plain, longest = self._memory.is_plain, max(self.depth, self._memory.time_depth or 0)
@@ -123,7 +128,9 @@ class Signature(BilinearModule):
         count = f"{size:,}" if size < words.COUNTLESS else "over 1e30"
         what = f"The {count} features of inputs={self.inputs}, depth={self.depth}"
         checks.require_memory(
-            size * (_PLAIN_BYTES if plain else _LISTED_BYTES), what, "Lower the depth or use fewer inputs."
+            size * (_PLAIN_BYTES if plain or not self._is_listed else _LISTED_BYTES),
+            what,
+            "Lower the depth or use fewer inputs.",
         )
         return size
 
@@ -213,11 +220,13 @@ class Signature(BilinearModule):
             u = (u - u.new_tensor(self.input_centre)) / u.new_tensor(self.input_unit)
         if foreign and dt.numel() > 0:
             return signatory_signature(u, dt, state, readout, self.depth)
+        if not self._is_listed:
+            operator = "signature" if self._memory.is_plain else "time_free_signature"
+            return routes.recurrence(operator, self.backend)(u, dt, state, readout, self.depth)
         if self._deferred:
             self._complete_listing()
-        if self._sparse is None:
-            return routes.recurrence("signature", self.backend)(u, dt, state, readout, self.depth)
         A = self._sparse
+        assert A is not None
         return routes.recurrence("sparse_rollout", self.backend)(
             u, dt, state, readout, devices.like(A.values, u), A.index.to(u.device), A.rate, A.degree, self.ito
         )

@@ -61,6 +61,11 @@ class Memory:
         return self.decay is None and self.poles is None and self.time_depth is None and self.transients
 
     @property
+    def is_time_free(self) -> bool:
+        """Whether the features are the signature of ∫u alone."""
+        return self.decay is None and self.poles is None and self.time_depth == 0
+
+    @property
     def fades(self) -> bool:
         return self.poles is not None or (self.decay is not None and min(self.decay) > 0)
 

@@ -10,9 +10,9 @@ from sigbilinear.kernels.cpu import threads
 
 @pytest.fixture(params=["torch's threads", "new threads"], autouse=True)
 def two_threads(request, monkeypatch):
-    assert threads._parallel_for() is not None
+    assert threads.parallel_for() is not None
     if request.param == "new threads":
-        monkeypatch.setattr(threads, "_parallel_for", lambda: None)
+        monkeypatch.setattr(threads, "parallel_for", lambda: None)
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     yield

@@ -207,7 +207,7 @@ def test_no_bounded_input_takes_the_state_past_its_bound(gated, size, length):
         module.blocks[0].skew *= 5
         x = size * torch.stack([torch.ones(length, 2), randn(length, 2).sign().float()], dim=1)
         y = module(x)[0].unflatten(-1, (2, 8))
-        _, damping, drive = module.blocks[0]._systems(torch.float32)
+        _, damping, drive = module.blocks[0]._systems(module.blocks[0]._own_tensors(torch.float32))
         v = module.blocks[0].projection(x).unflatten(-1, (2, 4))
         push = torch.einsum("kbhi,hin->kbhn", nn.functional.pad(v.clamp(-8, 8) if gated else v, (1, 0), value=1), drive)
     assert (y.norm(dim=-1) <= push.norm(dim=-1).amax(0) / damping.amin(-1)).all()
@@ -220,7 +220,7 @@ def test_with_feedback_no_weights_or_inputs_take_the_state_past_its_bound(size):
         for parameter in module.parameters():
             parameter *= size
         y = module(x)[0].double().unflatten(-1, (2, 8))
-        _, damping, drive, _ = module.blocks[0]._systems(torch.float64)
+        _, damping, drive, _ = module.blocks[0]._systems(module.blocks[0]._own_tensors(torch.float64))
     reach = (8 * damping[:, 1:].abs().sum(1)).asinh().exp()
     most, least = 1e-5 + damping[:, 0] * reach, 1e-5 + damping[:, 0] / reach
     push = (most * (drive[:, 0].abs() + 8 * drive[:, 1:].abs().sum(1))).norm(dim=-1)

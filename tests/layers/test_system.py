@@ -1,7 +1,4 @@
 import math
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -9,7 +6,6 @@ import torch
 from oracles import exact_outputs, randn, random_system, relative_error
 
 import sigbilinear as sb
-from sigbilinear.kernels.cpu.matvec import has_avx512
 
 
 @pytest.mark.parametrize("order", [1, 7, 14, 26, 41, 100])
@@ -54,22 +50,6 @@ def test_gradients_at_an_order_that_is_padded_to_whole_panels(order, inputs, dty
         gradients.append(torch.autograd.grad(system(u, dt).square().sum(), leaves))
     for ours, twin in zip(*gradients, strict=True):
         assert relative_error(ours, twin) < tolerance
-
-
-@pytest.mark.slow
-def test_the_panels_of_the_other_kind_of_processor_agree_with_the_matrix_exponential(tmp_path, compiled_code):
-    """With AVX-512 the panels have other code. Both forms are portable, so any machine can test the one it lacks."""
-    cases = [(random_system(order, inputs), randn(9, 3, inputs)) for order, inputs in [(5, 1), (41, 2), (30, 4)]]
-    torch.save(cases, tmp_path / "cases.pt")
-    script = (
-        f"from sigbilinear.kernels.cpu import matvec; matvec.has_avx512 = lambda: {not has_avx512()}; "
-        "import torch; cases = torch.load('cases.pt', weights_only=False); "
-        "torch.save([system.float()(u.float(), 0.5).detach() for system, u in cases], 'outputs.pt')"
-    )
-    cache = {"NUMBA_CACHE_DIR": str(compiled_code / "other_panels")}
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | cache, check=True)
-    for (system, u), y in zip(cases, torch.load(tmp_path / "outputs.pt"), strict=True):
-        assert relative_error(y[-1], exact_outputs(system, u[-1], 0.5)) < 5e-5
 
 
 @pytest.mark.parametrize("dt", [1e-3, 3.0])

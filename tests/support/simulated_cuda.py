@@ -46,6 +46,8 @@ class SimulatedCuda(TorchFunctionMode):
         name, leaves = function.__name__, tree_leaves((args, kwargs))
         if function == Tensor.device.__get__:
             return self.device if _on_device(args[0]) else function(*args)
+        if function == Tensor.is_cpu.__get__:
+            return not _on_device(args[0])
         if name in ("_parse_to", "device"):
             return function(*args, **kwargs or {})
         tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sigbilinear.kernels.cpu.simd import LANES
+from sigbilinear.kernels.cpu.processor import CACHE_LINE, lane_count
 
-_CACHE_LINE = 64
 _HISTORY_BYTES = 2**23  # states that one thread keeps for a backward pass
 
 Gradients = tuple[Tensor, Tensor, Tensor, Tensor]
@@ -62,24 +61,33 @@ def states(values: np.ndarray) -> Tensor:
 
 def scratch(dtype: Any, *sizes: int) -> tuple[np.ndarray, ...]:
     """Zeroed flat arrays of so many vectors each, aligned to cache lines."""
-    memory = np.zeros((sum(sizes) + len(sizes) + 2) * LANES, dtype)
-    at = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
+    lanes = lane_count(np.dtype(dtype).itemsize)
+    memory = np.zeros((sum(sizes) + len(sizes) + 2) * lanes, dtype)
+    at = -memory.ctypes.data % CACHE_LINE // memory.itemsize
     arrays = []
     for size in sizes:
-        arrays.append(memory[at : at + size * LANES])
-        at += (size + size % 2) * LANES
+        arrays.append(memory[at : at + size * lanes])
+        at += (size + size % 2) * lanes
     return tuple(arrays)
+
+
+def room(dtype: np.dtype, sizes: tuple[int, ...], workers: int = 1) -> tuple[np.ndarray, tuple[int, ...]]:
+    """As `scratch`, with a row for each worker, which `simd.carved` divides in the kernel.
+
+    Dividing it here would take longer than a short call's work.
+    """
+    return np.zeros((workers, sum(sizes) * lane_count(dtype.itemsize) + CACHE_LINE), dtype), sizes
 
 
 def summed(parts: list[np.ndarray], width: int) -> np.ndarray:
     """The sum of the workers' partial sums, and over the lanes where those are runs."""
     total = np.sum(parts, axis=0) if len(parts) > 1 else parts[0].copy()
-    return total if width == 1 else np.einsum("ij->i", total.reshape(-1, LANES))
+    return total if width == 1 else np.einsum("ij->i", total.reshape(-1, width))
 
 
-def history_steps(kept: int, u: Tensor) -> int:
-    """The steps whose history, of `kept` vectors each, fits a fixed budget."""
-    return max(int(u.shape[1] ** 0.5), 1, _HISTORY_BYTES // (max(kept, 1) * LANES * u.element_size()))
+def history_steps(kept: int, length: int, itemsize: int) -> int:
+    """Of so many steps, those whose history, of `kept` vectors each, fits a fixed budget."""
+    return max(int(length**0.5), 1, _HISTORY_BYTES // (max(kept, 1) * lane_count(itemsize) * itemsize))
 
 
 def backward_in_pieces(

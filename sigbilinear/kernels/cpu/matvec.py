@@ -8,30 +8,17 @@ written in LLVM's own terms, because it must be unrolled once for each number of
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 
 from sigbilinear.kernels.cpu.jit import intrinsic
-from sigbilinear.kernels.cpu.simd import emit_address, emit_fma, emit_spread, itemsize_of
+from sigbilinear.kernels.cpu.simd import emit_address, emit_fma, emit_spread
 
 BLOCK = 13  # sums kept at once: with two operands they fill 15 of AVX2's 16 registers
-
-
-@cache
-def has_avx512() -> bool:
-    chosen = getattr(config, "CPU_FEATURES", None)  # by NUMBA_CPU_FEATURES or NUMBA_CPU_NAME
-    features = get_host_cpu_features() if chosen is None else chosen
-    return "+avx512f" in features.split(",")
-
-
-def most_sums(itemsize: int) -> int:
-    """The vectors that stay in registers. Without AVX-512, one of float64 takes two."""
-    return BLOCK if itemsize == 4 or has_avx512() else BLOCK // 2
 
 
 def _emit_block(builder: Any, args: Any, first: Any, size: int, numbers: tuple[bool, bool]) -> None:
@@ -60,7 +47,7 @@ def _emit_block(builder: Any, args: Any, first: Any, size: int, numbers: tuple[b
 
 def _emit_product(function: Any, numbers: tuple[bool, bool]) -> None:
     builder = ir.IRBuilder(function.append_basic_block())
-    rows, most = function.args[3], most_sums(itemsize_of(function.args[0].type.pointee))
+    rows, most = function.args[3], BLOCK
     done = cgutils.alloca_once_value(builder, rows.type(0))
     again, finished = builder.append_basic_block(), builder.append_basic_block()
     builder.branch(again)

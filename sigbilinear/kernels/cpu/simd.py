@@ -1,10 +1,11 @@
-"""A vector of `LANES` numbers as a Numba type.
+"""A vector of numbers as a Numba type. `processor` says how many lanes it has, and in a kernel `lanes` does.
 
 The compiler vectorises loops but will not keep a block of sums in registers; this type lets the kernels say so.
 It lowers to LLVM's portable vectors, so it runs on any processor. Memory is reached through bare pointers,
 which cost one register where an array costs seven; `load` and `store` count in whole vectors.
 """
 
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -13,11 +14,11 @@ from numba.core import cgutils
 from numba.extending import models, register_model
 
 from sigbilinear.kernels.cpu.jit import intrinsic
+from sigbilinear.kernels.cpu.processor import CACHE_LINE, lane_count
 
 Pointer: TypeAlias = Any
 Array: TypeAlias = Any
 
-LANES = 8
 _INDEX = ir.IntType(32)
 
 
@@ -30,16 +31,26 @@ class Vector(types.Type):
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
+        super().__init__(manager, vector, vector_of(manager.lookup(vector.dtype).get_value_type()))
 
 
 def itemsize_of(number: Any) -> int:
     return 4 if isinstance(number, ir.FloatType) else 8
 
 
+def vector_of(number: Any) -> Any:
+    """LLVM's type for a vector of these numbers."""
+    return ir.VectorType(number, lane_count(itemsize_of(number)))
+
+
+def emit_shuffle(builder: Any, first: Any, second: Any, places: Any) -> Any:
+    """The entries at these places of the two vectors laid end to end."""
+    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(places))(list(places)))
+
+
 def emit_address(builder: Any, data: Any, index: Any) -> Any:
     """Emit the address of vector number `index` of the numbers at `data`."""
-    return builder.gep(builder.bitcast(data, ir.VectorType(data.type.pointee, LANES).as_pointer()), [index])
+    return builder.gep(builder.bitcast(data, vector_of(data.type.pointee).as_pointer()), [index])
 
 
 def emit_spread(builder: Any, data: Any, index: Any) -> Any:
@@ -59,17 +70,8 @@ def emit_root(builder: Any, a: Any) -> Any:
 
 
 def _repeated(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(ir.VectorType(scalar.type, LANES)(ir.Undefined), scalar, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
-
-
-def emit_transposed(builder: Any, vectors: list[Any]) -> list[Any]:
-    """`LANES` vectors, with entry j of vector i moved to entry i of vector j."""
-    half = LANES // 2
-    zips = [ir.VectorType(_INDEX, LANES)([start + k // 2 + k % 2 * LANES for k in range(LANES)]) for start in (0, half)]
-    for _ in range(half.bit_length()):
-        vectors = [builder.shuffle_vector(vectors[i], vectors[half + i], order) for i in range(half) for order in zips]
-    return vectors
+    first = builder.insert_element(vector_of(scalar.type)(ir.Undefined), scalar, _INDEX(0))
+    return emit_shuffle(builder, first, first, [0] * first.type.count)
 
 
 def _call_llvm(builder: Any, name: str, args: Any) -> Any:
@@ -104,9 +106,65 @@ def pointer_at(typing: Any, address: Any, like: Any) -> Any:
 
 
 @intrinsic
+def address_of(typing: Any, data: Any) -> Any:
+    """The inverse of `pointer_at`."""
+    return types.intp(data), lambda context, builder, _, args: builder.ptrtoint(args[0], cgutils.intp_t)
+
+
+@intrinsic
+def array_at(typing: Any, data: Any, shape: Any) -> Any:
+    """A contiguous array on this memory. Numba's `carray` does the same, but not in a bare kernel."""
+    kind = types.Array(data.dtype, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array, sizes = context.make_array(kind)(context, builder), cgutils.unpack_tuple(builder, args[1])
+        itemsize = cgutils.intp_t(data.dtype.bitwidth // 8)
+        strides = list(accumulate(reversed(sizes[1:]), builder.mul, initial=itemsize))[::-1]
+        context.populate_array(array, data=args[0], shape=sizes, strides=strides, itemsize=itemsize, meminfo=None)
+        return array._getvalue()
+
+    return kind(data, types.UniTuple(types.intp, len(shape))), generate
+
+
+@intrinsic
 def skip(typing: Any, data: Any, count: Any) -> Any:
     """The address `count` numbers further on."""
     return data(data, types.intp), lambda context, builder, _, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def vector_at(typing: Any, data: Any, index: Any) -> Any:
+    """The address of vector number `index`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(emit_address(builder, *args), args[0].type)
+
+    return data(data, types.intp), generate
+
+
+@intrinsic
+def lanes(typing: Any, data: Any) -> Any:
+    """The lanes of a vector of the numbers in this array or at this address. It is a constant."""
+    count = lane_count(data.dtype.bitwidth // 8)
+    return types.intp(data), lambda *_: cgutils.intp_t(count)
+
+
+@intrinsic
+def carved(typing: Any, room: Any, worker: Any) -> Any:
+    """The addresses of a worker's parts of a `launch.room`. The first is aligned to a cache line."""
+    memory, sizes = room
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows, counts = cgutils.unpack_tuple(builder, args[0])
+        array = context.make_array(memory)(context, builder, rows)
+        row = builder.gep(array.data, [builder.mul(args[1], builder.extract_value(array.shape, 1))])
+        beyond = builder.add(builder.ptrtoint(row, cgutils.intp_t), cgutils.intp_t(CACHE_LINE - 1))
+        parts = [builder.inttoptr(builder.and_(beyond, cgutils.intp_t(-CACHE_LINE)), row.type)]
+        for count in cgutils.unpack_tuple(builder, counts)[:-1]:
+            parts.append(builder.bitcast(emit_address(builder, parts[-1], count), row.type))
+        return cgutils.pack_array(builder, parts)
+
+    return types.UniTuple(types.CPointer(memory.dtype), len(sizes))(room, types.intp), generate
 
 
 @intrinsic
@@ -146,7 +204,7 @@ def load_runs(typing: Any, data: Any, stride: Any, runs: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = context.get_value_type(signature.return_type)(ir.Undefined)
-        for j in range(LANES):
+        for j in range(value.type.count):
             value = builder.insert_element(value, builder.load(emit_run_address(builder, args, j)), _INDEX(j))
         return value
 
@@ -158,7 +216,8 @@ def store_runs(typing: Any, data: Any, stride: Any, runs: Any, value: Any) -> An
     """data[j·stride] = lane j, for j < runs."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        for j in reversed(range(LANES)):  # the spare lanes land on the last run before its own value does
+        # The spare lanes land on the last run before its own value does.
+        for j in reversed(range(args[3].type.count)):
             builder.store(builder.extract_element(args[3], _INDEX(j)), emit_run_address(builder, args, j))
 
     return types.void(data, types.intp, types.intp, value), generate
@@ -200,9 +259,9 @@ def root(typing: Any, a: Any) -> Any:
 
 def _folded(builder: Any, value: Any, combine: Any) -> Any:
     """All lanes combined, in every lane."""
-    for width in (LANES >> k for k in range(1, LANES.bit_length())):
-        swap = ir.VectorType(_INDEX, LANES)([i ^ width for i in range(LANES)])
-        value = combine(value, builder.shuffle_vector(value, value, swap))
+    count = value.type.count
+    for width in (count >> k for k in range(1, count.bit_length())):
+        value = combine(value, emit_shuffle(builder, value, value, [i ^ width for i in range(count)]))
     return value
 
 
@@ -210,6 +269,45 @@ def _folded(builder: Any, value: Any, combine: Any) -> Any:
 def total(typing: Any, a: Any) -> Any:
     """The sum of the lanes, in every lane."""
     return a(a), lambda context, builder, _, args: _folded(builder, args[0], builder.fadd)
+
+
+def _scanned(builder: Any, value: Any, direction: int) -> Any:
+    """In each lane, the sum of the lanes before it in this direction. Nothing else reaches it, not even NaN."""
+    count = value.type.count
+
+    def moved(vector: Any, distance: int) -> Any:
+        sources = [lane - direction * distance for lane in range(count)]
+        return emit_shuffle(builder, vector, vector.type(None), [i if 0 <= i < count else count for i in sources])
+
+    value = moved(value, 1)
+    for power in range(count.bit_length() - 1):
+        value = builder.fadd(value, moved(value, 2**power))
+    return value
+
+
+@intrinsic
+def sums_before(typing: Any, a: Any) -> Any:
+    """In lane j, the sum of the lanes below j."""
+    return a(a), lambda context, builder, _, args: _scanned(builder, args[0], 1)
+
+
+@intrinsic
+def sums_after(typing: Any, a: Any) -> Any:
+    """In lane j, the sum of the lanes above j."""
+    return a(a), lambda context, builder, _, args: _scanned(builder, args[0], -1)
+
+
+@intrinsic
+def first_lanes(typing: Any, a: Any, count: Any) -> Any:
+    """The vector with zero in the lanes from `count` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, kind = args[0], ir.VectorType(_INDEX, args[0].type.count)
+        limit = builder.insert_element(kind(ir.Undefined), builder.trunc(args[1], _INDEX), _INDEX(0))
+        limits = emit_shuffle(builder, limit, limit, [0] * kind.count)
+        return builder.select(builder.icmp_signed("<", kind(list(range(kind.count))), limits), value, value.type(None))
+
+    return a(a, types.intp), generate
 
 
 @intrinsic
@@ -238,7 +336,7 @@ def any_above(typing: Any, a: Any, b: Any) -> Any:
     """Whether a > b in some lane. A lane that holds NaN does not count."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(LANES))
+        bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(args[0].type.count))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(a, b), generate

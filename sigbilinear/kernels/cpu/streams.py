@@ -1,6 +1,6 @@
 """Moving runs in and out of the lanes, and the readout.
 
-A kernel advances a group of `width` runs at once and keeps entry i of run j at `x[i·width + j]`. With `width = LANES`
+A kernel advances a group of `width` runs at once and keeps entry i of run j at `x[i·width + j]`. With a vector's width,
 each lane is a run; spare lanes repeat the last run's inputs from a state of zero. With `width = 1` one run's entries
 lie along the lanes, padded with zeros to whole vectors.
 """
@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine, summing_helper
 from sigbilinear.kernels.cpu.simd import (
-    LANES,
     Array,
     Pointer,
     add,
     fma,
     full,
+    lanes,
     load,
     load_runs,
     pointer,
@@ -77,7 +77,7 @@ def write_step(target: Stream, x: Pointer, k: int) -> None:
                 row[i] = x[i]
         else:
             for i in range(target.channels):
-                row[i] = x[i * LANES + j]
+                row[i] = x[i * lanes(x) + j]
 
 
 @bare_helper

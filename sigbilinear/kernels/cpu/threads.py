@@ -18,7 +18,7 @@ from typing import Any
 import torch
 
 _COST_OF_A_THREAD = 1e6  # arithmetic operations that take about as long as handing work to a thread
-_PIECES_PER_THREAD = 8
+PIECES_PER_THREAD = 8
 _OMP_PAUSE_SOFT = 1
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
 
@@ -36,7 +36,7 @@ def _of_torch(name: str, *arguments: Any) -> Any:
 
 
 @cache
-def _parallel_for() -> Any:
+def parallel_for() -> Any:
     return _of_torch("torch_parallel_for", *[ctypes.c_int64] * 3, _Callback, ctypes.c_void_p)
 
 
@@ -80,8 +80,8 @@ def _in_parallel(task: Callable[[int], None], count: int) -> None:
             except BaseException as failure:  # it cannot pass through C
                 outcomes.append(failure)
 
-    if _parallel_for() is not None:
-        _parallel_for()(0, count, 1, _Callback(run), None)
+    if parallel_for() is not None:
+        parallel_for()(0, count, 1, _Callback(run), None)
     else:
         _on_new_threads(run, count)
     for outcome in outcomes:
@@ -106,7 +106,7 @@ def run_blocks(work: Callable[[int, int, int], object], count: int, cost: float,
     if workers == 1:
         work(0, 0, count)
         return
-    pieces = workers if fixed else min(count, _PIECES_PER_THREAD * workers, int(cost / _COST_OF_A_THREAD))
+    pieces = workers if fixed else min(count, PIECES_PER_THREAD * workers, int(cost / _COST_OF_A_THREAD))
     ranges = list(pairwise(count * i // pieces for i in range(pieces + 1)))
     queue = iter(ranges)
 

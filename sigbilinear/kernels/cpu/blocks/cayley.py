@@ -1,4 +1,4 @@
-"""The step of `kernels.cayley` for eight blocks, and its adjoint.
+"""The step of `kernels.cayley` for a block in each lane, and its adjoint.
 
 A block's weights are a table with a column for each of (1, v). Its rows are the entries of S above the diagonal, the
 arguments of `positive` in D, and b: together they give M. Then comes a row for each state j, which holds its d_0 and
@@ -9,11 +9,11 @@ from itertools import combinations
 from typing import Any
 
 from sigbilinear.kernels.cayley import INPUT_LIMIT, LEAST_DAMPING, TURN_LIMIT
-from sigbilinear.kernels.cpu.blocks.algebra import load_block, store_block
-from sigbilinear.kernels.cpu.blocks.formulas import Lanes, Memory, dot, formula
 from sigbilinear.kernels.cpu.blocks.tables import entry_count, form, through_form
+from sigbilinear.kernels.cpu.formulas import Lanes, Memory, dot, formula
 from sigbilinear.kernels.cpu.jit import bare_routine
-from sigbilinear.kernels.cpu.simd import LANES, Pointer, full, skip
+from sigbilinear.kernels.cpu.simd import Pointer, full, vector_at
+from sigbilinear.kernels.cpu.tuples import load_block, store_block
 
 
 def _pairs(n: int) -> list[tuple[int, int]]:
@@ -160,7 +160,7 @@ def _advance_back(
 @bare_routine
 def _form(scratch: Pointer, state: Pointer, inputs: Pointer, weights: Pointer, likes: Any) -> Pointer:
     """Set M and v, and give the address of v."""
-    v = skip(scratch, entry_count(likes[0]) * LANES)
+    v = vector_at(scratch, entry_count(likes[0]))
     _read_state(v, inputs, state, weights, likes[0], likes[1])
     form(scratch, weights, load_block(v, likes[1]), likes[0])
     return v
@@ -179,5 +179,5 @@ def pull_back(grads: Any, before: Pointer, inputs: Pointer, weights: Pointer, sc
     v = _form(scratch, before, inputs, weights, likes)
     _advance_back(grad_inputs, adjoint, G, sums, before, scratch, inputs, weights, likes[0], likes[1])
     _, by_v = through_form(sums, G, weights, full(G, 1.0), load_block(v, likes[1]), likes[0])
-    store_block(skip(grad_inputs, LANES), by_v)
+    store_block(vector_at(grad_inputs, 1), by_v)
     _read_state_back(grad_inputs, adjoint, sums, v, before, weights, likes[0], likes[1])

@@ -1,15 +1,15 @@
-"""The exact step of eight blocks and its adjoint: by the series, in sub-steps, or by squaring. `inputs` are (dt, u)."""
+"""The blocks' exact step and its adjoint: by the series, in sub-steps, or by squaring. `inputs` are (dt, u)."""
 
 import math
 from typing import Any, NamedTuple
 
 from sigbilinear.kernels.cpu import streams
 from sigbilinear.kernels.cpu.blocks import series, squaring
-from sigbilinear.kernels.cpu.blocks.algebra import inner, load_block, scaled, store_block
 from sigbilinear.kernels.cpu.blocks.tables import entry_count, form, through_form
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine
-from sigbilinear.kernels.cpu.simd import LANES, Pointer, full, load, skip, store, times
+from sigbilinear.kernels.cpu.simd import Pointer, full, lanes, load, skip, store, times, vector_at
 from sigbilinear.kernels.cpu.taylor import SUBSTEP_NORM
+from sigbilinear.kernels.cpu.tuples import inner, load_block, scaled, store_block
 
 MAX_SUBSTEPS = 128  # about where scaling and squaring becomes cheaper
 
@@ -36,7 +36,7 @@ def _form(room: Room, inputs: Pointer, weights: Pointer, likes: Any) -> tuple[in
     Gives the number of sub-steps, or 0 for a step to be taken by squaring, and the number of terms in each.
     """
     M = room.M
-    form(M, weights, load_block(skip(inputs, LANES), likes[1]), likes[0])
+    form(M, weights, load_block(vector_at(inputs, 1), likes[1]), likes[0])
     _scale(M, load(inputs, 0), likes[0])
     norm = series.norm_bound(M, likes[0])
     if norm <= SUBSTEP_NORM:
@@ -62,7 +62,7 @@ def pull_back(grads: Any, before: Pointer, inputs: Pointer, weights: Pointer, ro
     """As `cayley.pull_back`. The states of the sub-steps go after `before`, in the places of the later steps."""
     grad_inputs, adjoint, G, sums = grads
     (substeps, count), like = _form(room, inputs, weights, likes), likes[0]
-    stride = len(like) * LANES
+    stride = len(like) * lanes(G)
     streams.clear(G, entry_count(like))
     if substeps == 0:
         squaring.pull_back(adjoint, G, before, room.M, room.work, len(like))
@@ -73,7 +73,7 @@ def pull_back(grads: Any, before: Pointer, inputs: Pointer, weights: Pointer, ro
         series.advance(skip(start, stride), start, room.M, room.terms, count, like)
         series.pull_back(adjoint, G, start, room.M, room.terms, count, like)
     share = full(G, 1.0 / max(1, substeps))  # G is the sum of the sub-steps' gradients
-    dt, u = times(load(inputs, 0), share), load_block(skip(inputs, LANES), likes[1])
+    dt, u = times(load(inputs, 0), share), load_block(vector_at(inputs, 1), likes[1])
     by_drift, by_inputs = through_form(sums, G, weights, dt, u, like)
     store(grad_inputs, 0, times(share, inner(by_drift, by_inputs, u)))
-    store_block(skip(grad_inputs, LANES), scaled(dt, by_inputs))
+    store_block(vector_at(grad_inputs, 1), scaled(dt, by_inputs))

@@ -1,4 +1,4 @@
-"""One step of eight blocks, x ← exp(M) x + φ(M) b with φ(M) = (exp(M) − I) / M, and its adjoint.
+"""One step of a block in each lane, x ← exp(M) x + φ(M) b with φ(M) = (exp(M) − I) / M, and its adjoint.
 
 The step is x + y_1 in Horner's scheme
 
@@ -10,19 +10,12 @@ and the adjoint goes back through the same scheme. `algebra` gives the layout of
 import math
 from typing import Any
 
-from sigbilinear.kernels.cpu.blocks.algebra import (
-    add_outer,
-    generator_times,
-    load_block,
-    plus_times,
-    scaled,
-    store_block,
-    transposed_times,
-)
+from sigbilinear.kernels.cpu.blocks.algebra import add_outer, generator_times, transposed_times
 from sigbilinear.kernels.cpu.blocks.tables import pair_count
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine
-from sigbilinear.kernels.cpu.simd import LANES, Pointer, add, fma, full, larger, largest, load, magnitude, root, skip
+from sigbilinear.kernels.cpu.simd import Pointer, add, fma, full, lanes, larger, largest, load, magnitude, root, skip
 from sigbilinear.kernels.cpu.taylor import MAX_TERMS
+from sigbilinear.kernels.cpu.tuples import load_block, plus_times, scaled, store_block
 
 
 def reach_of_terms(tolerance: float) -> list[float]:
@@ -54,8 +47,8 @@ def term_count(norm: float, reach: Pointer) -> int:
 @bare_routine
 def advance(after: Pointer, before: Pointer, M: Pointer, terms: Pointer, count: int, like: Any) -> None:
     """Take the step with `count` terms, and leave y_j at place j of `terms`."""
-    x, stride = load_block(before, like), len(like) * LANES
-    y = plus_times(load_block(skip(M, pair_count(like) * LANES + stride), like), full(M, 1.0), generator_times(M, x))
+    x, stride = load_block(before, like), len(like) * lanes(M)
+    y = plus_times(load_block(skip(M, pair_count(like) * lanes(M) + stride), like), full(M, 1.0), generator_times(M, x))
     r = skip(terms, count * stride)
     store_block(r, y)
     for j in range(count, 1, -1):
@@ -67,7 +60,7 @@ def advance(after: Pointer, before: Pointer, M: Pointer, terms: Pointer, count: 
 @bare_routine
 def pull_back(adjoint: Pointer, G: Pointer, before: Pointer, M: Pointer, terms: Pointer, count: int, like: Any) -> None:
     """Take the adjoint back through the step that left these `terms`, and add the gradient in M and b to G."""
-    stride = len(like) * LANES
+    stride = len(like) * lanes(M)
     grad_y = load_block(adjoint, like)
     store_block(terms, grad_y)  # place 0 is free for the gradient in r
     for j in range(2, count + 1):
@@ -75,7 +68,7 @@ def pull_back(adjoint: Pointer, G: Pointer, before: Pointer, M: Pointer, terms: 
         add_outer(G, grad_y, load_block(skip(terms, j * stride), like))
         grad_y = transposed_times(M, grad_y)
         store_block(terms, plus_times(load_block(terms, like), full(M, 1.0), grad_y))
-    grad_r, grad_b = load_block(terms, like), skip(G, pair_count(like) * LANES + stride)
+    grad_r, grad_b = load_block(terms, like), skip(G, pair_count(like) * lanes(M) + stride)
     add_outer(G, grad_r, load_block(before, like))
     store_block(grad_b, plus_times(load_block(grad_b, like), full(M, 1.0), grad_r))
     store_block(adjoint, plus_times(load_block(adjoint, like), full(M, 1.0), transposed_times(M, grad_r)))

@@ -7,7 +7,7 @@ of exp([[Zᵀ, λ vᵀ], [0, Zᵀ]]). Each squaring doubles the error, so `work`
 import math
 
 from sigbilinear.kernels.cpu.jit import bare_routine
-from sigbilinear.kernels.cpu.simd import LANES, Pointer, skip
+from sigbilinear.kernels.cpu.simd import Pointer, lanes, skip
 
 _SCALED_NORM, _TERMS = 0.25, 14  # 0.25^13 / 13! is below the rounding of float64
 
@@ -40,28 +40,28 @@ def _unpack(Z: Pointer, row: int, column: int, M: Pointer, n: int) -> float:
     place, norm, pairs = 0, 0.0, n * (n - 1) // 2
     for i in range(n):
         for j in range(i + 1, n):
-            Z[i * row + j * column], Z[j * row + i * column] = M[place * LANES], -M[place * LANES]
+            Z[i * row + j * column], Z[j * row + i * column] = M[place * lanes(M)], -M[place * lanes(M)]
             place += 1
-        Z[i * (row + column)], Z[i * row + n * column] = -M[(pairs + i) * LANES], M[(pairs + n + i) * LANES]
+        Z[i * (row + column)], Z[i * row + n * column] = -M[(pairs + i) * lanes(M)], M[(pairs + n + i) * lanes(M)]
     for e in range(pairs + n):
-        norm += abs(M[e * LANES])
+        norm += abs(M[e * lanes(M)])
     return norm
 
 
 @bare_routine
 def advance(after: Pointer, before: Pointer, M: Pointer, work: Pointer, n: int) -> None:
     size = n + 1
-    for lane in range(LANES):
+    for lane in range(lanes(M)):
         for e in range(size * size):
             work[e] = 0.0
         _set_exponential(work, size, _unpack(work, size, size - n, skip(M, lane), n))
         for i in range(n):
             row = skip(work, i * size)
-            row[n] += before[i * LANES + lane]
+            row[n] += before[i * lanes(M) + lane]
             for j in range(n):
-                row[n] += row[j] * before[j * LANES + lane]
+                row[n] += row[j] * before[j * lanes(M) + lane]
         for i in range(n):
-            after[i * LANES + lane] = work[i * size + n]
+            after[i * lanes(M) + lane] = work[i * size + n]
 
 
 @bare_routine
@@ -69,23 +69,23 @@ def pull_back(adjoint: Pointer, G: Pointer, before: Pointer, M: Pointer, work: P
     """Take the adjoint back through the step, and set G to the gradient in M and b."""
     half, size, pairs = n + 1, 2 * n + 2, n * (n - 1) // 2
     corner = skip(work, half)
-    for lane in range(LANES):
+    for lane in range(lanes(M)):
         for e in range(size * size):
             work[e] = 0.0
         for i in range(n):
             for j in range(half):
-                corner[i * size + j] = adjoint[i * LANES + lane] * (before[j * LANES + lane] if j < n else 1.0)
+                corner[i * size + j] = adjoint[i * lanes(M) + lane] * (before[j * lanes(M) + lane] if j < n else 1.0)
         _unpack(skip(work, half * size + half), half - n, size, skip(M, lane), n)
         _set_exponential(work, size, _unpack(work, half - n, size, skip(M, lane), n))
         place = 0
         for i in range(n):
             for j in range(i + 1, n):
-                G[place * LANES + lane] = corner[i * size + j] - corner[j * size + i]
+                G[place * lanes(M) + lane] = corner[i * size + j] - corner[j * size + i]
                 place += 1
-            G[(pairs + i) * LANES + lane] = -corner[i * size + i]
-            G[(pairs + n + i) * LANES + lane] = corner[i * size + n]
-            work[i * size + n] = adjoint[i * LANES + lane]
+            G[(pairs + i) * lanes(M) + lane] = -corner[i * size + i]
+            G[(pairs + n + i) * lanes(M) + lane] = corner[i * size + n]
+            work[i * size + n] = adjoint[i * lanes(M) + lane]
             for j in range(n):
-                work[i * size + n] += work[i * size + j] * adjoint[j * LANES + lane]
+                work[i * size + n] += work[i * size + j] * adjoint[j * lanes(M) + lane]
         for i in range(n):
-            adjoint[i * LANES + lane] = work[i * size + n]
+            adjoint[i * lanes(M) + lane] = work[i * size + n]

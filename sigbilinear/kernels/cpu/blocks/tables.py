@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from sigbilinear.kernels.cpu.blocks.algebra import inner, load_block, plus_times, scaled, store_block
 from sigbilinear.kernels.cpu.jit import bare_helper
-from sigbilinear.kernels.cpu.simd import LANES, Pointer, fma, full, load, skip, store
+from sigbilinear.kernels.cpu.simd import Pointer, fma, full, load, store, vector_at
+from sigbilinear.kernels.cpu.tuples import inner, load_block, plus_times, scaled, store_block
 
 
 @bare_helper
@@ -21,8 +21,8 @@ def entry_count(like: Any) -> int:
 def form(M: Pointer, weights: Pointer, u: Any, like: Any) -> None:
     """Set M = A_0 + Σ u_i A_i."""
     for e in range(entry_count(like)):
-        row = skip(weights, e * (len(u) + 1) * LANES)
-        store(M, e, inner(load(row, 0), load_block(skip(row, LANES), u), u))
+        row = vector_at(weights, e * (len(u) + 1))
+        store(M, e, inner(load(row, 0), load_block(vector_at(row, 1), u), u))
 
 
 @bare_helper
@@ -31,10 +31,10 @@ def through_form(sums: Pointer, G: Pointer, weights: Pointer, dt: Any, u: Any, l
     w, by_drift = scaled(dt, u), full(G, 0.0)
     by_inputs = scaled(by_drift, u)
     for e in range(entry_count(like)):
-        g, place = load(G, e), e * (len(u) + 1) * LANES
-        row, own = skip(weights, place), skip(sums, place)
+        g, place = load(G, e), e * (len(u) + 1)
+        row, own = vector_at(weights, place), vector_at(sums, place)
         store(own, 0, fma(g, dt, load(own, 0)))
-        store_block(skip(own, LANES), plus_times(load_block(skip(own, LANES), u), g, w))
+        store_block(vector_at(own, 1), plus_times(load_block(vector_at(own, 1), u), g, w))
         by_drift = fma(g, load(row, 0), by_drift)
-        by_inputs = plus_times(by_inputs, g, load_block(skip(row, LANES), u))
+        by_inputs = plus_times(by_inputs, g, load_block(vector_at(row, 1), u))
     return by_drift, by_inputs

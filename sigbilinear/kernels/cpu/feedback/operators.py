@@ -7,21 +7,22 @@ from torch import Tensor
 
 from sigbilinear.kernels.cpu import launch
 from sigbilinear.kernels.cpu.feedback import sweeps
-from sigbilinear.kernels.cpu.simd import LANES
+from sigbilinear.kernels.cpu.processor import lane_count
 from sigbilinear.kernels.cpu.threads import run_blocks, worker_count
 from sigbilinear.kernels.signals import MOST_SUBSTEPS
 
 
-def _vectors(count: int) -> int:
-    return -(-count // LANES)
+def _vectors(count: int, like: np.ndarray) -> int:
+    return -(-count // lane_count(like.itemsize))
 
 
 def _system(A: Tensor, K: Tensor, rectifying: int, max_step: float, euler: bool) -> sweeps.System:
     matrices, weights = A.numpy(force=True), K.numpy(force=True)
     letters, order, _ = matrices.shape
-    signals, n = len(weights), LANES * _vectors(order)
-    first, known = LANES * _vectors(max(1, signals)), letters - signals
-    table, offsets = launch.scratch(matrices.dtype, order * (first + letters * n) // LANES, known * first // LANES)
+    lanes = lane_count(matrices.itemsize)
+    signals, n = len(weights), lanes * _vectors(order, matrices)
+    first, known = lanes * _vectors(max(1, signals), matrices), letters - signals
+    table, offsets = launch.scratch(matrices.dtype, order * (first + letters * n) // lanes, known * first // lanes)
     table, offsets = table.reshape(order, -1), offsets.reshape(known, first)
     table[:, :signals], offsets[:, :signals] = weights[:, :order].T, weights[:, order:].T
     table[:, first:].reshape(order, letters, n)[..., :order] = matrices.transpose(2, 0, 1)
@@ -33,8 +34,8 @@ def _system(A: Tensor, K: Tensor, rectifying: int, max_step: float, euler: bool)
 
 def _work(system: sweeps.System) -> sweeps.Work:
     order, width = system.table.shape
-    n, letters = _vectors(order), sum(system.offsets.shape)
-    return sweeps.Work(*launch.scratch(system.table.dtype, width // LANES, _vectors(letters), 4 * n, 4 * n, n))
+    products, letters, n = (_vectors(count, system.table) for count in (width, sum(system.offsets.shape), order))
+    return sweeps.Work(*launch.scratch(system.table.dtype, products, letters, 4 * n, 4 * n, n))
 
 
 def _readout(readout: Tensor | None, like: np.ndarray) -> np.ndarray:
@@ -80,9 +81,9 @@ def feedback_backward(
     substeps = 1 + math.ceil(min(longest, MOST_SUBSTEPS))
     sums = [
         sweeps.Gradients(
-            width if coupled is None else first + coupled * LANES * _vectors(order),
+            width if coupled is None else first + coupled * lane_count(dtype.itemsize) * _vectors(order, inputs),
             *(np.zeros_like(part) for part in (system.table, system.offsets, C)),
-            *launch.scratch(dtype, width // LANES, *[_vectors(order)] * 3),
+            *launch.scratch(dtype, _vectors(width, inputs), *[_vectors(order, inputs)] * 3),
         )
         for _ in range(worker_count(len(u), cost))
     ]

@@ -10,12 +10,12 @@ from typing import NamedTuple
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine, summing_helper
 from sigbilinear.kernels.cpu.matvec import vectors_times_numbers
 from sigbilinear.kernels.cpu.simd import (
-    LANES,
     Array,
     Pointer,
     add,
     fma,
     full,
+    lanes,
     load,
     pointer,
     quotient,
@@ -56,8 +56,8 @@ class Work(NamedTuple):
 
 
 @bare_helper
-def _padded(count: int) -> int:
-    return (count + LANES - 1) // LANES * LANES
+def _padded(count: int, like: Pointer) -> int:
+    return (count + lanes(like) - 1) // lanes(like) * lanes(like)
 
 
 @bare_helper
@@ -74,12 +74,12 @@ def _field(system: System, work: Work, x: Pointer, out: Pointer) -> None:
     """out = Σ v_i A_i x for v = (1, u, z), whose first two parts are in `work.letters` already."""
     order, width = system.table.shape
     known, first = system.offsets.shape
-    table, products, v, n = pointer(system.table), pointer(work.products), pointer(work.letters), _padded(order)
-    vectors_times_numbers(products, table, x, system.coupled // LANES, order, width // LANES, 1, False)
-    rest = (width - system.coupled) // LANES
+    table, products, v, n = pointer(system.table), pointer(work.products), pointer(work.letters), _padded(order, x)
+    vectors_times_numbers(products, table, x, system.coupled // lanes(x), order, width // lanes(x), 1, False)
+    rest = (width - system.coupled) // lanes(x)
     vectors_times_numbers(skip(products, system.coupled), skip(table, system.coupled), x, rest, 1, 0, 1, False)
-    vectors_times_numbers(products, pointer(system.offsets), v, first // LANES, known, first // LANES, 1, True)
-    for j in range(first // LANES):
+    vectors_times_numbers(products, pointer(system.offsets), v, first // lanes(x), known, first // lanes(x), 1, True)
+    for j in range(first // lanes(x)):
         a, saturates, rectifies = (
             load(products, j),
             load(pointer(system.kinds[0]), j),
@@ -87,14 +87,14 @@ def _field(system: System, work: Work, x: Pointer, out: Pointer) -> None:
         )
         ratio = quotient(a, add(root(fma(a, a, full(v, 1))), rectifies))
         store(skip(v, known), j, times(ratio, fma(rectifies, a, saturates)))
-    vectors_times_numbers(out, skip(products, first), v, n // LANES, known + system.signals, n // LANES, 1, False)
+    vectors_times_numbers(out, skip(products, first), v, n // lanes(x), known + system.signals, n // lanes(x), 1, False)
 
 
 @bare_routine
 def _substep(system: System, work: Work, h: float) -> None:
     """Move `work.x` on by h."""
     order, x = len(system.table), pointer(work.x)
-    n, count = _padded(order), 1 if system.euler else 4
+    n, count = _padded(order, x), 1 if system.euler else 4
     for s in range(count):
         stage, slope = skip(pointer(work.stages), s * n), skip(pointer(work.slopes), s * n)
         for i in range(order):
@@ -139,14 +139,14 @@ def _add(out: Pointer, factor: float, values: Pointer, count: int) -> None:
 def _dot_of_vectors(a: Pointer, b: Pointer, count: int) -> float:
     """`_dot` for whole vectors. The compiler's own loop takes a short one number by number."""
     total = full(a, 0)
-    for i in range(count // LANES):
+    for i in range(count // lanes(a)):
         total = fma(load(a, i), load(b, i), total)
     return summed(total)
 
 
 @bare_helper
 def _add_vectors(out: Pointer, factor: float, values: Pointer, count: int) -> None:
-    for i in range(count // LANES):
+    for i in range(count // lanes(out)):
         store(out, i, fma(full(out, factor), load(values, i), load(out, i)))
 
 
@@ -188,19 +188,19 @@ def _field_adjoint(system: System, work: Work, grads: Gradients, x: Pointer, gra
     """From the adjoint `grads.slope` of the field at x to `grads.stage`, that of x. `_field` must just have run."""
     order, width = system.table.shape
     known, first = system.offsets.shape
-    n, v, g, slope = _padded(order), pointer(work.letters), pointer(grads.products), pointer(grads.slope)
+    n, v, g, slope = _padded(order, x), pointer(work.letters), pointer(grads.products), pointer(grads.slope)
     products = pointer(work.products)
-    store(g, first // LANES - 1, full(g, 0))  # or a run that overflowed would leave NaN in the padding
+    store(g, first // lanes(x) - 1, full(g, 0))  # or a run that overflowed would leave NaN in the padding
     for letter in range(known + system.signals):
         at = first + letter * n
         of_letter = _dot_of_vectors(slope, skip(products, at), n)
-        for i in range(n // LANES):
+        for i in range(n // lanes(x)):
             store(skip(g, at), i, times(spread(v, letter), load(slope, i)))
         if letter >= known:
             g[letter - known] = of_letter
         elif letter > 0:
             grad_u[letter - 1] += of_letter
-    for j in range(first // LANES):
+    for j in range(first // lanes(x)):
         a, saturates, rectifies = (
             load(products, j),
             load(pointer(system.kinds[0]), j),
@@ -224,7 +224,7 @@ def _substep_adjoint(
 ) -> float:
     """Take `adjoint` back over the substep that `_substep` has just taken. Gives the gradient in h."""
     order, count = len(system.table), 1 if system.euler else 4
-    n, grad_h = _padded(order), 0.0
+    n, grad_h = _padded(order, adjoint), 0.0
     for i in range(order):
         grads.total[i], grads.stage[i] = adjoint[i], 0
     for s in range(count - 1, -1, -1):

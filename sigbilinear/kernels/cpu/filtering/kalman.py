@@ -27,7 +27,7 @@ import numpy as np
 
 from sigbilinear.kernels.cpu.filtering.flow import System, add, advance, apply, clear, multiply, scale, work_for
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine
-from sigbilinear.kernels.cpu.simd import LANES, fma, full, load, pointer, store
+from sigbilinear.kernels.cpu.simd import fma, full, lanes, load, pointer, store
 from sigbilinear.kernels.cpu.threads import run_blocks
 
 _ROUNDING, _SHARP = 1e-15, 1e5  # and the fall of a variance from which P is made symmetric again
@@ -75,11 +75,11 @@ class Beliefs(NamedTuple):
 @bare_helper
 def _add_row(out: np.ndarray, factor: float, row: np.ndarray) -> None:
     """`add` for short rows, without a call or an unrolled loop."""
-    target, source, whole = pointer(out), pointer(row), len(out) // LANES
+    target, source, whole = pointer(out), pointer(row), len(out) // lanes(out)
     for c in range(whole):
         store(target, c, fma(full(target, factor), load(source, c), load(target, c)))
-    for c in range(len(out) % LANES):
-        target[whole * LANES + c] += factor * source[whole * LANES + c]
+    for c in range(len(out) % lanes(out)):
+        target[whole * lanes(out) + c] += factor * source[whole * lanes(out) + c]
 
 
 @bare_routine

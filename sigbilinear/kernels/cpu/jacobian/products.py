@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sigbilinear.kernels.cpu import launch
 from sigbilinear.kernels.cpu.jacobian import sweep
-from sigbilinear.kernels.cpu.simd import LANES
+from sigbilinear.kernels.cpu.jacobian.sweep import LANES
 from sigbilinear.kernels.cpu.threads import run_blocks
 from sigbilinear.kernels.signals import STEP_SLACK
 

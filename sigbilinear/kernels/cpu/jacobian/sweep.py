@@ -13,9 +13,11 @@ from typing import NamedTuple
 
 from sigbilinear.kernels.cpu.jacobian.tiles import multiply
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine
-from sigbilinear.kernels.cpu.simd import LANES, Array, Pointer, fma, full, load, pointer, skip, store, times
+from sigbilinear.kernels.cpu.processor import lane_count
+from sigbilinear.kernels.cpu.simd import Array, Pointer, fma, full, load, pointer, skip, store, times
 from sigbilinear.kernels.signals import RK4_LEADS, RK4_WEIGHTS
 
+LANES = lane_count(4)  # all is float32 here
 _FORGOTTEN = 1e-4  # the share of a change in the starting state below which its later effect is left out
 
 

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from sigbilinear.kernels import reference, scaling
 from sigbilinear.kernels.cpu import launch
+from sigbilinear.kernels.cpu.processor import lane_count
 from sigbilinear.kernels.cpu.rollout import packing, sweeps
 from sigbilinear.kernels.cpu.rollout.panels import FUSED_LETTERS
 from sigbilinear.kernels.cpu.rollout.series import MAX_SUBSTEPS, Operator
-from sigbilinear.kernels.cpu.simd import LANES
 from sigbilinear.kernels.cpu.taylor import MAX_TERMS, SUBSTEP_NORM
 from sigbilinear.kernels.cpu.threads import run_blocks, worker_count
 
@@ -32,9 +32,13 @@ def _pair_weights(count: int, dtype: Any) -> np.ndarray:
     return np.array([[1 / ((i + j + 1) * math.comb(i + j, i)) for i in range(count)] for j in range(count)], dtype)
 
 
+def _padded_order(op: Operator) -> int:
+    return op.size * lane_count(op.values.itemsize) // op.width
+
+
 def _scratch_sizes(op: Operator) -> tuple[int, int, int, int]:
     """Vectors in the state, the increments, M and the terms."""
-    formed = 0 if op.euler else op.size * op.size * LANES // op.width
+    formed = 0 if op.euler else op.size * op.columns
     entries = op.entries or max(formed, op.letters * op.size)
     return op.size, max(op.letters, FUSED_LETTERS), entries, (3 if op.euler else MAX_TERMS + op.degree + 3) * op.size
 
@@ -52,7 +56,7 @@ def _forward(
     op: Operator, limit: int, u: Tensor, dt: Tensor, state: Tensor, readout: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     order = state.shape[1]
-    data = launch.kernel_data(u, dt, state, readout, op.size * LANES // op.width - order)
+    data = launch.kernel_data(u, dt, state, readout, _padded_order(op) - order)
     y, last = launch.empty_results(data[0], order, readout)
 
     def work(worker: int, begin: int, end: int) -> None:
@@ -73,7 +77,7 @@ def _backward(
     *tensors: Tensor,
 ) -> launch.Gradients:
     order, letters, size = tensors[-1].shape[1], op.letters, op.size
-    padded = size * LANES // op.width
+    padded = _padded_order(op)
     # Strides that are odd multiples of a cache line keep the pending rows out of one another's cache sets.
     left, right = (sweeps.PENDING * need_A * (4 * (rows // 4) + 6) for rows in (letters * size, size))
 
@@ -82,7 +86,7 @@ def _backward(
         data = launch.kernel_data(u, dt, state, readout, padded - order)
         dtype, groups, cost = data[0].dtype, -(-batch // op.width), 4 * _cost(op, u)
         grads = launch.gradient_data(grad_y, grad_last, letters * need_inputs)
-        sums = len(data[3]) // padded * size, need_A * padded * letters * size
+        sums = len(data[3]) // padded * size, need_A * op.columns * letters * size
         sizes = *sums, left, right, (length + limit) * size, *_scratch_sizes(op) * 2, size, size
         scratch = [launch.scratch(dtype, *sizes) for _ in range(worker_count(groups, cost))]
         systems, weights = (tuple(op), tuple(transposed)), _pair_weights(MAX_TERMS + op.degree + 1, dtype)
@@ -95,7 +99,7 @@ def _backward(
         if readout is not None:
             grad_C = grad_C.reshape(-1, padded)[:, :order].copy()
         if need_A:
-            grad_A = grad_A.reshape(padded, letters, padded).transpose(1, 2, 0)[:, :order, :order].copy()
+            grad_A = grad_A.reshape(op.columns, letters, padded).transpose(1, 2, 0)[:, :order, :order].copy()
         elif not op.entries:
             grad_A = np.zeros((letters, order, order), dtype)
         grad_w = grads[2] if need_inputs else np.zeros((batch, length, letters), dtype)
@@ -104,7 +108,8 @@ def _backward(
     def final(u: Tensor, dt: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         return _forward(op, limit, u, dt, state, state.new_zeros(0, order))
 
-    return launch.backward_in_pieces(final, piece, launch.history_steps(size, tensors[2]), *tensors)
+    steps = launch.history_steps(size, tensors[2].shape[1], op.values.itemsize)
+    return launch.backward_in_pieces(final, piece, steps, *tensors)
 
 
 def _in_float64(function: Callable[..., Any], *args: Any) -> Any:

@@ -9,9 +9,9 @@ import torch
 
 from sigbilinear.kernels.cpu import launch
 from sigbilinear.kernels.cpu.jit import kernel
+from sigbilinear.kernels.cpu.processor import lane_count
 from sigbilinear.kernels.cpu.rollout.panels import FUSED_LETTERS, panel_height
 from sigbilinear.kernels.cpu.rollout.series import Operator
-from sigbilinear.kernels.cpu.simd import LANES
 
 _MAX_ORDER_ON_LANES = 96  # above it, a matrix for each lane no longer fits the second-level cache
 _STEPS_WORTH_AN_SVD = 20_000  # of all runs together: it then takes a few percent of their time
@@ -20,15 +20,17 @@ _NO_PATTERN = np.zeros(0, np.int64)
 
 def dense(A: np.ndarray, batch: int, length: int, euler: bool) -> Operator:
     letters, order, _ = A.shape
-    width = 1 if batch <= LANES // 2 or (order > _MAX_ORDER_ON_LANES and not euler) else LANES
-    height = panel_height(order, A.itemsize) if width == LANES and not euler else 0
-    size = -(-order // LANES) if width == 1 else order + -order % max(height, 1)
-    padded = size * LANES // width
-    (values,) = launch.scratch(A.dtype, -(-letters * padded * padded // LANES))
-    values[: letters * padded * padded].reshape(letters, padded, padded)[:, :order, :order] = A.transpose(0, 2, 1)
+    lanes = lane_count(A.itemsize)
+    width = 1 if batch <= lanes // 2 or (order > _MAX_ORDER_ON_LANES and not euler) else lanes
+    height = panel_height(order) if width == lanes and not euler else 0
+    columns = order + -order % max(height, 1)
+    size = -(-order // lanes) if width == 1 else columns
+    padded = size * lanes // width
+    (values,) = launch.scratch(A.dtype, -(-letters * columns * padded // lanes))
+    values[: letters * columns * padded].reshape(letters, columns, padded)[:, :order, :order] = A.transpose(0, 2, 1)
     bound = np.zeros((letters, letters), A.dtype)
     if not euler:
-        basis = np.empty((letters, padded * padded))
+        basis = np.empty((letters, columns * padded))
         _set_frobenius_factor(bound, basis, values[: basis.size].reshape(basis.shape))
         if batch * length >= _STEPS_WORTH_AN_SVD and np.isfinite(basis).all():
             bound *= _spectral_share(basis.reshape(-1, padded))
@@ -37,7 +39,9 @@ def dense(A: np.ndarray, batch: int, length: int, euler: bool) -> Operator:
         by_panel = values[: letters * size * size].reshape(letters, size, -1, height).transpose(0, 2, 1, 3)
         panels = np.zeros(max(letters, FUSED_LETTERS) * size * size, A.dtype)
         panels[: by_panel.size] = by_panel.ravel()
-    return Operator(values, panels, _NO_PATTERN, bound, 0, letters, size, width, height, 0, _eps(A.dtype), euler)
+    return Operator(
+        values, panels, _NO_PATTERN, bound, 0, letters, size, columns, width, height, 0, _eps(A.dtype), euler
+    )
 
 
 def _spectral_share(stacked: np.ndarray) -> float:
@@ -78,8 +82,9 @@ def sparse(
     bound = np.zeros((letters, letters), values.dtype)
     bound[0, 0] = rate
     values = values[by_row]
+    lanes = lane_count(values.itemsize)
     return Operator(
-        values, values, pattern, bound, len(values), letters, order, LANES, 0, degree, _eps(values.dtype), euler
+        values, values, pattern, bound, len(values), letters, order, order, lanes, 0, degree, _eps(values.dtype), euler
     )
 
 

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine, pasted_helper
 from sigbilinear.kernels.cpu.matvec import numbers_times_vectors, vectors_times_numbers
-from sigbilinear.kernels.cpu.rollout.panels import FUSED_LETTERS, first_term, interleave, next_term
+from sigbilinear.kernels.cpu.rollout.panels import FUSED_LETTERS, first_term, next_term
 from sigbilinear.kernels.cpu.simd import (
-    LANES,
     Array,
     Pointer,
     add,
     any_above,
     fma,
     full,
+    lanes,
     largest,
     load,
     magnitude,
@@ -25,6 +25,7 @@ from sigbilinear.kernels.cpu.simd import (
     store,
     times,
     total,
+    vector_at,
 )
 from sigbilinear.kernels.cpu.taylor import MAX_TERMS, SUBSTEP_NORM
 
@@ -45,6 +46,7 @@ class Operator(NamedTuple):
     entries: int  # sparse: their number; dense: zero
     letters: int
     size: int  # vectors in a state
+    columns: int  # of an A_i: the order, padded to whole panels
     width: int  # runs in a group
     height: int  # rows in a panel
     degree: int  # sparse: extra terms, for the nilpotent part
@@ -91,18 +93,17 @@ def form(op: Operator, w: Pointer, M: Pointer) -> None:
     elif op.euler or (op.height and op.letters <= FUSED_LETTERS):
         return
     elif op.width == 1:
-        vectors = op.size * op.size * LANES
-        vectors_times_numbers(M, op.values, w, vectors, op.letters, vectors, LANES, False)
+        vectors = op.size * op.columns
+        vectors_times_numbers(M, op.values, w, vectors, op.letters, vectors, lanes(w), False)
     else:
         numbers_times_vectors(M, op.panels, w, op.size * op.size, op.letters, op.size * op.size, 1, False)
-        interleave(M, op.size * op.size)
 
 
 @bare_helper
 def dense_times(op: Operator, out: Pointer, matrices: Pointer, count: int, x: Pointer) -> None:
     """out = the product of `count` of the A_i, side by side, with x, which stacks as many states."""
     if op.width == 1:
-        vectors_times_numbers(out, matrices, x, op.size, count * op.size * LANES, op.size, 1, False)
+        vectors_times_numbers(out, matrices, x, op.size, count * op.columns, op.size, 1, False)
     else:
         numbers_times_vectors(out, matrices, x, op.size, count * op.size, op.size, 1, False)
 
@@ -119,11 +120,12 @@ def _times(op: Operator, out: Pointer, M: Pointer, w: Pointer, x: Pointer) -> No
             store(out, i, value)
     elif op.euler:  # the matrix would be used once, so apply [A_0 … A_m] to w ⊗ x instead
         for a in range(op.letters):
+            part = skip(M, a * op.columns * op.width)  # it overwrites the padding of the part before
             for i in range(op.size):
-                store(M, a * op.size + i, times(load(w, a), load(x, i)))
+                store(part, i, times(load(w, a), load(x, i)))
         dense_times(op, out, op.values, op.letters, M)
     else:
-        vectors_times_numbers(out, M, x, op.size, op.size * LANES, op.size, 1, False)
+        vectors_times_numbers(out, M, x, op.size, op.columns, op.size, 1, False)
 
 
 @bare_helper
@@ -134,7 +136,7 @@ def _run_sums(sums: Any, width: int) -> Any:
 @pasted_helper
 def _add_term(op: Operator, term: Pointer, change: Pointer, w: Pointer, M: Pointer, j: int) -> Any:
     """Set t_j from the term before it in memory and add it to `change`. Gives each run's 1-norm of it."""
-    before, factor = skip(term, -op.size * LANES), full(term, 1.0 / j)
+    before, factor = vector_at(term, -op.size), full(term, 1.0 / j)
     if op.height and op.letters <= FUSED_LETTERS:  # M is then formed without its factor w_0, which saves a product
         dt = load(w, 0)
         factor = times(factor, dt)
@@ -170,7 +172,7 @@ def advance(op: Operator, x: Pointer, w: Pointer, M: Pointer, terms: Pointer, no
 
     The terms after t_0 are summed apart, at the end of `terms`, so that x is rounded once.
     """
-    stride = op.size * LANES
+    stride = op.size * lanes(x)
     change = skip(terms, (2 if op.euler else MAX_TERMS + op.degree + 2) * stride)
     even = odd = full(x, 0.0)
     for i in range(op.size):

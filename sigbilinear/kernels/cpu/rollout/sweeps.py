@@ -13,7 +13,20 @@ from sigbilinear.kernels.cpu import streams
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine, pasted_helper
 from sigbilinear.kernels.cpu.matvec import BLOCK, vectors_times_numbers, vectors_times_vectors
 from sigbilinear.kernels.cpu.rollout.series import Operator, advance, dense_times, divide_step, form, unpacked
-from sigbilinear.kernels.cpu.simd import LANES, Array, Pointer, fma, full, load, pointer, skip, spread, store, times
+from sigbilinear.kernels.cpu.simd import (
+    Array,
+    Pointer,
+    fma,
+    full,
+    lanes,
+    load,
+    pointer,
+    skip,
+    spread,
+    store,
+    times,
+    vector_at,
+)
 
 PENDING = 48  # outer products gathered before they are added to the gradient of A, as one matrix product
 
@@ -67,9 +80,9 @@ def _add_increment_gradient(op: Operator, dw: Pointer, z: Pointer, t: Pointer, p
                 entry, a = times(spread(op.values, e), load(t, op.pattern[2 * e])), op.pattern[2 * e + 1]
                 store(dw, a, fma(zi, entry, load(dw, a)))
         return
-    order = op.size * LANES // op.width
+    entries = op.columns * op.size * lanes(z) // op.width
     for a in range(op.letters):
-        dense_times(op, product, skip(op.values, a * order * order), 1 + 0 * a, t)
+        dense_times(op, product, skip(op.values, a * entries), 1 + 0 * a, t)
         value = full(z, 0.0)
         for i in range(op.size):
             value = fma(load(z, i), load(product, i), value)
@@ -83,11 +96,11 @@ def _flush(op: Operator, pairs: _Pending, count: int) -> None:
     rows = op.letters * op.size
     for block in range((rows + BLOCK - 1) // BLOCK):  # one block of `left` stays in the first-level cache
         row = block * BLOCK
-        size, part = min(BLOCK, rows - row), skip(left, row * LANES)
-        for column in range(op.size * LANES // op.width):
-            out, factors = skip(grad_A, (column * rows + row) * LANES), skip(right, column * op.width)
+        size, part = min(BLOCK, rows - row), vector_at(left, row)
+        for column in range(op.columns):
+            out, factors = vector_at(grad_A, column * rows + row), skip(right, column * op.width)
             if op.width == 1:
-                vectors_times_numbers(out, part, factors, size, count, left_stride, right_stride * LANES, True)
+                vectors_times_numbers(out, part, factors, size, count, left_stride, right_stride * lanes(right), True)
             else:
                 vectors_times_vectors(out, part, factors, size, count, left_stride, right_stride, True)
 
@@ -98,7 +111,7 @@ def _add_pair(op: Operator, pairs: _Pending, count: int, w: Pointer, z: Pointer,
     for a in range(op.letters):
         for i in range(op.size):
             store(pairs.left, count * pairs.left_stride + a * op.size + i, times(load(w, a), load(z, i)))
-    streams.copy(skip(pairs.right, count * pairs.right_stride * LANES), t, op.size)
+    streams.copy(vector_at(pairs.right, count * pairs.right_stride), t, op.size)
     if count + 1 < PENDING:
         return count + 1
     _flush(op, pairs, count + 1)
@@ -121,7 +134,7 @@ def backward(
     )
     z, product = pointer(scratch[13]), pointer(scratch[14])
     op, transposed = unpacked(systems[0]), unpacked(systems[1])
-    size, stride, length, room = op.size, op.size * LANES, inputs.shape[1], PENDING * LANES
+    size, stride, length, room = op.size, op.size * lanes(x), inputs.shape[1], PENDING * lanes(x)
     pairs, pending = (
         _Pending(pointer(left), pointer(right), len(left) // room, len(right) // room, pointer(grad_A)),
         0 * begin,

@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 
 from sigbilinear.kernels.cpu.jit import intrinsic
-from sigbilinear.kernels.cpu.simd import emit_address, emit_root
+from sigbilinear.kernels.cpu.simd import Vector, emit_address, emit_root
 
 
 class Lanes:
@@ -82,14 +82,35 @@ def dot(a: list[Lanes], b: list[Lanes]) -> Lanes:
     return sum((x * y for x, y in zip(a[1:], b[1:], strict=True)), a[0] * b[0])
 
 
-def formula(function: Callable[..., None]) -> Any:
-    """Let kernels call this function. It gets each pointer as a `Memory`, and each tuple as its length."""
+def _in_python(builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.CPointer):
+        return Memory(builder, value)
+    if isinstance(kind, Vector):
+        return Lanes(builder, value)
+    if _holds_vectors(kind):
+        return [Lanes(builder, each) for each in cgutils.unpack_tuple(builder, value)]
+    return len(kind)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+
+def _holds_vectors(kind: Any) -> bool:
+    return isinstance(kind, types.UniTuple) and isinstance(kind.dtype, Vector)
+
+
+def formula(function: Callable[..., list[Lanes] | None]) -> Any:
+    """Let kernels call this function.
+
+    It gets a pointer as a `Memory`, a vector as `Lanes`, a tuple of vectors as a list, and any other tuple as its
+    length. If it is annotated to return a list, that must be as long as the first list that it gets.
+    """
+    returns = function.__annotations__["return"] is not None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(signature.args[0], cgutils.unpack_tuple(builder, args[0]), strict=True)
-        function(*(Memory(builder, arg) if isinstance(kind, types.CPointer) else len(kind) for kind, arg in pairs))
+        result = function(*(_in_python(builder, kind, value) for kind, value in pairs))
+        return None if result is None else cgutils.pack_array(builder, [each.value for each in result])
 
     def typed(typing: Any, *arguments: Any) -> Any:
-        return types.void(types.StarArgTuple.from_types(arguments)), generate
+        result = next(filter(_holds_vectors, arguments)) if returns else types.void
+        return result(types.StarArgTuple.from_types(arguments)), generate
 
     return intrinsic(typed)
