@@ -27,7 +27,7 @@ class Batch:
     dt: Tensor
 
 
-def _is_list_of_recordings(value: Any) -> bool:
+def is_list_of_recordings(value: Any) -> bool:
     return isinstance(value, list | tuple) and all(getattr(item, "ndim", 0) > 0 or _is_table(item) for item in value)
 
 
@@ -76,7 +76,7 @@ def read_batches(
     """
     if u is None:
         raise TypeError(f"u is None. {_NEEDS_INPUT}")
-    if not _is_list_of_recordings(u):
+    if not is_list_of_recordings(u):
         return [_checked(u, y, dt, inputs, outputs, "")]
     count = len(u)
     if y is not None and (not hasattr(y, "__len__") or len(y) != count):

@@ -12,7 +12,7 @@ from sigbilinear.cli.tables import PAIRING, Choice, add_table_options, given_opt
 from sigbilinear.estimation.report import Report
 
 if TYPE_CHECKING:
-    from sigbilinear.recordings import Recording
+    from sigbilinear.recordings.reading import Reading, Recording
 
 
 def add_command(commands: Commands) -> None:
@@ -39,14 +39,18 @@ def add_command(commands: Commands) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from sigbilinear.recordings.reading import require_alike
+
     with targets.guarded(targets.model_and_plot(args.out, args.plot), args.files, args.force):
-        _fit(args, [_recording(path, args) for path in args.files])
+        readings = [_reading(path, args) for path in args.files]
+        require_alike(args.files, readings)
+        _fit(args, [reading.recording for reading in readings])
 
 
-def _recording(path: Path, args: argparse.Namespace) -> "Recording":
+def _reading(path: Path, args: argparse.Namespace) -> "Reading":
     reading = read_table(path, Choice(args.inputs, args.outputs, args.time, args.dt), given_options(args))
     print_reading(path, reading)
-    return reading.recording
+    return reading
 
 
 def _fit(args: argparse.Namespace, found: list["Recording"]) -> None:

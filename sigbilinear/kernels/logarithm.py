@@ -12,12 +12,13 @@ the result.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sigbilinear import devices
 from sigbilinear.kernels import lyndon
 
 MODES = "words", "brackets", "expand"
@@ -106,15 +107,28 @@ def program(channels: int, depth: int, mode: str, lyndon_top: bool) -> Program:
     return Program(inputs, constants, stages)
 
 
+def _tables(*options: Any) -> tuple[Tensor, ...]:
+    """The program's constants, and then for each stage its three rows of indices."""
+    own = program(*options)
+    return torch.from_numpy(own.constants), *(torch.from_numpy(np.stack(stage[:3])) for stage in own.stages)
+
+
+def _stage_sizes(*options: Any) -> tuple[int, ...]:
+    return tuple(stage.size for stage in program(*options).stages)
+
+
+# torch.compiler.assume_constant_result sets this, but would import the compiler.
+_tables._dynamo_marked_constant = _stage_sizes._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def signature_logarithm(signatures: Tensor, channels: int, depth: int, mode: str, lyndon_top: bool) -> Tensor:
     """The twin: signatures (B, n) without their constant → their logarithms, (B, `result_count`)."""
-    own = program(channels, depth, mode, lyndon_top)
+    constants, *stages = _tables(channels, depth, mode, lyndon_top)
     batch = signatures.shape[0]
-    constants = signatures.new_tensor(own.constants)
-    slots = torch.cat([signatures.T, constants.unsqueeze(1).expand(-1, batch)])
-    for stage in own.stages:
-        sums, left, right = (torch.tensor(index, device=slots.device) for index in stage[:3])
+    slots = torch.cat([signatures.T, devices.like(constants, signatures).unsqueeze(1).expand(-1, batch)])
+    for indices, size in zip(stages, _stage_sizes(channels, depth, mode, lyndon_top), strict=True):
+        sums, left, right = indices.to(slots.device)
         products = slots.index_select(0, left) * slots.index_select(0, right)
-        results = slots.new_zeros(stage.size, batch).scatter_add(0, sums.unsqueeze(1).expand_as(products), products)
+        results = slots.new_zeros(size, batch).scatter_add(0, sums.unsqueeze(1).expand_as(products), products)
         slots = torch.cat([slots, results])
     return results.T.contiguous()

@@ -31,7 +31,7 @@ def of_path(
     if not lyndon_top:
         return result.clone(memory_format=torch.contiguous_format)
     lower, top = result.split([size - channels**depth, channels**depth], dim=-1)
-    kept = torch.tensor(lyndon.numbers(channels, depth), device=path.device)
+    kept = torch.from_numpy(lyndon.numbers(channels, depth)).to(path.device)
     return torch.cat([lower, top.index_select(-1, kept)], dim=-1)
 
 

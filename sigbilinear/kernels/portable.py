@@ -14,7 +14,6 @@ from torch.nn.functional import pad
 
 from sigbilinear.kernels import cayley, path_twins
 from sigbilinear.kernels.block_twins import block_generators
-from sigbilinear.kernels.logarithm import signature_logarithm
 from sigbilinear.kernels.reference import increments, series_length
 from sigbilinear.kernels.signals import runge_kutta_step, substeps, vector_field
 
@@ -184,7 +183,6 @@ OPERATORS = (
     signature,
     time_free_signature,
     path_signature,
-    signature_logarithm,
     rollout,
     sparse_rollout,
     feedback,

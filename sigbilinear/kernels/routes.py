@@ -20,8 +20,13 @@ def recurrence(name: str, backend: str) -> Callable[..., tuple[Tensor, Tensor]]:
     return getattr(ops if backend == "auto" else block_twins if name.endswith("blocks") else reference, name)
 
 
-def on_paths(name: str, backend: str) -> Callable[..., Tensor]:
-    """The same for the operators of `path_ops`."""
+def path_signature(backend: str) -> Callable[..., Tensor]:
     if is_exporting_to_onnx():
-        return getattr(portable, name)
-    return getattr(path_ops if backend == "auto" else path_twins, name)
+        return portable.path_signature
+    return path_ops.path_signature if backend == "auto" else path_twins.path_signature
+
+
+def signature_logarithm(backend: str) -> Callable[..., Tensor]:
+    """An export gets the twin. It has no loop over time, and its tables could not be added to a program afterwards."""
+    is_own = backend == "auto" and not torch.compiler.is_exporting()
+    return path_ops.signature_logarithm if is_own else path_twins.signature_logarithm

@@ -65,14 +65,14 @@ def signature(
         points = -points
         initial = None if initial is None else algebra.reversed_words(initial, channels, depth)
     with precision.scope():
-        result = routes.on_paths("path_signature", backend)(points, initial, depth, bool(stream), False)
+        result = routes.path_signature(backend)(points, initial, depth, bool(stream), False)
     if inverse:
         result = algebra.reversed_words(result, channels, depth)
     return _cast(algebra.with_constant(result, scalar_term), precision.result)
 
 
 def _logarithm(signatures: Tensor, channels: int, depth: int, mode: str, lyndon_top: bool, backend: str) -> Tensor:
-    operator = routes.on_paths("signature_logarithm", backend)
+    operator = routes.signature_logarithm(backend)
     if signatures.ndim == 2:
         return operator(signatures, channels, depth, mode, lyndon_top)
     return operator(signatures.flatten(0, 1), channels, depth, mode, lyndon_top).unflatten(0, signatures.shape[:2])
@@ -96,9 +96,10 @@ def logsignature(
     """
     points, depth, precision = _checked(path, depth, stream, basepoint, backend)
     # A word of the top level enters the logarithm at that word alone, so the others need not be computed.
-    lyndon_top = checks.one_of("mode", mode, logarithm.MODES) != "expand"
+    # An exported program keeps them, since choosing needs a table that `standalone` could not add to it.
+    lyndon_top = checks.one_of("mode", mode, logarithm.MODES) != "expand" and not torch.compiler.is_exporting()
     with precision.scope():
-        signatures = routes.on_paths("path_signature", backend)(points, None, depth, bool(stream), lyndon_top)
+        signatures = routes.path_signature(backend)(points, None, depth, bool(stream), lyndon_top)
         result = _logarithm(signatures, int(points.shape[2]), depth, mode, lyndon_top, backend)
     return _cast(-result if inverse else result, precision.result)
 

@@ -23,11 +23,11 @@ def logsignature_channels(in_channels: int, depth: int) -> int:
     return logarithm.result_count(*_checked(in_channels, depth), "words")
 
 
-def all_words(channels: int, depth: int) -> list[list[int]]:
+def all_words(channels: int, depth: int) -> list[tuple[int, ...]]:
     """The word of each channel of a signature: by length, and then as in a dictionary. Letters count from 0."""
     channels, depth = _checked(channels, depth)
     checking.require_room(channels, depth, 0)
-    return [list(word) for level in range(1, depth + 1) for word in itertools.product(range(channels), repeat=level)]
+    return [word for level in range(1, depth + 1) for word in itertools.product(range(channels), repeat=level)]
 
 
 def lyndon_words(channels: int, depth: int) -> list[list[int]]:

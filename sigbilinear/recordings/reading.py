@@ -4,9 +4,9 @@ import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -94,15 +94,50 @@ def read_recording(
         ImportError: its format needs a library that is not installed.
         ValueError: anything else, with the line, the column and the value.
     """
+    layout = encoding, decimal, separator, header, sheet
+    options = Options(*layout, time_format, time_unit, time_zone, hold_inputs, samples, markers)
+    return _reading(path, inputs, outputs, time, dt, options).recording
+
+
+def _reading(path: Any, inputs: Any, outputs: Any, time: Any, dt: float | None, options: Options) -> Reading:
     input_keys, output_keys = _keys("inputs", inputs), _keys("outputs", outputs)
     time_keys = [] if time is None else _keys("time", time)
     if not input_keys:
         raise ValueError("inputs must name at least one column")
-    layout = encoding, decimal, separator, header, sheet
-    options = Options(*layout, time_format, time_unit, time_zone, hold_inputs, samples, markers)
     check_timing(bool(time_keys), dt, options)
     with open_table(path, [*input_keys, *output_keys, *time_keys], options) as table:
-        return read_columns(table, input_keys, output_keys, time_keys, dt, options).recording
+        return read_columns(table, input_keys, output_keys, time_keys, dt, options)
+
+
+def read_alike(
+    paths: list[str], inputs: Any, outputs: Any, time: Any, dt: float | None, **given: Any
+) -> list[Recording]:
+    """`read_recording` of several files, which must agree on what their columns are."""
+    known = [field.name for field in fields(Options)]
+    if unknown := [name for name in given if name not in known]:
+        raise ValueError(f"{unknown[0]!r} is no option of read_recording, which has {', '.join(known)}")
+    readings = [_reading(path, inputs, outputs, time, dt, Options(**given)) for path in paths]
+    require_alike(paths, readings)
+    return [reading.recording for reading in readings]
+
+
+def require_alike(paths: Sequence[Any], readings: list[Reading]) -> None:
+    """Refuse files that give a column in different units, or that order the columns differently."""
+    units: dict[int, tuple[str, Any]] = {}
+    places: dict[str, tuple[int, Any]] = {}
+    for path, reading in zip(paths, readings, strict=True):
+        names = *reading.recording.input_names, *reading.recording.output_names
+        for place, (name, unit) in enumerate(zip(names, reading.units, strict=True)):
+            if unit and units.setdefault(place, (unit, path))[0] != unit:
+                first, where = units[place]
+                raise ValueError(
+                    f"{path} has the column {name!r} in {unit}, and {where} has it in {first}; convert one"
+                )
+            if names.count(name) == 1 and places.setdefault(name, (place, path))[0] != place:
+                raise ValueError(
+                    f"{path} has the column {name!r} in another place than {places[name][1]} has; choose the columns "
+                    "by name"
+                )
 
 
 def read_columns(

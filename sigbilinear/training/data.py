@@ -1,147 +1,59 @@
-"""Runs, or windows of them, as padded batches in an order that survives a restart."""
+"""Runs, or windows of them, as padded batches."""
 
-import itertools
-import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler, SequentialSampler
+from torch.utils.data import DataLoader
 
-from sigbilinear.arguments import checks, runs
+from sigbilinear.arguments import checks, dataframes, runs
 from sigbilinear.arguments.checks import ArrayLike, Steps
+from sigbilinear.training import samplers, spans, targets
+from sigbilinear.training.spans import Batches, Span
+
+Data = tuple[ArrayLike, ArrayLike, Steps]
+# Released pickles hold these classes under these names.
+_Span = Span
+_Batches = Batches
 
 
-@dataclass(frozen=True)
-class _Span:
-    """Steps `start` to `stop` of one run, scored from step `scored` on."""
-
-    run: runs.Batch
-    start: int
-    scored: int
-    stop: int
-
-    def is_measured(self) -> bool:
-        steps = slice(self.scored, self.stop)
-        return bool((~self.run.y[:, steps].isnan() & (self.run.dt[:, steps] > 0).unsqueeze(-1)).any())
-
-
-def _whole_runs(batches: list[runs.Batch], warmup: int) -> list[_Span]:
-    """Each run up to its last step of positive length."""
-    spans = []
-    for (run,) in runs.groups(batches, 1):
-        moving = run.dt[0].nonzero()
-        spans.append(_Span(run, 0, warmup, int(moving[-1]) + 1 if len(moving) else 0))
-    return spans
-
-
-def _split(spans: list[_Span], fraction: float, seed: int) -> tuple[list[_Span], list[_Span]]:
-    """Hold out that fraction of the runs or, if that is less than one run, of the end of each."""
-    if fraction == 0 or fraction * len(spans) >= 1:
-        count = min(round(fraction * len(spans)), len(spans) - 1)
-        held = set(np.random.default_rng(seed).permutation(len(spans))[:count].tolist())
-        return [span for i, span in enumerate(spans) if i not in held], [spans[i] for i in sorted(held)]
-    cuts = [(span, span.stop - math.ceil(fraction * max(0, span.stop - span.scored))) for span in spans]
-    return [_Span(s.run, 0, s.scored, cut) for s, cut in cuts], [_Span(s.run, 0, cut, s.stop) for s, cut in cuts]
-
-
-def _windows(span: _Span, window: int, warmup: int) -> Iterator[_Span]:
-    """Windows that score each of the span's steps once. The last is full too, by a longer warm-up."""
-    for scored in range(span.scored, span.stop, window - warmup):
-        stop = min(scored + window - warmup, span.stop)
-        yield _Span(span.run, max(0, stop - window), scored, stop)
-
-
-class _Batches(Dataset):
-    """A list of span numbers → (u, y, dt)."""
-
-    def __init__(self, spans: list[_Span], dtype: torch.dtype) -> None:
-        self.spans, self.dtype = spans, dtype
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Batches, (self._on_one_run, self.dtype)
-
-    @cached_property
-    def _on_one_run(self) -> list[_Span]:
-        """The spans with their runs end to end: every tensor that is sent to a process takes a file descriptor."""
-        distinct = {id(span.run): span.run for span in self.spans}
-        if len(distinct) <= 1:
-            return self.spans
-        parts = list(distinct.values())
-        whole = runs.Batch(
-            *(
-                torch.cat([getattr(run, name).to("cpu", self.dtype) for run in parts], dim=1)
-                for name in ("u", "y", "dt")
-            )
-        )
-        starts = dict(zip(distinct, itertools.accumulate((run.dt.shape[1] for run in parts), initial=0), strict=False))
-        return [_Span(whole, *(starts[id(s.run)] + k for k in (s.start, s.scored, s.stop))) for s in self.spans]
-
-    def __getitem__(self, numbers: list[int]) -> tuple[Tensor, Tensor, Tensor]:
-        # A process whose share of a batch is empty must still take the step, so it gets a run with no target.
-        spans = [self.spans[number] for number in numbers or [0]]
-        parts = [runs.Batch(*(x[:, s.start : s.stop] for x in (s.run.u, s.run.y, s.run.dt))) for s in spans]
-        batch = runs.padded(parts, torch.device("cpu"))
-        for y, span in zip(batch.y, spans, strict=True):
-            y[: span.scored - span.start if numbers else None] = math.nan
-        return batch.u.to(self.dtype), batch.y.to(self.dtype), batch.dt.to(self.dtype)
-
-
-class _Shares(DistributedSampler):
-    """One process's share of each global batch. No span is repeated to even out the shares.
-
-    The batches of all epochs form one stream that depends on the seed alone. A pass starts after the `taken()` batches
-    that training has had, so it resumes rightly even in mid-epoch. Lightning leaves a `DistributedSampler` in place.
-    """
-
-    def __init__(
-        self, count: int, batch_size: int, rank: int, ranks: int, seed: int | None, taken: Callable[[], int] | None
-    ) -> None:
-        super().__init__(range(count), ranks, rank, shuffle=seed is not None, seed=seed or 0)  # type: ignore[arg-type]
-        self.count, self.width, self.taken, self.passes = count, batch_size * ranks, taken, 0
-
-    def __len__(self) -> int:
-        return math.ceil(self.count / self.width)
-
-    def __iter__(self) -> Iterator[list[int]]:
-        first = self.passes * len(self) if self.taken is None else self.taken()
-        self.passes += 1
-        order = np.arange(self.count)
-        for number in range(first, first + len(self)):
-            epoch, place = divmod(number, len(self))
-            if self.shuffle and (place == 0 or number == first):
-                order = np.random.default_rng([self.seed, 1 + epoch]).permutation(self.count)
-            yield order[place * self.width : (place + 1) * self.width][self.rank :: self.num_replicas].tolist()
-
-
-class _SharesInOrder(_Shares, SequentialSampler):  # type: ignore[misc]
-    """Shares that are not shuffled. For `overfit_batches`, Lightning replaces any sampler that is not of this kind."""
+class _Read(NamedTuple):
+    batches: list[runs.Batch]
+    target_dtype: torch.dtype | None  # where each run has one target
 
 
 class RunsDataModule(LightningDataModule):
     """Batches (u, y, dt) of shapes (B, L, inputs), (B, L, outputs) and (B, L), in the wider dtype of `u` and `y`.
 
-    Short runs are padded with steps of length zero. `y` is NaN wherever it is not to be scored. With several processes,
-    give each all the data: they share out every batch.
+    Short runs are padded with steps of length zero. `y` is NaN wherever it is not to be scored. With one target for
+    each run it is (B, 1, outputs), and whole numbers stay so. With several processes, give each all the data: they
+    share out every batch.
 
     Args:
         u: (..., L, inputs), or a list of recordings of any lengths.
-        y: (..., L, outputs), or a list. NaN means not measured.
+        y: (..., L, outputs), or a list. NaN means not measured. Or one target for each run: (...) or (..., outputs).
         dt: a number, step lengths that broadcast to (..., L), or a list with either for each recording.
         validation: the fraction of the runs to hold out, or of the end of each if that is less than one run; or other
             data, as (u, y, dt).
+        test: data for `Trainer.test`, as (u, y, dt).
+        per_run: whether `y` has one target for each run. This is needed only where they have exactly L outputs.
         window: cut the runs into windows of this many steps, warm-up included. Every step after a run's first
             `warmup` is scored in exactly one.
         warmup: the steps at the start of each window, or run, that are simulated and not scored.
+        carry_state: start each window from the state in which the one before it ended. A batch then has a fourth
+            item, (B,), which is true for the rows that continue those of the last batch.
         batch_size: runs or windows in a batch, for each process.
         num_workers: worker processes for each `DataLoader`.
         seed: decides the held-out runs and the order of the batches.
     """
+
+    _training: Batches
+    _validation: Batches
+    # Pickles that lack these have these values.
+    input_names: tuple[str, ...] | None = None
+    output_names: tuple[str, ...] | None = None
+    _test: Batches | None = None
+    _carrying: tuple[int, int] | None = None  # the window and the warm-up
 
     def __init__(
         self,
@@ -149,9 +61,12 @@ class RunsDataModule(LightningDataModule):
         y: ArrayLike,
         dt: Steps,
         *,
-        validation: float | tuple[ArrayLike, ArrayLike, Steps] = 0.1,
+        validation: float | Data = 0.1,
+        test: Data | None = None,
+        per_run: bool | None = None,
         window: int | None = None,
         warmup: int = 0,
+        carry_state: bool = False,
         batch_size: int = 32,
         num_workers: int = 0,
         seed: int = 0,
@@ -161,46 +76,142 @@ class RunsDataModule(LightningDataModule):
         self._workers = checks.whole_number("num_workers", num_workers, least=0)
         self._seed = checks.whole_number("seed", seed, least=0)
         warmup = checks.whole_number("warmup", warmup, least=0)
-        if window is not None and checks.whole_number("window", window) <= warmup:
+        if window is not None and checks.whole_number("window", window) <= warmup and not carry_state:
             raise ValueError(f"window includes the warm-up, so it must exceed warmup={warmup}; got {window}.")
-        batches = runs.read_batches(u, y, dt)
-        spans = _whole_runs(batches, warmup)
-        if not spans:
+        if carry_state:
+            if window is None:
+                raise ValueError("carry_state=True carries a state from window to window, so it needs window=.")
+            self._carrying = window, warmup
+
+        given = _read(u, y, dt, per_run, None)
+        has_run_targets = given.target_dtype is not None
+        if has_run_targets and window is not None:
+            raise ValueError("A run that has one target cannot be cut into windows. Leave out window=.")
+        parts = {"training": spans.whole_runs(given.batches, warmup)}
+        if not parts["training"]:
             raise ValueError("u holds no run; pass at least one.")
+        self.input_names = dataframes.first_names(u)
+        self.output_names = None if has_run_targets else dataframes.first_names(y)
         if isinstance(validation, tuple | list):
-            parts = spans, _whole_runs(_validation_batches(validation, batches[0]), warmup)
+            parts["validation"] = spans.whole_runs(self._like("validation", validation, given), warmup)
         elif checks.positive_number("validation", validation, or_zero=True) < 1:
-            parts = _split(spans, validation, self._seed)
+            parts["training"], parts["validation"] = spans.split(
+                parts["training"], validation, self._seed, has_run_targets
+            )
         else:
             raise ValueError(f"validation must be a fraction below 1, or data as (u, y, dt); got {validation}.")
-        if window is not None:
-            parts = tuple([w for span in part for w in _windows(span, window, warmup)] for part in parts)  # type: ignore[assignment]
-        kinds = [x.dtype for batch in batches for x in (batch.u, batch.y) if x.is_floating_point()]
+        if test is not None:
+            parts["test"] = spans.whole_runs(self._like("test", test, given), warmup)
+
+        kinds = [x.dtype for batch in given.batches for x in (batch.u, batch.y) if x.is_floating_point()]
         dtype = max([torch.float32, *kinds], key=lambda kind: kind.itemsize)
-        self._training, self._validation = (_Batches([s for s in part if s.is_measured()], dtype) for part in parts)
-        for name, part in ("training", self._training), ("validation", self._validation):
-            if not part.spans and (name == "training" or validation):
+        for name, part in parts.items():
+            if window is not None and not carry_state:
+                part = [each for span in part for each in spans.windows(span, window, warmup)]
+            measured = [span for span in part if span.is_measured()]
+            if not measured and (name != "validation" or validation):
                 raise ValueError(
                     f"The {name} data has nothing to score: y is NaN there, or the runs end within warmup={warmup} "
-                    f"steps (the longest has {runs.longest(batches)}). Lower warmup, or change validation."
+                    f"steps (the longest has {runs.longest(given.batches)}). Lower warmup, or change validation."
                 )
+            setattr(self, f"_{name}", Batches(measured, dtype, target_dtype=given.target_dtype))
+
+    @staticmethod  # LightningCLI takes this in a class's place, but a bound method only once in a process
+    def from_files(
+        files: list[str] | str,
+        inputs: list[str | int] | str | int,
+        outputs: list[str | int] | str | int | None = None,
+        *,
+        time: list[str | int] | str | int | None = None,
+        dt: float | None = None,
+        reading: dict[str, Any] | None = None,
+        labels: list[int] | list[float] | None = None,
+        validation: float | list[str] | str = 0.1,
+        test: list[str] | str | None = None,
+        window: int | None = None,
+        warmup: int = 0,
+        carry_state: bool = False,
+        batch_size: int = 32,
+        num_workers: int = 0,
+        seed: int = 0,
+    ) -> "RunsDataModule":
+        """One run from each table. All arguments are plain values, so that a YAML file can hold them.
+
+        The others are those of `read_recording` and of the constructor.
+
+        Args:
+            files: paths, or patterns such as "logs/*.csv", whose matches are taken in the order of their names.
+            reading: further options of `read_recording`, such as {"decimal": ","}.
+            labels: one target for each file, in the place of `outputs`: for `files`, then `validation`, then `test`.
+            validation: a fraction, or more files.
+            test: more files.
+        """
+        from sigbilinear.training.files import listed, read_parts  # pandas takes long to import
+
+        if (outputs is None) == (labels is None):
+            raise ValueError("Give either outputs=, the columns to predict, or labels=, one target for each file.")
+        named = {"training": files, "validation": validation, "test": test}
+        paths = {name: listed(own) for name, own in named.items() if not (own is None or isinstance(own, int | float))}
+        if labels is not None and len(labels) != (count := sum(map(len, paths.values()))):
+            raise ValueError(f"labels must have one entry for each of the {count} files; got {len(labels)}.")
+        columns = {"inputs": inputs, "outputs": () if outputs is None else outputs, "time": time, "dt": dt}
+        parts, given = read_parts(paths, **columns, **reading or {}), iter(labels or ())
+        data: dict[str, Any] = {
+            name: (
+                [each.u for each in part],
+                [each.y if labels is None else next(given) for each in part],
+                [each.dt for each in part],
+            )
+            for name, part in parts.items()
+        }
+        module = RunsDataModule(
+            *data["training"],
+            validation=data.get("validation", validation),
+            test=data.get("test"),
+            window=window,
+            warmup=warmup,
+            carry_state=carry_state,
+            batch_size=batch_size,
+            num_workers=num_workers,
+            seed=seed,
+        )
+        module.input_names = parts["training"][0].input_names
+        module.output_names = parts["training"][0].output_names or None
+        return module
+
+    def _like(self, name: str, data: Any, like: _Read) -> list[runs.Batch]:
+        """Further data, with the channels and the kind of targets that the training data has."""
+        if len(data) != 3:
+            kinds = "a fraction, or data" if name == "validation" else "data"
+            raise ValueError(f"{name} must be {kinds} as (u, y, dt); got {len(data)} items.")
+        try:
+            u = dataframes.each_in_order("u", data[0], self.input_names)
+            y = dataframes.each_in_order("y", data[1], self.output_names)
+            return _read(u, y, data[2], like.target_dtype is not None, like.batches[0]).batches
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"In {name}, {error}") from None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_dtype" in state:  # earlier releases pickled the spans and their dtype apart
             dtype = state.pop("_dtype")
-            state |= {name: _Batches(state[name], dtype) for name in ("_training", "_validation")}
+            state |= {name: Batches(state[name], dtype) for name in ("_training", "_validation")}
         vars(self).update(state)
 
-    def _loader(self, batches: _Batches, seed: int | None) -> DataLoader:
+    def _loader(self, batches: Batches, seed: int | None) -> DataLoader:
         trainer = self.trainer
         rank, ranks = (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
         taken = None if trainer is None or seed is None else lambda: trainer.fit_loop.total_batch_idx + 1
+        rows = self.batch_size * ranks
+        schedule: samplers.Schedule = samplers.Independent(len(batches.spans), rows)
+        if self._carrying is not None:  # how runs are cut depends on the number of processes, which is known only now
+            chains = spans.chains(batches.spans, *self._carrying, rows)
+            schedule = samplers.Chained(list(map(len, chains)), rows, ranks)
+            batches = Batches([span for chain in chains for span in chain], batches.dtype, carries=True)
+        sampler = samplers.SharesInOrder if seed is None else samplers.Shares
         return DataLoader(
             batches,
             batch_size=None,
-            sampler=(_SharesInOrder if seed is None else _Shares)(
-                len(batches.spans), self.batch_size, rank, ranks, seed, taken
-            ),
+            sampler=sampler(schedule, rank, ranks, seed, taken),
             num_workers=self._workers,
             persistent_workers=self._workers > 0,
             generator=torch.Generator().manual_seed(self._seed),  # or every pass would draw from the global one
@@ -213,11 +224,18 @@ class RunsDataModule(LightningDataModule):
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
         return self._loader(self._validation, None) if self._validation.spans else []
 
+    def test_dataloader(self) -> DataLoader:
+        if self._test is None:
+            raise ValueError("This RunsDataModule has no data to test on. Build it with test=.")
+        return self._loader(self._test, None)
 
-def _validation_batches(data: Any, like: runs.Batch) -> list[runs.Batch]:
-    if len(data) != 3:
-        raise ValueError(f"validation must be a fraction, or data as (u, y, dt); got {len(data)} items.")
-    try:
-        return runs.read_batches(data[0], data[1], data[2], like.u.shape[-1], like.y.shape[-1])
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"In validation, {error}") from None
+
+def _read(u: Any, y: Any, dt: Steps, per_run: bool | None, like: runs.Batch | None) -> _Read:
+    inputs, outputs = (None, None) if like is None else (like.u.shape[-1], like.y.shape[-1])
+    batches = runs.read_batches(u, None, dt, inputs)
+    own = targets.of_runs(u, y, batches, per_run)
+    if own is None:
+        return _Read(runs.read_batches(u, y, dt, inputs, outputs), None)
+    if outputs not in (None, own.shape[1]):
+        raise ValueError(f"y must have {outputs} outputs for each run; got {own.shape[1]}.")
+    return _Read(targets.with_targets(batches, own), own.dtype if own.is_floating_point() else torch.int64)

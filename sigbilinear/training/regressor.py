@@ -1,4 +1,4 @@
-"""The LightningModule: masked least squares for any `model(u, dt)`."""
+"""The LightningModule: a loss over the measured values, for any `model(u, dt)`."""
 
 import copy
 import itertools
@@ -20,23 +20,17 @@ from sigbilinear.arguments import checks, step_lengths
 from sigbilinear.arguments.checks import Steps
 from sigbilinear.layers.base import BilinearModule
 from sigbilinear.layers.dense import DenseSystem
-from sigbilinear.layers.fitted import DOMAIN_KEY
-from sigbilinear.layers.identified import FINDINGS_KEY
 from sigbilinear.layers.model import SignatureModel
-from sigbilinear.storage import model_json, tensor_shapes
-from sigbilinear.training import scaling
+from sigbilinear.training import calling, checkpoints, scaling
+from sigbilinear.training.calling import Batch, Caller
+from sigbilinear.training.checkpoints import Described
 from sigbilinear.training.data import RunsDataModule
 from sigbilinear.training.domain_recorder import DomainRecorder, unchecked
+from sigbilinear.training.objective import Loss, Metrics, Objective, Score
 from sigbilinear.training.optimiser import ScaledAdam
 
 _SURVEYED_BATCHES = 256
-_TRUSTED_NUMBERS, _NUMBERS_OF_A_TENSOR = 2**23, 2**12  # the second stands for the cost of its Python objects
-
-
-def _is_small(description: model_json.Description) -> bool:
-    """Whether the described model is cheap enough to build before its tensors are seen."""
-    sizes = (math.prod(shape) + _NUMBERS_OF_A_TENSOR for _, shape in tensor_shapes.layout(description))
-    return all(total <= _TRUSTED_NUMBERS for total in itertools.accumulate(sizes))
+_OWN_LOSS, _CARRIED = "has_own_loss", "carried_state"  # keys of a checkpoint
 
 
 def _fit_for(device: torch.device, batch: Any) -> Any:
@@ -47,43 +41,64 @@ def _fit_for(device: torch.device, batch: Any) -> Any:
 
 
 class Regressor(LightningModule):
-    """Train `model` in place to minimise the mean of (model(u, dt) − y)² over the values of y that are not NaN.
+    """Train `model` in place to minimise the mean loss over the values of y that are not NaN.
 
     Batches are (u, y, dt), as `RunsDataModule` gives them. The optimiser is Adam, with a rate that falls linearly to
-    zero over the trainer's `max_epochs` or `max_steps`. It logs "train_loss", "val_loss", "val_rmse", "test_loss" and
-    "test_rmse", each over all processes. A system whose first state is constant keeps it so. If the model is one of
-    this library's, training sets its `domain`, with the error of the last validation.
+    zero over the trainer's `max_epochs` or `max_steps`. It logs "train_loss", "val_loss" and "test_loss", and unless it
+    classifies "val_rmse" and "test_rmse", each over all processes. A system whose first state is constant keeps it so.
+    If the model is one of this library's, training sets its `domain`, with the error of the last validation.
 
     Args:
-        model: a `SignatureModel`, a `BilinearSystem`, a `FeedbackSystem`, or any module that maps (u, dt) to y's shape.
+        model: a `SignatureModel`, a `BilinearSystem`, a `FeedbackSystem`, a `WithReadout`, a `BilinearRNN`, or any
+            module that maps (u, dt) to an output for each step, or for each run.
         lr: the first learning rate.
         precondition: step each readout in coordinates in which its features are white, and each system's matrices
             relative to their size. The parameters stay the plain ones throughout.
+        loss: "mse" (the default), "mae", "huber", "cross_entropy" or "binary_cross_entropy"; or a function or module
+            that takes the predictions and the targets of the measured rows, and gives their mean loss.
+        metrics: of torchmetrics. Each is logged after every epoch, with "train_", "val_" or "test_" before its name.
     """
 
-    _unbuilt: model_json.Description | None = None  # of a large model, until its tensors are there to check it against
+    _recorder: DomainRecorder | None = None  # during training
+    _unbuilt: Any = None  # the description of a large model, until its tensors are there to check it against
 
-    def __init__(self, model: nn.Module, *, lr: float = 1e-2, precondition: bool = True) -> None:
+    def __init__(
+        self,
+        model: nn.Module | Described | None = None,
+        *,
+        lr: float = 1e-2,
+        precondition: bool = True,
+        loss: Loss | None = None,
+        metrics: Metrics | None = None,
+    ) -> None:
         super().__init__()
         if isinstance(model, dict) and "kind" in model:  # what on_save_checkpoint left for load_from_checkpoint
-            if _is_small(model):
-                model = model_json.blank_model(model)
+            description = dict(model)
+            if checkpoints.is_small(description):
+                model = checkpoints.blank_model(description)
             else:
-                self._unbuilt, model = model, nn.Module()
+                self._unbuilt, model = description, nn.Module()
         if not isinstance(model, nn.Module):
             raise TypeError(
                 f"model must be a torch module; got {type(model).__name__}. A checkpoint holds only the weights of a "
                 "network of your own, so build it and call load_from_checkpoint(path, model=network)."
             )
         self.model = model
-        options = {"lr": checks.positive_number("lr", lr), "precondition": bool(precondition)}
-        self.save_hyperparameters(options)
+        self.objective = Objective(loss, metrics)
+        options: dict[str, Any] = {"lr": checks.positive_number("lr", lr), "precondition": bool(precondition)}
+        self.save_hyperparameters(options | ({"loss": loss} if isinstance(loss, str) else {}))
         self._constant: list[DenseSystem] = []
-        self._totals: list[Tensor] = []
-        self._recorder: DomainRecorder | None = None
+        self._evaluated: list[Tensor] = []
+        self._training, self._evaluating = Caller(), Caller()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "objective" not in self._modules:  # earlier releases knew only the mean squared error, and carried no state
+            self.objective, self._evaluated = Objective(), []
+            self._training, self._evaluating = Caller(), Caller()
 
     def forward(self, u: Tensor, dt: Steps) -> Tensor:
-        return self.model(u, dt)
+        return calling.outputs(self.model, u, dt)
 
     def setup(self, stage: str) -> None:
         # Lightning would round the targets and step lengths to half precision, or send float64 to a device without it.
@@ -95,22 +110,30 @@ class Regressor(LightningModule):
         vars(self.trainer.precision_plugin).pop("convert_input", None)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        model: Any = self.model
-        description = model_json.description_of(model) if type(model) in model_json.KINDS else None
-        checkpoint.setdefault(self.CHECKPOINT_HYPER_PARAMS_KEY, {})["model"] = description
+        # What a checkpoint cannot describe is left out, so that LightningCLI takes it from its YAML file on resuming.
+        if (description := checkpoints.description_of(self.model)) is not None:
+            checkpoint.setdefault(self.CHECKPOINT_HYPER_PARAMS_KEY, {})["model"] = description
+        checkpoint[_OWN_LOSS] = self.objective.name is None or self.objective.is_lost
+        if self._training.elapsed is not None:
+            own = self._training.state, self._training.elapsed
+            is_alone = self.trainer.world_size == 1
+            checkpoint[_CARRIED] = tree_map_only(Tensor, lambda x: x[None] if is_alone else self.all_gather(x), own)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # A Trainer that loads a checkpoint has a module that was built with the loss that is wanted now.
+        self.objective.is_lost |= bool(
+            checkpoint.get(_OWN_LOSS) and self._trainer is None and self.objective.is_default
+        )
+        carried, self._training = checkpoint.get(_CARRIED), Caller()
+        if carried is not None and self._trainer is not None and len(carried[1]) == self.trainer.world_size:
+            self._training = Caller(*tree_map_only(Tensor, lambda x: x[self.global_rank], carried))
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **options: Any) -> Any:
         if self._unbuilt is not None:
-            own = {name.removeprefix("model."): x for name, x in state_dict.items() if name.startswith("model.")}
-            own.pop(DOMAIN_KEY, None)
-            own.pop(FINDINGS_KEY, None)
-            try:
-                tensor_shapes.require_shapes(self._unbuilt, {name: tuple(x.shape) for name, x in own.items()})
-                if any(x.numel() * x.element_size() > x.untyped_storage().nbytes() for x in own.values()):
-                    raise ValueError("its tensors hold fewer numbers than their shapes claim.")
-            except ValueError as error:
-                raise ValueError(f"The checkpoint is inconsistent: {error} Save it again.") from None
-            self.model, self._unbuilt = model_json.blank_model(self._unbuilt), None
+            checkpoints.require_tensors(self._unbuilt, state_dict)
+            self.model, self._unbuilt = checkpoints.blank_model(self._unbuilt), None
+        if self.objective.is_lost:  # with it go its weights for the classes
+            state_dict = {name: x for name, x in state_dict.items() if not name.startswith("objective.loss.")}
         return super().load_state_dict(state_dict, *args, **options)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
@@ -129,7 +152,8 @@ class Regressor(LightningModule):
 
     def on_train_start(self) -> None:
         if isinstance(self.model, BilinearModule):
-            self._recorder = DomainRecorder(self.model, self.trainer.strategy)
+            self._recorder = DomainRecorder(self.model, self.trainer.strategy, self._data)
+        scaling.set_time_units(self.model, self._surveyed_batches(), self.trainer.strategy)
         systems = [part for part in self.model.modules() if isinstance(part, DenseSystem)]
         self._constant = [system for system in systems if not system.A[:, 0].any()]
         for optimiser in self.trainer.optimizers:
@@ -137,66 +161,65 @@ class Regressor(LightningModule):
             if self.hparams["precondition"] and isinstance(optimiser, ScaledAdam) and not optimiser.state:
                 scaling.scale_systems(self.model, optimiser)
                 with unchecked(self.model), self._trusting_windows():
-                    scaling.whiten_readouts(self.model, self._surveyed_batches(), optimiser, self.trainer.strategy)
+                    batches = self._surveyed_batches()
+                    scaling.whiten_readouts(self.model, batches, self.objective, optimiser, self.trainer.strategy)
 
     def on_train_epoch_end(self) -> None:
+        self.log_dict(self.objective.finished_metrics("train"), sync_dist=True)
         if self._recorder is not None:
             self._recorder.has_seen_an_epoch = True
 
     def on_train_end(self) -> None:
         self._recorder = None
 
-    def _surveyed_batches(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def _surveyed_batches(self) -> Iterator[Batch]:
         loader: Any = self.trainer.train_dataloader
         if isinstance(loader, DataLoader):  # its workers, if any, are already busy with the first epoch
             loader = copy.copy(loader)
             loader.num_workers = loader.timeout = 0
         for batch in itertools.islice(loader, int(min(_SURVEYED_BATCHES, self.trainer.num_training_batches))):
-            yield self._tensors(batch)
+            yield self._batch(batch)
+
+    @property
+    def _data(self) -> Any:
+        return getattr(self._trainer, "datamodule", None)
 
     def _trusting_windows(self) -> AbstractContextManager:
         """A `RunsDataModule` has judged its runs whole. The steps of a window may rise as stamps do, and be none."""
-        data = getattr(self._trainer, "datamodule", None)
-        return step_lengths.growing_steps() if isinstance(data, RunsDataModule) else nullcontext()
+        return step_lengths.growing_steps() if isinstance(self._data, RunsDataModule) else nullcontext()
 
-    def _tensors(self, batch: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor]:
-        """u (B, L, m), y (B, L, p) and dt (B, L), on the model's device. Only a network's u is ever half precision."""
-        if not isinstance(batch, tuple | list) or len(batch) != 3:
-            raise ValueError(f"A batch must be (u, y, dt), as RunsDataModule gives; got {batch!r:.80}.")
+    def _batch(self, batch: Sequence[Any]) -> Batch:
+        """On the model's device and in its precision. Only a network's u is ever half precision."""
         own = next(self.parameters(), torch.zeros(())).dtype
-        dtype = torch.promote_types(own, torch.float32)
-        u, y = (devices.to(checks.as_tensor(name, x), self.device, dtype) for name, x in zip("uy", batch, strict=False))
-        dt = step_lengths.broadcast(batch[2], y.shape[:-1], dtype, self.device)
-        return u if isinstance(self.model, BilinearModule) else u.to(own), y, dt
+        checked = calling.checked_batch(batch, torch.promote_types(own, torch.float32), self.device)
+        return checked if isinstance(self.model, BilinearModule) else checked._replace(u=checked.u.to(own))
 
-    def _squares(self, u: Tensor, y: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-        """The sum of the squared errors, and each output's sum and count as float64 (2, p) with no gradient."""
+    def _score(self, batch: Batch, predict: Caller, stage: str) -> Score:
         with unchecked(self.model), self._trusting_windows():
-            error, measured = scaling.masked_error(self(u, dt), y, dt)
-        squares = error.square().flatten(0, -2).sum(0)
-        return squares.sum(), torch.stack(
-            [devices.float64(x) for x in (squares.detach(), measured.flatten(0, -2).sum(0))]
-        )
+            y_hat = predict(self.model, batch)
+        self.objective.require_fit(y_hat, batch, calling.advice_for(self.model))
+        return self.objective.score(y_hat, batch, stage)
 
     def training_step(self, batch: Sequence[Any], batch_idx: int) -> Tensor:
-        u, y, dt = self._tensors(batch)
-        squares, totals = self._squares(u, y, dt)
-        totals = scaling.summed(totals, self.trainer.strategy)
-        total, count = totals.sum(1).tolist()
+        given = self._batch(batch)
+        score = self._score(given, self._training, "train")
+        totals = scaling.summed(score.totals(), self.trainer.strategy)
+        total, count = totals[:, 0].tolist()
         if not math.isfinite(total):
             raise FloatingPointError(
                 f"The loss is {total} at step {self.global_step}, so training stops before that spoils the weights. "
                 "The model overflows on this batch: lower lr, shorten the windows, or scale the data towards 1."
             )
+        predicts_y = score.errors is not None
         if self._recorder is not None:
-            self._recorder.add(u, y, dt)
+            self._recorder.add(given, None if given.continues is None else self._training.elapsed, predicts_y)
         for optimiser in self.trainer.optimizers:
-            if isinstance(self.model, SignatureModel) and isinstance(optimiser, ScaledAdam):
-                optimiser.follow_error(self.model.readout.weight, (totals[0] / totals[1]).sqrt().unsqueeze(-1))
+            if predicts_y and isinstance(self.model, SignatureModel) and isinstance(optimiser, ScaledAdam):
+                optimiser.follow_error(self.model.readout.weight, (totals[0, 1:] / totals[1, 1:]).sqrt().unsqueeze(-1))
         if count:
-            self.log("train_loss", total / count, prog_bar=True, batch_size=len(u))
+            self.log("train_loss", total / count, prog_bar=True, batch_size=len(given.u))
         # DDP averages the processes' gradients, whose shares of the measured values differ.
-        return squares * (self.trainer.world_size / max(count, 1))
+        return score.loss * (self.trainer.world_size / max(count, 1))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for system in self._constant:
@@ -206,34 +229,40 @@ class Regressor(LightningModule):
                 system.s0.grad[0] = 0
 
     def validation_step(self, batch: Sequence[Any], batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._totals.append(self._squares(*self._tensors(batch))[1])
+        self._evaluated.append(self._score(self._batch(batch), self._evaluating, "val").totals())
 
     def test_step(self, batch: Sequence[Any], batch_idx: int, dataloader_idx: int = 0) -> None:
-        self.validation_step(batch, batch_idx)
+        self._evaluated.append(self._score(self._batch(batch), self._evaluating, "test").totals())
 
     def predict_step(self, batch: Sequence[Any], batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        u, _, dt = self._tensors(batch)
+        given = self._batch(batch)
         with self._trusting_windows():
-            return self(u, dt)
+            y_hat = self._evaluating(self.model, given)
+        return y_hat[..., 0, :] if given.per_run else y_hat
 
     def on_validation_epoch_start(self) -> None:
-        self._totals.clear()
+        self._evaluated.clear()
 
     def on_test_epoch_start(self) -> None:
-        self._totals.clear()
+        self._evaluated.clear()
 
     def on_validation_epoch_end(self) -> None:
-        self._log_totals("val")
+        errors = self._log_totals("val")
         if self._recorder is not None:
-            self._recorder.set_error(self._totals)
+            self._recorder.set_error(errors)
 
     def on_test_epoch_end(self) -> None:
         self._log_totals("test")
 
-    def _log_totals(self, stage: str) -> None:
-        nothing = torch.zeros(2, dtype=torch.float64, device=devices.for_float64(self.device))
-        totals = scaling.summed(sum((each.sum(1) for each in self._totals), nothing), self.trainer.strategy)
-        loss = totals[0] / totals[1]
+    def _log_totals(self, stage: str) -> Tensor:
+        """Gives each output's sum of squared errors and its count over all processes."""
+        nothing = torch.zeros(2, 1, dtype=torch.float64, device=devices.for_float64(self.device))
+        own = torch.stack(self._evaluated).sum(0) if self._evaluated else nothing
+        totals = scaling.summed(own, self.trainer.strategy)
+        (loss, count), errors = totals[:, 0], totals[:, 1:]
         # The values are the same in every process already, but Lightning warns unless it is asked to make them so.
-        self.log(f"{stage}_loss", loss, sync_dist=True)
-        self.log(f"{stage}_rmse", loss.sqrt(), sync_dist=True, prog_bar=True)
+        self.log(f"{stage}_loss", loss / count, sync_dist=True, prog_bar=errors.numel() == 0)
+        if errors.numel():
+            self.log(f"{stage}_rmse", (errors[0].sum() / errors[1].sum()).sqrt(), sync_dist=True, prog_bar=True)
+        self.log_dict(self.objective.finished_metrics(stage), sync_dist=True, prog_bar=True)
+        return errors

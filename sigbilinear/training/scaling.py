@@ -13,7 +13,10 @@ from sigbilinear.arguments import checks, runs
 from sigbilinear.estimation import regression
 from sigbilinear.layers.dense import DenseSystem
 from sigbilinear.layers.model import SignatureModel
+from sigbilinear.training.calling import Batch, Caller
+from sigbilinear.training.objective import Objective
 from sigbilinear.training.optimiser import ERRORS_PER_STEP, ScaledAdam
+from sigbilinear.training.readout import WithReadout
 
 # Directions whose eigenvalue in the features' correlation matrix is far below this hold only rounding, and stay put.
 _RESOLUTION = {torch.float64: 1e-11, torch.float32: 1e-8}
@@ -41,6 +44,17 @@ def scale_systems(net: nn.Module, optimiser: ScaledAdam) -> None:
             parameter = getattr(system, name, None)
             if parameter is not None and parameter.requires_grad and parameter.is_leaf:
                 optimiser.precondition(parameter, rms(parameter, dim))
+
+
+def set_time_units(net: nn.Module, batches: Iterable[Batch], strategy: Strategy) -> None:
+    """Give each `WithReadout` that lacks a unit of time the mean step."""
+    models = [part for part in net.modules() if isinstance(part, WithReadout) and part.time_unit is None]
+    if not models:
+        return
+    sums = [devices.float64(torch.stack([batch.dt.sum(), (batch.dt > 0).sum()])) for batch in batches]
+    duration, steps = summed(torch.stack(sums).sum(0), strategy).tolist()
+    for model in models:
+        model.time_unit = duration / steps if steps else None
 
 
 class Survey:
@@ -98,44 +112,41 @@ def _trains_its_weight(readout: nn.Module) -> bool:
 
 
 def whiten_readouts(
-    net: nn.Module, batches: Iterable[tuple[Tensor, ...]], optimiser: ScaledAdam, strategy: Strategy
+    net: nn.Module, batches: Iterable[Batch], objective: Objective, optimiser: ScaledAdam, strategy: Strategy
 ) -> None:
     """Run the network on the batches, and give the optimiser a whitening for each trainable readout in it.
 
-    If the network is one `SignatureModel`, its steps are in units of its error, and a row of C that predicts worse
-    than zero does, as a random one does, starts from zero.
+    If the network is one `SignatureModel`, its steps are in units of its error, or of logits. A row of C that predicts
+    worse than zero does, as a random one does, starts from zero.
     """
     models = [part for part in net.modules() if isinstance(part, SignatureModel) and _trains_its_weight(part.readout)]
     if not models:
         return
     surveys, alone = [Survey(model) for model in models], models[0] is net
-    sums = surveys[0].gram.new_zeros(3, models[0].outputs)  # the count, and the squares of y and of the error
+    sums = surveys[0].gram.new_zeros(3, models[0].outputs)  # the count, and the loss of zero and of the model
+    predict, predicts_y = Caller(), True
     with ExitStack() as stack:
         for part in net.modules():  # so that batch norms and dropout take no notice of this pass
             stack.callback(setattr, part, "training", part.training)
         net.eval()
         for survey in surveys:
             stack.enter_context(survey.model.register_forward_pre_hook(survey, with_kwargs=True))
-        for u, y, dt in batches:
-            surveys[0].scored = ~y.isnan().all(-1) if alone else None
-            y_hat = net(u, dt).detach()
-            if alone:
-                error = masked_error(y_hat, y, dt)[0]
-                size, measured = masked_error(torch.zeros_like(y), y, dt)
-                sums += devices.float64(torch.stack([measured, size, error])).square().flatten(1, -2).sum(1)
+        for batch in batches:
+            surveys[0].scored = ~batch.y.isnan().all(-1) if alone else None
+            y_hat = predict(net, batch).detach()
+            if not alone:
+                continue
+            objective.require_fit(y_hat, batch)
+            zero, own = objective.score(torch.zeros_like(y_hat), batch), objective.score(y_hat, batch)
+            if zero.errors is not None and own.errors is not None:
+                sums += torch.stack([zero.errors[1], zero.errors[0], own.errors[0]])
+            else:
+                sums += devices.float64(torch.stack([zero.values, zero.loss, own.loss]).detach()).unsqueeze(-1)
+                predicts_y = False
     count, of_zero, of_model = summed(sums, strategy).unsqueeze(-1)
     for survey in surveys:
         C = survey.model.readout.weight
-        error = (torch.fmin(of_zero, of_model) / count.clamp(min=1)).sqrt()
+        error = (torch.fmin(of_zero, of_model) / count.clamp(min=1)).sqrt() if predicts_y else torch.ones_like(count)
         optimiser.precondition(C, ERRORS_PER_STEP * error if alone else sums.new_ones(()), survey.whitening(strategy))
         if alone:
             C.detach().masked_fill_(~(of_model <= of_zero).to(C.device), 0)
-
-
-def masked_error(y_hat: Tensor, y: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]:
-    """ŷ − y, with zero where y is NaN or the step has length zero, and where it is neither."""
-    if not isinstance(y_hat, Tensor) or y_hat.shape != y.shape:
-        found = tuple(y_hat.shape) if isinstance(y_hat, Tensor) else f"a {type(y_hat).__name__}"
-        raise ValueError(f"model(u, dt) must return a tensor of y's shape, {tuple(y.shape)}; got {found}.")
-    measured = ~y.isnan() & (dt > 0).unsqueeze(-1)
-    return torch.where(measured, y_hat - y, 0.0), measured

@@ -12,8 +12,10 @@ from oracles import randn
 from oracles import random_layer as layer
 from torch import nn
 from torch.nn.utils import prune
+from torch.utils.checkpoint import checkpoint
 
 import sigbilinear as sb
+from sigbilinear.layers.blocks import Blocks
 
 STORED = Path(__file__).parents[1] / "data" / "second_release" / "layers"
 EXPECTED = torch.load(STORED / "expected.pt")
@@ -33,16 +35,23 @@ def with_gradients(module, x, hx, **options):
         ({"hidden_size": 21, "num_layers": 2, "batch_first": True}, (19, 1, 3), (19,)),
         ({"hidden_size": 100, "bias": False}, (1, 3), ()),
         ({"hidden_size": 90, "num_layers": 2}, (1, 20, 3), (20,)),
+        ({"hidden_size": 16}, (2, 1, 3), (1,)),
+        ({"hidden_size": 20, "bias": False}, (9, 3), ()),
+        ({"hidden_size": 21, "num_layers": 2, "batch_first": True}, (5, 7, 3), (5,)),
+        ({"hidden_size": 32}, (40, 9, 3), (9,)),
     ],
     ids=str,
 )
 @pytest.mark.parametrize("has_state", [False, True])
-def test_one_step_the_short_way_is_the_general_ways(options, shape, batch, has_state, monkeypatch):
+def test_the_quick_way_agrees_with_the_operator(options, shape, batch, has_state, monkeypatch):
     module, x = layer(3, **options), (20 * randn(*shape) ** 3).requires_grad_()
     module.blocks[0].log_damping.data[0, 0, 0] = 50  # so that every limit is met somewhere
     hx = randn(module.num_layers, *batch, module.hidden_size, seed=1).requires_grad_() if has_state else None
     marks = randn(*shape[:-1], seed=2) > 1
-    expected = with_gradients(module, x, hx, dt=torch.tensor(0.75), reset=marks)
+    # Only the operator has a gradient in the step lengths.
+    expected = with_gradients(module, x, hx, dt=torch.tensor(0.75, requires_grad=True), reset=marks)
+    monkeypatch.delattr(Blocks, "by_operator")
+    torch.testing.assert_close(with_gradients(module, x, hx, dt=torch.tensor(0.75), reset=marks), expected)
     monkeypatch.delattr(sb.BilinearRNN, "_run")
     torch.testing.assert_close(with_gradients(module, x, hx, dt=0.75, reset=marks), expected)
     with torch.no_grad():
@@ -51,8 +60,31 @@ def test_one_step_the_short_way_is_the_general_ways(options, shape, batch, has_s
     assert y.data_ptr() != last.data_ptr()
 
 
-def test_one_step_sees_weights_that_were_changed_pruned_or_hooked():
-    module, x, seen = layer(), randn(1, 2, 3), []
+def test_the_quick_way_gives_the_same_gradients_every_time_on_several_threads():
+    module, x, before = layer(3, 20), randn(30, 40, 3).requires_grad_(), torch.get_num_threads()
+    alone = with_gradients(module, x, None)
+    torch.set_num_threads(3)
+    try:
+        first, second = (with_gradients(module, x, None) for _ in range(2))
+    finally:
+        torch.set_num_threads(before)
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    torch.testing.assert_close(first, alone)
+
+
+def test_the_quick_way_can_be_checkpointed_and_notices_a_changed_input():
+    module, x, dt = layer(), randn(200, 9, 3).requires_grad_(), randn(200, 9).abs()
+    results = [checkpoint(module, x, use_reentrant=False)[0], module(x)[0]]
+    torch.testing.assert_close(*(torch.autograd.grad(y.sum(), x) for y in results))
+    y = module(x, dt=dt)[0]
+    dt.mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        y.sum().backward()
+
+
+@pytest.mark.parametrize("length", [1, 5])
+def test_a_call_sees_weights_that_were_changed_pruned_or_hooked(length):
+    module, x, seen = layer(), randn(length, 2, 3), []
     changes = (
         lambda: module.blocks[0].drive.data.mul_(2),
         lambda: setattr(module.blocks[0].skew, "data", randn(28, 9, 2).permute(2, 1, 0)),
@@ -60,15 +92,16 @@ def test_one_step_sees_weights_that_were_changed_pruned_or_hooked():
     )
     for change in changes:
         change()
-        torch.testing.assert_close(module(x), module(x, dt=torch.ones(1)))
+        torch.testing.assert_close(module(x), module(x, dt=torch.ones(1, requires_grad=True)))
     module = layer()
     module.blocks[0].gate.register_forward_hook(lambda *args: seen.append(True))
     module(x)
     assert seen
 
 
-def test_a_backward_pass_through_one_step_can_be_mapped():
-    module, x = layer(), randn(1, 3)
+@pytest.mark.parametrize("length", [1, 3])
+def test_a_backward_pass_can_be_mapped(length):
+    module, x = layer(), randn(length, 3)
     jacobians = [torch.autograd.functional.jacobian(lambda x: module(x)[0], x, vectorize=way) for way in (False, True)]
     torch.testing.assert_close(*jacobians)
 

@@ -4,6 +4,7 @@ import copy
 import math
 from pathlib import Path
 
+import lightning
 import pytest
 import torch
 
@@ -67,3 +68,16 @@ def test_a_stored_model_or_balancing_reduces_as_it_did():
         with pytest.raises(ValueError, match="does not record the statistics"):
             sb.reduce(pickles[name], 3)
     assert sb.reduce(pickles["identified"], 2).input_names == ("valve", "heat")  # it is linear
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_pickles_of_training_and_of_a_signature_without_time():
+    stored = torch.load(STORED / "training.pt", weights_only=False)
+    torch.testing.assert_close(stored["time_free"](stored["u"], DT), stored["features"])
+    data, regressor = stored["data"], stored["regressor"]
+    torch.testing.assert_close(
+        [list(data.train_dataloader()), list(data.val_dataloader())], stored["batches"], equal_nan=True
+    )
+    trainer = lightning.Trainer(max_epochs=2, accelerator="cpu", logger=False, enable_checkpointing=False)
+    trainer.fit(regressor, data)
+    assert trainer.callback_metrics["val_rmse"] < 1 and regressor.hparams["lr"] == 0.03

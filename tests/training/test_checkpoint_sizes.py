@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from sigbilinear.storage import model_json
-from sigbilinear.training import Regressor, regressor
+from sigbilinear.training import Regressor, checkpoints
 
 
 def checkpoint(model, path, tensors=None, **claims):
@@ -41,7 +41,7 @@ def test_one_number_that_is_repeated_does_not_pass_for_a_tensor(tmp_path):
 
 @pytest.mark.parametrize("build", [false_models.identified, false_models.readout, false_models.layer])
 def test_a_large_model_is_built_once_its_tensors_are_seen(build, tmp_path, monkeypatch):
-    monkeypatch.setattr(regressor, "_TRUSTED_NUMBERS", 0)
+    monkeypatch.setattr(checkpoints, "_TRUSTED_NUMBERS", 0)
     model = build().double()
     loaded = Regressor.load_from_checkpoint(checkpoint(model, tmp_path / "true.ckpt")).model
     assert repr(loaded) == repr(model)

@@ -13,10 +13,11 @@ import lightning
 import pytest
 import torch
 import torch.distributed as dist
+import torchmetrics
 from lightning.pytorch.callbacks import LambdaCallback
 
 import sigbilinear as sb
-from sigbilinear.training import Regressor, RunsDataModule
+from sigbilinear.training import Regressor, RunsDataModule, WithReadout
 
 LOOPBACK = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), None)
 pytestmark = [
@@ -24,6 +25,7 @@ pytestmark = [
     pytest.mark.skipif(not (LOOPBACK and dist.is_available()), reason="needs gloo and an interface lo or lo0"),
 ]
 DT = 0.05
+KINDS = "readout", "system", "layer", "classifier", "carried"
 # The number of runs that the first process holds, of 30, and the ridge.
 FITS = {
     "uneven": (7, 0.0),
@@ -86,15 +88,22 @@ def network(kind):
     torch.manual_seed(1)
     if kind == "layer":
         return Recurrent().double()
+    if kind in ("classifier", "carried"):
+        return WithReadout(sb.BilinearRNN(2, 11), 2).double()
     if kind == "readout":
         return sb.SignatureModel(2, 2, 2).double()
     return sb.BilinearSystem(torch.randn(3, 3, 3) / 2, torch.randn(2, 3), torch.randn(3)).double()
 
 
-def train(kind, ranks):
+def train(kind, ranks, folder):
     """25 ragged runs in global batches of 8, so that the last batch leaves the second process without a run."""
     u, y = ([run[: 20 - i % 7] for i, run in enumerate(x)] for x in problem("missing"))
-    data = RunsDataModule(u[:25], y[:25], DT, validation=(u[25:], y[25:], DT), batch_size=8 // ranks)
+    options = {}
+    if kind == "classifier":
+        y = [int(run[:, 0].sum() > 0) for run in u]
+        options = {"loss": "cross_entropy", "metrics": torchmetrics.Accuracy("multiclass", num_classes=2)}
+    windows = {"window": 12, "carry_state": True} if kind == "carried" else {}
+    data = RunsDataModule(u[:25], y[:25], DT, validation=(u[25:], y[25:], DT), batch_size=8 // ranks, **windows)
     model, gradients = network(kind), []
     record = LambdaCallback(
         on_before_optimizer_step=lambda *_: gradients.append([p.grad.clone() for p in model.parameters()])
@@ -104,9 +113,13 @@ def train(kind, ranks):
     trainer = lightning.Trainer(
         max_epochs=2, accelerator="cpu", devices=ranks, strategy=strategy, callbacks=record, **quiet
     )
-    trainer.fit(Regressor(model), data)
+    trainer.fit(Regressor(model, **options), data)
+    trainer.save_checkpoint(folder / f"{kind}.ckpt", weights_only=False)
     whitenings = [state["whitening"] for state in trainer.optimizers[0].state.values() if "whitening" in state]
     found = {"gradients": gradients, "weights": model.state_dict(), "metrics": dict(trainer.callback_metrics)}
+    if kind == "carried":  # the processes' rows alternate
+        states = torch.load(folder / "carried.ckpt")["carried_state"][0]
+        found["states"] = states.transpose(0, 1).flatten(0, 1)
     return found, whitenings
 
 
@@ -115,7 +128,7 @@ def work(rank, folder):
     dist.init_process_group("gloo", store, timeout=patience, world_size=2, rank=rank)
     results = {case: refusal(case, rank) for case in ("nan", "overflow", "nothing measured")}
     results |= {case: fit(case, rank) for case in FITS}
-    results |= {kind: train(kind, 2) for kind in ("readout", "system", "layer")}
+    results |= {kind: train(kind, 2, folder) for kind in KINDS}
     torch.save(results, folder / f"{rank}.pt")
     dist.destroy_process_group()
 
@@ -156,10 +169,10 @@ def test_bad_data_in_one_process_raises_in_both(results):
 
 
 @pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warnings.PossibleUserWarning")
-@pytest.mark.parametrize("kind", ["readout", "system", "layer"])
-def test_ddp_gives_the_one_process_gradients_weights_and_metrics(kind, results):
-    expected, _ = train(kind, 1)
-    assert len(expected["gradients"]) == 8
+@pytest.mark.parametrize("kind", KINDS)
+def test_ddp_gives_the_one_process_gradients_weights_and_metrics(kind, results, tmp_path):
+    expected, _ = train(kind, 1, tmp_path)
+    assert len(expected["gradients"]) == (16 if kind == "carried" else 8)
     for result in results:
         torch.testing.assert_close(result[kind][0], expected, rtol=1e-9, atol=1e-11)
 
