@@ -12,11 +12,13 @@ nav:
   - The idea: idea.md
   - Tutorials:
       - tutorials/layer.md
+      - tutorials/signatory.md
       - tutorials/log.md
       - tutorials/reduced.md
       - tutorials/plate.md
   - Guides:
       - sequences.md
+      - paths.md
       - models.md
       - domain.md
       - reduction.md
@@ -33,6 +35,7 @@ nav:
   - Reference:
       - Overview: reference/index.md
       - reference/modules.md
+      - reference/paths.md
       - reference/identification.md
       - reference/reduction.md
       - reference/files.md

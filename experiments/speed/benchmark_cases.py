@@ -129,7 +129,11 @@ def fitted(depth):
 
 
 def reduced(order, dtype=torch.float32):
-    return sb.reduce(fitted(5 if order <= 26 else 7), order=order, input_scale=1.0).to(dtype)
+    model = fitted(5)
+    if order > 26:  # twenty runs cannot determine depth 7. Only the system's size matters here, so it goes unchecked
+        model = copy.deepcopy(fitted(7))
+        model.domain = None
+    return sb.reduce(model, order=order, horizon=STEPS * DT, input_scale=1.0).to(dtype)
 
 
 def rk4(system, u, dt, substeps=1):

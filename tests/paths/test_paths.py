@@ -193,7 +193,7 @@ def test_export_to_a_program_to_plain_torch_and_to_onnx():
         assert relative_error(result, net(other)) < 1e-4
 
 
-def test_on_a_simulated_gpu_the_host_never_waits():
+def test_on_a_simulated_gpu_nothing_is_read_back():
     expected = network()(X)
     net = network()
     with SimulatedCuda() as device:

@@ -157,3 +157,12 @@ def test_a_released_checkpoint_resumes():
     stored = Path(__file__).parents[1] / "data" / "third_release" / "from_cli.ckpt"
     resumed = command("fit", f"--ckpt_path={stored}")
     assert resumed.trainer.current_epoch == 3 and resumed.model.model.features.order == 13
+
+
+def test_the_manuals_file_learns_the_example_log():
+    root = Path(__file__).parents[2]
+    page = (root / "docs" / "training.md").read_text(encoding="utf-8")
+    Path("run.yaml").write_text(page.split("```yaml\n")[1].split("```")[0], encoding="utf-8")
+    shutil.copytree(root / "examples", "examples")
+    done = command("fit", "--trainer.accelerator=cpu", "--trainer.enable_progress_bar=false")
+    assert done.model.model.domain.error < 0.2

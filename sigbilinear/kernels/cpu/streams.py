@@ -7,6 +7,7 @@ lie along the lanes, padded with zeros to whole vectors.
 
 from typing import Any, NamedTuple
 
+from sigbilinear.kernels.cpu.across_lanes import total
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine, summing_helper
 from sigbilinear.kernels.cpu.simd import (
     Array,
@@ -23,7 +24,6 @@ from sigbilinear.kernels.cpu.simd import (
     store,
     store_runs,
     times,
-    total,
 )
 
 

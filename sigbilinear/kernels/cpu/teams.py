@@ -68,7 +68,7 @@ def _emit_callback(function: Any, shared: Any, call_task: Any) -> None:
 
 
 def shared_out(task: Any) -> Any:
-    """A function `(arguments, team)` for kernels, which has `task(arguments, worker, piece, begin, end)` do each piece.
+    """Turn `task(arguments, worker, piece, begin, end)` into a function `(arguments, team)` that does all the pieces.
 
     The team comes as a plain tuple. The task is a compiled function that cannot raise.
     """

@@ -10,10 +10,11 @@ and the adjoint goes back through the same scheme. `algebra` gives the layout of
 import math
 from typing import Any
 
+from sigbilinear.kernels.cpu.across_lanes import largest
 from sigbilinear.kernels.cpu.blocks.algebra import add_outer, generator_times, transposed_times
 from sigbilinear.kernels.cpu.blocks.tables import pair_count
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine
-from sigbilinear.kernels.cpu.simd import Pointer, add, fma, full, lanes, larger, largest, load, magnitude, root, skip
+from sigbilinear.kernels.cpu.simd import Pointer, add, fma, full, lanes, larger, load, magnitude, root, skip
 from sigbilinear.kernels.cpu.taylor import MAX_TERMS
 from sigbilinear.kernels.cpu.tuples import load_block, plus_times, scaled, store_block
 

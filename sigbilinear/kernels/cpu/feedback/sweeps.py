@@ -7,6 +7,7 @@ to whole vectors, so that one product with x gives K x and every A_i x. The vect
 import math
 from typing import NamedTuple
 
+from sigbilinear.kernels.cpu.across_lanes import summed
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_kernel, bare_routine, summing_helper
 from sigbilinear.kernels.cpu.matvec import vectors_times_numbers
 from sigbilinear.kernels.cpu.simd import (
@@ -23,7 +24,6 @@ from sigbilinear.kernels.cpu.simd import (
     skip,
     spread,
     store,
-    summed,
     times,
 )
 from sigbilinear.kernels.signals import MOST_SUBSTEPS, RK4_LEADS, RK4_WEIGHTS, STEP_SLACK

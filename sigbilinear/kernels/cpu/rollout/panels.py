@@ -9,7 +9,7 @@ and give each run's 1-norm of the term. Term number 1 starts `change` afresh. `f
 M = A_0 + u_1 A_1 + u_2 A_2 that it forms on the way. Odd terms go down the panels and even ones go up, so each begins
 with the part of M that the last left in the cache.
 
-A large M takes longer to fetch than to multiply. So with the 32 registers of AVX-512 a pass works ahead: the columns
+A large M takes longer to fetch than to multiply. So where the registers allow, a pass works ahead: the columns
 for which this term is already known also go into the next term, whose sums wait in its place after `term`. The next
 pass, going the other way, then skips that triangle of M.
 """
@@ -28,12 +28,21 @@ from sigbilinear.kernels.cpu.simd import emit_address, emit_fma, emit_magnitude,
 
 FUSED_LETTERS = 3
 _LEAST_HEIGHT = BLOCK // 2 + 2  # of each of several panels: fewer sums would not hide their own latency
+_MOST_IN_CACHE = 32  # the order up to which M fits the first-level cache
+
+
+def _most_ahead() -> int:
+    """The height up to which the registers hold two terms' sums. AVX-512 has 32 of them, and AVX2 has 16."""
+    return BLOCK if processor.has_avx512() else 5
 
 
 @cache
 def panel_height(order: int) -> int:
-    """The height that needs the fewest rows of padding."""
-    return min(range(BLOCK, min(order, _LEAST_HEIGHT) - 1, -1), key=lambda height: -order % height)
+    """The height that needs the fewest rows of padding. For a large M, it is one that can work ahead."""
+    heights = range(BLOCK, min(order, _LEAST_HEIGHT) - 1, -1)
+    if order > _MOST_IN_CACHE and _most_ahead() < _LEAST_HEIGHT:
+        heights = range(_LEAST_HEIGHT // 2, _most_ahead() + 1)
+    return min(heights, key=lambda height: -order % height)
 
 
 def _mirrored(builder: Any, index: Any, last: Any, backwards: Any) -> Any:
@@ -91,7 +100,7 @@ class _Panel:
     def _sums(self) -> list[Any]:
         """The panel's rows of M x."""
         builder, sums, zero = self.builder, self._zeros(), self.size.type(0)
-        if not processor.has_avx512() or self.height < _LEAST_HEIGHT:
+        if self.height > _most_ahead():
             self._multiply(zero, self.size, (sums, self.x))
             return sums
         end = builder.select(self.is_first, self.size, self._plus(self.done, self.height))

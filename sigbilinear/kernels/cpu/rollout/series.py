@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from sigbilinear.kernels.cpu.across_lanes import any_above, largest, total
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine, pasted_helper
 from sigbilinear.kernels.cpu.matvec import numbers_times_vectors, vectors_times_numbers
 from sigbilinear.kernels.cpu.rollout.panels import FUSED_LETTERS, first_term, next_term
@@ -10,11 +11,9 @@ from sigbilinear.kernels.cpu.simd import (
     Array,
     Pointer,
     add,
-    any_above,
     fma,
     full,
     lanes,
-    largest,
     load,
     magnitude,
     pointer,
@@ -24,7 +23,6 @@ from sigbilinear.kernels.cpu.simd import (
     spread,
     store,
     times,
-    total,
     vector_at,
 )
 from sigbilinear.kernels.cpu.taylor import MAX_TERMS, SUBSTEP_NORM

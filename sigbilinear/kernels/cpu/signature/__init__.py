@@ -1,1 +1,1 @@
-"""The plain signature on the CPU."""
+"""Signatures of inputs and of paths on the CPU, and their logarithms."""

@@ -13,11 +13,12 @@ gains of the lanes before it. This is Chen's identity, word by word.
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+from sigbilinear.kernels.cpu.across_lanes import sums_after, sums_before, total
 from sigbilinear.kernels.cpu.formulas import Lanes, Memory, formula
 from sigbilinear.kernels.cpu.jit import bare_helper
 from sigbilinear.kernels.cpu.signature.stretches import STEPS
 from sigbilinear.kernels.cpu.signature.tours import Visit
-from sigbilinear.kernels.cpu.simd import Pointer, add, full, load, store, sums_after, sums_before, total, vector_at
+from sigbilinear.kernels.cpu.simd import Pointer, add, full, load, store, vector_at
 from sigbilinear.kernels.cpu.tuples import inner, load_block, plus_times, scaled, store_block
 
 _LIKE = (0,) * STEPS

@@ -57,6 +57,7 @@ def _rows(array: Array, batch: int, group: int) -> streams.Stream:
     return streams.stream(array, group * lanes(array), min(lanes(array), batch - group * lanes(array)), lanes(array))
 
 
+@shared_out
 @bare_routine
 def _forward(arguments: tuple, worker: int, piece: int, begin: int, end: int) -> None:
     program, x, y, scratch = arguments
@@ -69,6 +70,7 @@ def _forward(arguments: tuple, worker: int, piece: int, begin: int, end: int) ->
         scatter(results, one, target.data, target.stride, target.runs, target.channels)
 
 
+@shared_out
 @bare_routine
 def _backward(arguments: tuple, worker: int, piece: int, begin: int, end: int) -> None:
     program, x, by_y, by_x, scratch = arguments
@@ -90,18 +92,14 @@ def _backward(arguments: tuple, worker: int, piece: int, begin: int, end: int) -
         scatter(adjoints, one, target.data, target.stride, target.runs, target.channels)
 
 
-_shared_forward = shared_out(_forward)
-_shared_backward = shared_out(_backward)
-
-
 @bare_kernel
 def forward(program: tuple, x: Array, y: Array, scratch: tuple, team: tuple) -> None:
-    _shared_forward((_Program(*program), x, y, scratch), team)
+    _forward((_Program(*program), x, y, scratch), team)
 
 
 @bare_kernel
 def backward(program: tuple, x: Array, by_y: Array, by_x: Array, scratch: tuple, team: tuple) -> None:
-    _shared_backward((_Program(*program), x, by_y, by_x, scratch), team)
+    _backward((_Program(*program), x, by_y, by_x, scratch), team)
 
 
 def _room_and_team(program: _Program, x: np.ndarray, copies: int) -> tuple[tuple, tuple]:

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from sigbilinear.kernels.cpu import launch
 from sigbilinear.kernels.cpu.processor import lane_count
-from sigbilinear.kernels.cpu.signature import sweeps, tours
+from sigbilinear.kernels.cpu.signature import adjoints, sweeps, tours
+from sigbilinear.kernels.cpu.signature.adjoints import BackwardRoom
+from sigbilinear.kernels.cpu.signature.groups import POINTS, RATES, TIME_AND_RATES
 from sigbilinear.kernels.cpu.signature.stretches import STEPS
-from sigbilinear.kernels.cpu.signature.sweeps import BackwardRoom, Room
+from sigbilinear.kernels.cpu.signature.sweeps import Room
 from sigbilinear.kernels.cpu.signature.tours import Tour
 from sigbilinear.kernels.cpu.teams import Team, team
 
@@ -75,7 +77,7 @@ def _planned(given: tuple, words: tuple, y: np.ndarray, is_backward: bool) -> tu
     kind, values, _, _, readout = given
     batch, length, _ = values.shape
     outputs = y.shape[2] if len(readout) else 0 if y.shape[2] else None
-    steps = length - (kind == sweeps.POINTS)
+    steps = length - (kind == POINTS)
     return _plan(words, batch, steps, outputs, values.itemsize, is_backward, torch.get_num_threads())
 
 
@@ -95,12 +97,12 @@ def _backward(given: tuple, words: tuple, grads: tuple, beyond_readout: bool) ->
     rooms = [launch.room(readout.dtype, each, plan.team.workers) for each in (sizes, tuple(more))]
     sums = np.zeros((plan.team.pieces, len(readout), lane_count(readout.itemsize)), readout.dtype)
     problem, both = (*given, plan.along_time), (tuple(tour), tuple(below))
-    sweeps.backward(problem, both, (*grads, sums), *rooms, span if beyond_readout else 0, tuple(plan.team))
+    adjoints.backward(problem, both, (*grads, sums), *rooms, span if beyond_readout else 0, tuple(plan.team))
     return sums
 
 
 def _words_of_inputs(kind: int, u: Tensor, depth: int) -> tuple[int, int]:
-    return u.shape[2] + (kind == sweeps.TIME_AND_RATES), depth
+    return u.shape[2] + (kind == TIME_AND_RATES), depth
 
 
 def _of_inputs(
@@ -131,10 +133,10 @@ def _of_inputs_backward(
     return launch.tensor(by_w), launch.states(by_state), launch.tensor(by_readout), u.new_zeros(0)
 
 
-signature = partial(_of_inputs, sweeps.TIME_AND_RATES)
-signature_backward = partial(_of_inputs_backward, sweeps.TIME_AND_RATES)
-time_free_signature = partial(_of_inputs, sweeps.RATES)
-time_free_signature_backward = partial(_of_inputs_backward, sweeps.RATES)
+signature = partial(_of_inputs, TIME_AND_RATES)
+signature_backward = partial(_of_inputs_backward, TIME_AND_RATES)
+time_free_signature = partial(_of_inputs, RATES)
+time_free_signature_backward = partial(_of_inputs_backward, RATES)
 
 
 @cache
@@ -147,7 +149,7 @@ def _given_path(path: Tensor, initial: Tensor | None) -> tuple[tuple, np.ndarray
     points = launch.array(path)
     absent = _nothing(points.dtype, 1, 1, 0)
     state = absent if initial is None else launch.stream(initial, 1)
-    return (sweeps.POINTS, points, absent, state, _nothing(points.dtype, 0)), absent
+    return (POINTS, points, absent, state, _nothing(points.dtype, 0)), absent
 
 
 def path_signature(path: Tensor, initial: Tensor | None, depth: int, stream: bool, lyndon_top: bool) -> Tensor:

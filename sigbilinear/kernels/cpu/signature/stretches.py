@@ -6,10 +6,10 @@ Each lane has `STEPS` steps at a time. Either the lanes are runs, or they are ch
 
 from typing import NamedTuple
 
+from sigbilinear.kernels.cpu.across_lanes import first_lanes
 from sigbilinear.kernels.cpu.jit import bare_helper, bare_routine
 from sigbilinear.kernels.cpu.simd import (
     Pointer,
-    first_lanes,
     full,
     lanes,
     load,
