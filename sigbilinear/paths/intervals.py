@@ -20,9 +20,7 @@ _PIECE = 1024  # steps that take about as long as the few products which stand f
 class Path:
     """A batch of paths, for many calls of `signature` or `logsignature` on intervals. It can grow at its end.
 
-    Args:
-        path, depth, basepoint, scalar_term: as for `signature`.
-        remember_path: keep what was given, as the list `path`.
+    With `remember_path`, it keeps what it was given as the list `path`. The other arguments are those of `signature`.
     """
 
     def __init__(
