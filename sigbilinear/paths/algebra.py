@@ -13,18 +13,21 @@ def product(first: Tensor, second: Tensor, channels: int, depth: int) -> Tensor:
     """first ⊗ second, (..., n). By Chen's identity this is the signature of one path after the other."""
     sizes = [channels**level for level in range(1, depth + 1)]
     a, b = first.split(sizes, dim=-1), second.split(sizes, dim=-1)
+    columns, rows = [level.unsqueeze(-1) for level in a[:-1]], [level.unsqueeze(-2) for level in b[:-1]]
     levels = []
     for k in range(depth):
         total = a[k] + b[k]
         for j in range(k):
-            total = total.unflatten(-1, (sizes[j], sizes[k - 1 - j]))
-            total = torch.addcmul(total, a[j].unsqueeze(-1), b[k - 1 - j].unsqueeze(-2)).flatten(-2)
-        levels.append(total)
+            as_matrix = total.reshape(*first.shape[:-1], sizes[j], sizes[k - 1 - j])
+            total = torch.addcmul(as_matrix, columns[j], rows[k - 1 - j])
+        levels.append(total.flatten(-2) if k else total)
     return torch.cat(levels, dim=-1)
 
 
 def product_of_all(factors: Sequence[Tensor], channels: int, depth: int) -> Tensor:
     """Neighbours are multiplied in pairs, all pairs at once, until one is left."""
+    if len(factors) == 2:  # the commonest call, which is spared the copies
+        return product(factors[0], factors[1], channels, depth)
     left = torch.stack(list(factors))
     while len(left) > 1:
         pairs = len(left) // 2
@@ -42,7 +45,7 @@ def reversed_words(signatures: Tensor, channels: int, depth: int) -> Tensor:
             level = (level.unsqueeze(1) + channels ** (length - 1) * letters).flatten()
         places.append(first + level)
         first += channels**length
-    return signatures.index_select(-1, torch.cat(places))
+    return signatures.gather(-1, torch.cat(places).expand_as(signatures))
 
 
 def with_constant(signatures: Tensor, scalar_term: bool) -> Tensor:
