@@ -38,7 +38,7 @@ def with_gradients(module, x, hx, **options):
         ({"hidden_size": 16}, (2, 1, 3), (1,)),
         ({"hidden_size": 20, "bias": False}, (9, 3), ()),
         ({"hidden_size": 21, "num_layers": 2, "batch_first": True}, (5, 7, 3), (5,)),
-        ({"hidden_size": 32}, (40, 9, 3), (9,)),
+        ({"hidden_size": 32}, (70, 9, 3), (9,)),
     ],
     ids=str,
 )

@@ -12,7 +12,7 @@ from sigbilinear.kernels.block_forms import Inputs, Sizes, Weights
 from sigbilinear.kernels.cpu.blocks import plans, posing
 from sigbilinear.kernels.cpu.processor import CACHE_LINE, lane_count
 
-_MOST_PRODUCTS = 2**17  # multiplications in the projections that take as long as calling torch for them
+_MOST_PRODUCTS = 3 * 2**17  # multiplications in the projections that take as long as calling torch for them
 _PRODUCTS_PER_SUM = 16  # what starting and ending one sum of products costs, in the same measure
 
 

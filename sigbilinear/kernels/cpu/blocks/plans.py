@@ -12,7 +12,8 @@ from sigbilinear.kernels.cpu.processor import lane_count
 from sigbilinear.kernels.cpu.taylor import MAX_TERMS
 from sigbilinear.kernels.cpu.teams import team
 
-_TYPICAL_TERMS = 10
+_TYPICAL_TERMS = 10  # of an exact step's series
+_TERMS_FOR_CAYLEY = 3  # that take as long as a step of that kind
 _COST_OF_GRADIENTS = 4
 _FEW_BLOCKS_PER_LANE = 1.5
 
@@ -45,6 +46,8 @@ class Plan(NamedTuple):
     groups: np.ndarray
     cost: float
     room: tuple[int, ...]
+    backward_room: tuple[int, ...]
+    table: tuple[int, ...]
     likes: tuple[tuple[int, ...], ...]
     is_exact: bool
 
@@ -56,11 +59,10 @@ class Plan(NamedTuple):
 
     def backward(self, problem: tuple[int, ...], grads: tuple[int, ...]) -> np.ndarray:
         """Gives the gradient in the weights."""
-        shape, room, own = Shape(*self.shape), Room(*self.room), team(len(self.groups), _COST_OF_GRADIENTS * self.cost)
-        states = shape.length + (exact.MAX_SUBSTEPS if self.is_exact else 1)
-        room = room._replace(sums=room.weights, states=states * room.x, all_inputs=shape.length * room.inputs)
-        scratch, exactly = launch.room(self.dtype, tuple(room), own.workers), self._exactly(own.workers)
-        sums = np.zeros((own.pieces, shape.blocks, shape.rows, room.inputs), self.dtype)
+        own = team(len(self.groups), _COST_OF_GRADIENTS * self.cost)
+        scratch = launch.room(self.dtype, self.backward_room, own.workers)
+        exactly = self._exactly(own.workers)
+        sums = np.zeros((own.pieces, *self.table), self.dtype)
         sweeps.backward(problem, grads, sums, self.shape, self.groups, scratch, exactly, self.likes, tuple(own))
         return sums.sum(axis=0) if own.pieces > 1 else sums[0]
 
@@ -76,12 +78,16 @@ def plan(length: int, runs: int, table: tuple[int, ...], n: int, dtype: np.dtype
     """For blocks of n states, whose weights have the shape `table`."""
     blocks, rows, letters = table
     room = Room(weights=rows * letters, M=rows + letters, x=n, inputs=letters, G=rows, sums=0, states=0, all_inputs=0)
+    states = length + (exact.MAX_SUBSTEPS if is_exact else 1)
+    backward_room = room._replace(sums=room.weights, states=states * n, all_inputs=length * letters)
     return Plan(
         tuple(Shape(length, runs * blocks, blocks, rows)),
         dtype,
         _groups(runs, blocks, dtype.itemsize, is_exact),
-        length * runs * blocks * (200.0 + 2 * _TYPICAL_TERMS * n * n),
+        length * runs * blocks * (200.0 + 2 * (_TYPICAL_TERMS if is_exact else _TERMS_FOR_CAYLEY) * n * n),
         tuple(room),
+        tuple(backward_room),
+        tuple(table),
         ((0,) * n, (0,) * (letters - 1)),
         is_exact,
     )
