@@ -119,9 +119,10 @@ class Caller:
             return final_outputs(model, batch.u, batch.dt).unsqueeze(-2).expand(*batch.dt.shape, -1)
         if batch.continues is None:
             y_hat = outputs(model, batch.u, batch.dt)
-            # Where the runs have one step, their targets look like those of that step.
-            is_final = batch.dt.shape[-1] == 1 and getattr(y_hat, "ndim", 0) == batch.dt.ndim
-            return y_hat.unsqueeze(-2) if is_final else y_hat
+            if getattr(y_hat, "ndim", 0) != batch.dt.ndim:
+                return y_hat
+            # One output may lack its axis. And where the runs have one step, so may the steps.
+            return y_hat.unsqueeze(-2 if batch.dt.shape[-1] == 1 else -1)
         return self._carried(model, batch.u, batch.dt, batch.continues)
 
     def _carried(self, model: nn.Module, u: Tensor, dt: Tensor, continues: Tensor) -> Tensor:

@@ -28,6 +28,8 @@ def of_runs(u: Any, y: Any, batches: list[runs.Batch], per_run: bool | None) -> 
     if per_run is False or y is None:
         return None
     if runs.is_list_of_recordings(u):
+        if not per_run and hasattr(y, "__len__") and any(getattr(item, "ndim", 0) > 1 for item in y):
+            return None  # tables, whose columns are chosen by name before they are converted
         items = [checks.as_tensor(f"y[{i}]", item) for i, item in enumerate(y)] if hasattr(y, "__len__") else []
         fits_runs = len(items) == len(batches) and all(len(batch.u) == 1 for batch in batches)
         fits_runs = fits_runs and all(item.ndim <= 1 and item.shape == items[0].shape for item in items)

@@ -133,6 +133,18 @@ def test_one_number_for_each_run(own_loader):
         assert (y_hat[:, 0] - y).abs().max() < 0.1
 
 
+class Squeezed(Pooled):
+    def forward(self, u, dt):
+        return self.head(u)[..., 0]
+
+
+@pytest.mark.parametrize(("model", "length"), [(Squeezed(1), 5), (Pooled(1), 1)], ids=["output", "step"])
+def test_an_axis_of_length_one_may_be_missing(model, length):
+    u, y, dt = randn(4, length, 2).float(), randn(4, length, seed=1).float(), torch.ones(4, length)
+    (scores,) = trainer().validate(Regressor(model), DataLoader(TensorDataset(u, y, dt), 4), verbose=False)
+    assert scores["val_loss"] == pytest.approx(float((model(u, dt).detach() - y).square().mean()))
+
+
 def test_targets_of_runs_are_told_from_those_of_steps():
     def y_shape(u, y, **options):
         return next(iter(RunsDataModule(u, y, DT, validation=0, **options).train_dataloader()))[1].shape
