@@ -41,6 +41,9 @@ def warn(message: str) -> None:
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
+    # A plain int passes at once, since a short call takes only microseconds.
+    if type(value) is int and value >= least:
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, at least {least}; got {value!r}.")
     if value < least:

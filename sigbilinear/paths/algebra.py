@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sigbilinear.arguments import checks
 from sigbilinear.paths import checking
 
 
@@ -60,7 +61,7 @@ def multi_signature_combine(
     Each path but the first must have had the last point of the one before as its `basepoint`. The other arguments are
     those with which the signatures were computed.
     """
-    channels, depth = checking.whole_number("input_channels", input_channels), checking.whole_number("depth", depth)
+    channels, depth = checks.whole_number("input_channels", input_channels), checks.whole_number("depth", depth)
     factors = [checking.signatures("A signature", each, channels, depth, scalar_term) for each in sigtensors]
     if not factors:
         raise ValueError("sigtensors must hold at least one signature.")
@@ -83,7 +84,7 @@ def signature_combine(
 
 def extract_signature_term(sigtensor: Tensor, channels: int, depth: int, scalar_term: bool = False) -> Tensor:
     """The words of length `depth` alone, (..., channels^depth)."""
-    channels, depth = checking.whole_number("channels", channels), checking.whole_number("depth", depth)
+    channels, depth = checks.whole_number("channels", channels), checks.whole_number("depth", depth)
     end = checking.word_count(channels, depth) + bool(scalar_term)
     if sigtensor.ndim == 0 or sigtensor.shape[-1] < end:
         raise ValueError(

@@ -15,11 +15,6 @@ _COUNTLESS_BITS = 100
 _WORKING_BYTES = 256  # for each word: a vector of its values, one of its gradient, and its rows in the kernels' tables
 
 
-def whole_number(name: str, value: Any) -> int:
-    """A plain int is passed at once, since a short path takes only microseconds."""
-    return value if type(value) is int and value > 0 else checks.whole_number(name, value)
-
-
 def word_count(channels: int, depth: int) -> int:
     """The size of a signature. A depth at which even this number would take long is refused."""
     if depth > _DEEPEST:

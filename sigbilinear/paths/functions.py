@@ -18,7 +18,7 @@ def _cast(values: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _checked(path: Any, depth: int, stream: bool, basepoint: Any, backend: str) -> tuple[Tensor, int, Precision]:
     """The whole path in the working precision, and the depth."""
-    points, depth = checking.path(path), checking.whole_number("depth", depth)
+    points, depth = checking.path(path), checks.whole_number("depth", depth)
     checks.one_of("backend", backend, checking.BACKENDS)
     precision = Precision.of(points)
     points = checking.with_basepoint(_cast(points, precision.working), basepoint)
@@ -115,7 +115,7 @@ def signature_to_logsignature(
     backend: str = "auto",
 ) -> Tensor:
     """The log-signature from a signature that was computed with these arguments, for a path of so many channels."""
-    channels, depth = checking.whole_number("channels", channels), checking.whole_number("depth", depth)
+    channels, depth = checks.whole_number("channels", channels), checks.whole_number("depth", depth)
     checks.one_of("mode", mode, logarithm.MODES)
     checks.one_of("backend", backend, checking.BACKENDS)
     given = checking.signatures("signature", signature, channels, depth, scalar_term, stream)

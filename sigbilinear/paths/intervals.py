@@ -33,7 +33,7 @@ class Path:
     ) -> None:
         given = checking.path(path)
         points = checking.with_basepoint(given, basepoint)
-        self._depth = checking.whole_number("depth", depth)
+        self._depth = checks.whole_number("depth", depth)
         checking.require_room(points.shape[2], self._depth, len(points) * (1 + 2 * points.shape[1] // _PIECE), points)
         self._scalar_term = bool(scalar_term)
         self._given: list[Tensor] | None = None

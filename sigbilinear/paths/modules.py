@@ -12,7 +12,7 @@ class _Transform(nn.Module):
 
     def __init__(self, depth: int, stream: bool, backend: str) -> None:
         super().__init__()
-        self.depth = checking.whole_number("depth", depth)
+        self.depth = checks.whole_number("depth", depth)
         self.stream = bool(stream)
         self.backend = checks.one_of("backend", backend, checking.BACKENDS)
 
@@ -58,7 +58,7 @@ class LogSignature(_Transform):
 
     def prepare(self, in_channels: int) -> None:
         """List the words for paths of so many channels now, which the first call would do otherwise."""
-        channels = checking.whole_number("in_channels", in_channels)
+        channels = checks.whole_number("in_channels", in_channels)
         checking.require_room(channels, self.depth, 0)
         logarithm.program(channels, self.depth, self.mode, self.mode != "expand")
 
@@ -84,7 +84,7 @@ class SignatureToLogSignature(_Transform):
         backend: str = "auto",
     ) -> None:
         super().__init__(depth, stream, backend)
-        self.channels = checking.whole_number("channels", channels)
+        self.channels = checks.whole_number("channels", channels)
         self.mode = checks.one_of("mode", mode, logarithm.MODES)
         self.scalar_term = bool(scalar_term)
 

@@ -3,12 +3,13 @@
 import itertools
 from typing import Any
 
+from sigbilinear.arguments import checks
 from sigbilinear.kernels import logarithm, lyndon
 from sigbilinear.paths import checking
 
 
 def _checked(channels: int, depth: int) -> tuple[int, int]:
-    channels, depth = checking.whole_number("channels", channels), checking.whole_number("depth", depth)
+    channels, depth = checks.whole_number("channels", channels), checks.whole_number("depth", depth)
     checking.word_count(channels, depth)
     return channels, depth
 
